@@ -1,0 +1,122 @@
+package bicrit
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math"
+	"time"
+
+	"bczfs/bicrit/internal/cost"
+	"bczfs/bicrit/internal/greedy"
+	"bczfs/bicrit/internal/solve"
+)
+
+const defaultEpsilon = 0.005
+
+// Options configures an [Encoder]. The zero value gives the defaults.
+type Options struct {
+	// Model predicts decode times. Nil means [DefaultModel].
+	Model *Model
+	// Epsilon is how far above the lower bound, as a fraction of it, the size
+	// of an optimal block may stay. Less takes longer. Zero means 0.005.
+	Epsilon float64
+}
+
+// Report describes an encoded block.
+type Report struct {
+	// Size is the block's size in bytes.
+	Size int
+	// LowerBound is a size that no parse of the pruned graph beats within
+	// Bound, at the prices that were searched. It is 0 from Greedy.
+	LowerBound int
+	// Bound is the decode time allowed: 0 from Greedy, and the time reached
+	// under a [Size] bound.
+	Bound time.Duration
+	// Predicted is the model's decode time. From Optimal it is within Bound
+	// unless Missed is set.
+	Predicted time.Duration
+	// Missed says that no parse meets the bound, and this is the nearest.
+	Missed bool
+	// Incompressible says that the data does not shrink under any bound.
+	Incompressible bool
+}
+
+// An Encoder encodes blocks. It reuses its buffers, which grow with the largest
+// block it has seen, and so serves one goroutine at a time.
+type Encoder struct {
+	model   cost.Model
+	epsilon float64
+	invalid error // about the options
+	greedy  greedy.Encoder
+	solver  *solve.Solver
+}
+
+// NewEncoder returns an encoder. If the options are invalid, its methods say so.
+func NewEncoder(options Options) *Encoder {
+	model := DefaultModel()
+	if options.Model != nil {
+		model = *options.Model
+	}
+	e := &Encoder{model: model.terms(), epsilon: options.Epsilon, invalid: model.Check()}
+	if e.epsilon == 0 {
+		e.epsilon = defaultEpsilon
+	}
+	if !(e.epsilon > 0 && e.epsilon <= 1) {
+		e.invalid = fmt.Errorf("bicrit: epsilon %v is not between 0 and 1", e.epsilon)
+	}
+	return e
+}
+
+// Greedy appends a block for src to dst, a hundred times as fast as Optimal
+// but under no bound. No block is larger than its input.
+func (e *Encoder) Greedy(dst, src []byte) ([]byte, Report, error) {
+	if err := e.check(src); err != nil {
+		return dst, Report{}, err
+	}
+	block, work := e.greedy.Append(dst, src)
+	report := Report{Size: len(block) - len(dst), Predicted: duration(e.model.Time(&work))}
+	report.Incompressible = report.Size == len(src) && e.greedy.Incompressible(src)
+	return block, report, nil
+}
+
+// Optimal appends to dst the best block for src under a bound. The same input,
+// bound and options always give the same block, never larger than src.
+//
+// It works on the calling goroutine alone. If ctx ends first, it soon returns
+// dst as it was, with the context's error.
+func (e *Encoder) Optimal(ctx context.Context, dst, src []byte, bound Bound) ([]byte, Report, error) {
+	if err := cmp.Or(e.check(src), bound.check(), ctx.Err()); err != nil {
+		return dst, Report{}, err
+	}
+	goal := bound.goal(len(src))
+	goal.Epsilon = e.epsilon
+
+	var block []byte
+	var result solve.Result
+	if e.greedy.Incompressible(src) {
+		block, result = append(dst, src...), solve.Stored(len(src), &e.model, goal)
+	} else {
+		if e.solver == nil {
+			e.solver = new(solve.Solver)
+		}
+		var err error
+		if block, result, err = e.solver.Append(ctx, dst, src, &e.model, goal); err != nil {
+			return dst, Report{}, err
+		}
+	}
+	return block, Report{
+		Size: len(block) - len(dst), LowerBound: result.LowerBound,
+		Bound: duration(result.Bound), Predicted: duration(e.model.Time(&result.Work)),
+		Missed: result.Missed, Incompressible: result.Incompressible,
+	}, nil
+}
+
+func (e *Encoder) check(src []byte) error {
+	if len(src) > MaxBlockSize {
+		return fmt.Errorf("bicrit: %d bytes are too many for one block; split them at %d, or use a Writer", len(src), MaxBlockSize)
+	}
+	return e.invalid
+}
+
+func duration(nanos float64) time.Duration { return time.Duration(math.Ceil(nanos)) }

@@ -1,0 +1,114 @@
+// Package cost models decode time as a weighted count of what the decoder
+// does. The model is linear, so the time of a parse is the sum over its edges.
+package cost
+
+import (
+	"math/bits"
+
+	"bczfs/bicrit/internal/format"
+)
+
+// Term is one kind of work.
+type Term int
+
+// The terms of the model.
+const (
+	Block         Term = iota // one call of the decoder
+	Chunk                     // one chunk that is not stored
+	StoredByte                // a byte of a stored block or chunk
+	Token                     // any token
+	Literal                   // a literal byte
+	MatchByte                 // a byte of any match
+	LongRun                   // a run with its length in the Lengths stream
+	LongMatch                 // a match with its length in the Lengths stream
+	LongMatchByte             // a byte of such a match
+	Overlap                   // a match longer than its distance
+	HuffmanTable              // a Huffman-coded stream
+	HuffmanSymbol             // a Huffman-coded byte
+	Distance                  // a match in the first distance class; the others follow
+
+	Terms = Distance + DistanceClasses
+)
+
+// DistanceClasses is the number of ranges of distance that are timed apart.
+const DistanceClasses = 8
+
+// DistanceLimits holds the least distance of each class after the first. The
+// near ones wait for stores still in flight; the far ones miss caches.
+var DistanceLimits = [DistanceClasses - 1]uint32{32, 128, 512, 2 << 10, 32 << 10, 256 << 10, 1 << 20}
+
+var classByWidth = func() (classes [33]uint8) {
+	for _, limit := range DistanceLimits {
+		for width := bits.Len32(limit); width < len(classes); width++ {
+			classes[width]++
+		}
+	}
+	return classes
+}()
+
+// DistanceTerm returns the term of a match's distance.
+func DistanceTerm(distance uint32) Term {
+	return Distance + Term(classByWidth[bits.Len32(distance)])
+}
+
+// Model holds the nanoseconds that one of each term takes.
+type Model [Terms]float64
+
+// Work counts the terms of a block, or of part of one.
+type Work [Terms]int
+
+// Time returns the predicted nanoseconds for some work.
+func (m *Model) Time(w *Work) float64 {
+	total := 0.0
+	for term, count := range w {
+		total += m[term] * float64(count)
+	}
+	return total
+}
+
+// AddParse counts a chunk with the given parse, before any Huffman coding.
+func (w *Work) AddParse(parse []format.Token) {
+	w[Chunk]++
+	w.AddTokens(parse)
+}
+
+// AddTokens counts some tokens.
+func (w *Work) AddTokens(tokens []format.Token) {
+	literals, matched := 0, 0
+	for _, t := range tokens {
+		literals += int(t.Literals)
+		matched += int(t.Length)
+		if t.Length == 0 {
+			if t.IsLongRun() {
+				w[LongRun]++
+			}
+			continue
+		}
+		w[DistanceTerm(t.Distance)]++
+		if t.Length > format.MaxShortMatch {
+			w[LongMatch]++
+			w[LongMatchByte] += int(t.Length)
+		}
+		if t.Length > t.Distance {
+			w[Overlap]++
+		}
+	}
+	w[Token] += len(tokens)
+	w[Literal] += literals
+	w[MatchByte] += matched
+}
+
+// AddCoding counts the Huffman decoding of a chunk.
+func (w *Work) AddCoding(coding format.Coding) {
+	for _, symbols := range coding {
+		if symbols > 0 {
+			w[HuffmanTable]++
+			w[HuffmanSymbol] += symbols
+		}
+	}
+}
+
+// Stored returns the work of a block that holds its bytes as they are.
+func Stored(size int) Work {
+	return Work{Block: 1, StoredByte: size}
+}

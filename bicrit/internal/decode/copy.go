@@ -1,0 +1,106 @@
+package decode
+
+import (
+	"encoding/binary"
+
+	"bczfs/bicrit/internal/format"
+)
+
+// shortReach is how far past its start a short token may write.
+const shortReach = format.MaxShortRun + format.MaxShortMatch
+
+// copyBatch writes out the batch: as many tokens as it can with fixed-size
+// moves, then one exactly, and so on.
+func (d *decoder) copyBatch() error {
+	for i := 0; i < d.batch.size; i++ {
+		if d.portable {
+			i = d.copyShort(i)
+		} else {
+			i = copyFast(d, i)
+		}
+		if i < d.batch.size {
+			if err := d.copyExact(i); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// copyShort copies tokens from i on while they are short, valid and clear of
+// the buffers' ends, and returns the first that it left.
+func (d *decoder) copyShort(i int) int {
+	b, dst, literals := &d.batch, d.dst, d.literals.data
+	out, next := d.written, d.literals.next
+	for ; i < b.size && out+shortReach <= len(dst) && next+format.MaxShortRun <= len(literals); i++ {
+		count, length, distance := int(b.literals[i]), int(b.length[i]), int(b.distance[i])
+		if uint(distance) < uint(length) || distance > out+count {
+			break
+		}
+		run := [format.MaxShortRun]byte(literals[next:])
+		*(*[format.MaxShortRun]byte)(dst[out:]) = run
+		out += count
+		next += count
+		from, to := (*[format.MaxShortMatch]byte)(dst[out-distance:]), (*[format.MaxShortMatch]byte)(dst[out:])
+		// The compiler moves 16 bytes inline, but calls memmove for 32.
+		front, back := [16]byte(from[:16]), [16]byte(from[16:])
+		*(*[16]byte)(to[:16]), *(*[16]byte)(to[16:]) = front, back
+		out += length
+	}
+	d.written, d.literals.next = out, next
+	return i
+}
+
+// copyExact copies any one token, and touches no byte outside it.
+func (d *decoder) copyExact(i int) error {
+	count, length, distance := int(d.batch.literals[i]), int(d.batch.length[i]), int(d.batch.distance[i])
+	if length < 0 {
+		long, ok := d.readLength()
+		if !ok {
+			return errTruncated
+		}
+		if length == longRun {
+			count, length = long+1, 0
+		} else {
+			length = long + format.MaxShortMatch + 1
+		}
+	}
+	if count > d.literals.size-d.literals.next {
+		return errTruncated
+	}
+	if count+length > len(d.dst)-d.written {
+		return errSize
+	}
+	d.written += copy(d.dst[d.written:], d.literals.data[d.literals.next:][:count])
+	d.literals.next += count
+	if length == 0 {
+		return nil
+	}
+	if distance == 0 || distance > d.written {
+		return errDistance
+	}
+	// A match that overlaps its own output doubles what it can copy each time.
+	from, end := d.written-distance, d.written+length
+	for d.written < end {
+		d.written += copy(d.dst[d.written:end], d.dst[from:d.written])
+	}
+	return nil
+}
+
+func (d *decoder) readLength() (int, bool) {
+	s := &d.lengths
+	if s.next >= s.size {
+		return 0, false
+	}
+	first := int(s.data[s.next])
+	s.next++
+	if first < format.LongEscape {
+		return first, true
+	}
+	more, n := binary.Uvarint(s.data[s.next:s.size])
+	if n <= 0 || more > format.MaxChunk {
+		return 0, false
+	}
+	s.next += n
+	return first + int(more), true
+}

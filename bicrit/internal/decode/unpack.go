@@ -1,0 +1,99 @@
+package decode
+
+import (
+	"bczfs/bicrit/internal/format"
+	"bczfs/bicrit/internal/huffman"
+)
+
+// batchTokens is small enough for a batch to stay in the first-level cache.
+const batchTokens = 512
+
+// Values of batch.length that send the copy pass to the Lengths stream. They
+// are negative, so that one unsigned comparison with the distance finds both
+// them and the matches that overlap their own output.
+const (
+	longMatch = -1 // or one less, for a repeat
+	longRun   = -128
+)
+
+// batch holds unpacked tokens. A run has length 0 and the distance before it.
+type batch struct {
+	distance [batchTokens]uint32
+	literals [batchTokens]uint8
+	length   [batchTokens]int8
+	size     int
+}
+
+// unpackTables maps the nibbles of a token to its fields, in the shape of byte
+// shuffles.
+type unpackTables struct {
+	// By the high nibble of a match token.
+	literalBase, literalBits, literalMask, lowBits, repeat [16]uint8
+	// By the high nibble of a run token.
+	runLiterals, runLength [16]uint8
+	// By the low nibble.
+	lengthBase, lengthBits, lengthMask [16]uint8
+	// wideShift is Layout.LiteralBits as a vector shift count.
+	wideShift [2]uint64
+}
+
+// fixedTables holds the entries that no layout changes.
+var fixedTables = func() (t unpackTables) {
+	for nibble := range uint8(16) {
+		t.literalBase[nibble] = nibble % format.LiteralCodes
+		if nibble/format.LiteralCodes == format.RepeatClass {
+			t.repeat[nibble] = 0xFF
+		}
+		t.runLiterals[nibble] = nibble + 1
+		t.lengthMask[nibble] = 1<<format.LengthBits[nibble] - 1
+	}
+	t.lengthBase, t.lengthBits = format.LengthBase, format.LengthBits
+	t.lengthBase[format.LongCode] = longMatch & 0xFF
+	t.runLiterals[format.LongRunToken], t.runLength[format.LongRunToken] = 0, longRun&0xFF
+	return t
+}()
+
+func (t *unpackTables) fill(layout format.Layout) {
+	*t = fixedTables
+	t.wideShift[0] = uint64(layout.LiteralBits)
+	for class, width := range layout.LowBits {
+		first := class * format.LiteralCodes
+		*(*[format.LiteralCodes]uint8)(t.lowBits[first:]) = [...]uint8{width, width, width, width}
+		t.literalBits[first+format.WideLiteralCode] = layout.LiteralBits
+		t.literalMask[first+format.WideLiteralCode] = 1<<layout.LiteralBits - 1
+	}
+}
+
+// unpackBatch fills the batch with the next tokens.
+func (d *decoder) unpackBatch() error {
+	b, t := &d.batch, &d.tables
+	b.size = min(d.tokens.size-d.tokens.next, batchTokens)
+	done := 0
+	if !d.portable {
+		done = unpackFast(d)
+	}
+	tokens := d.tokens.data[d.tokens.next:][:b.size]
+	d.tokens.next += b.size
+	for i := done; i < len(tokens); i++ {
+		high, low := tokens[i]>>4, tokens[i]&15
+		if low == format.RunCode {
+			b.literals[i], b.length[i], b.distance[i] = t.runLiterals[high], int8(t.runLength[high]), d.distance
+			continue
+		}
+		field := uint32(huffman.Peek(d.extra.data, d.extra.next))
+		lowBits, literalBits := t.lowBits[high]&31, t.literalBits[high]&7
+		d.extra.next += int(lowBits + literalBits + t.lengthBits[low])
+		if t.repeat[high] == 0 {
+			if d.highs.next >= d.highs.size {
+				return errTruncated
+			}
+			d.distance = uint32(d.highs.data[d.highs.next])<<lowBits | field&(1<<lowBits-1)
+			d.highs.next++
+		}
+		counts := uint8(field >> lowBits)
+		b.literals[i] = t.literalBase[high] + counts&t.literalMask[high]
+		b.length[i] = int8(t.lengthBase[low] + counts>>literalBits&t.lengthMask[low] + t.repeat[high])
+		b.distance[i] = d.distance
+	}
+	return nil
+}

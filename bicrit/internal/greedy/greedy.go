@@ -1,0 +1,115 @@
+// Package greedy is the quick encoder: one hash probe a position, the first
+// match taken, and no entropy stage. It also holds the probe that tells
+// whether data is worth an optimal parse.
+package greedy
+
+import (
+	"math/bits"
+	"slices"
+
+	"bczfs/bicrit/internal/cost"
+	"bczfs/bicrit/internal/format"
+	"bczfs/bicrit/internal/match"
+)
+
+const (
+	chunkSize    = 128 << 10
+	maxTableBits = 16
+	// Blocks up to smallBlock have cheap distances and few long matches, so
+	// they hash fewer bytes.
+	smallBlock = 16 << 10
+	// After each 1<<skipShift bytes without a match, the search steps one
+	// byte further, which is what makes incompressible data quick.
+	skipShift = 6
+)
+
+// Encoder keeps its buffers from one block to the next.
+type Encoder struct {
+	table     []uint32 // the last position with each hash
+	tableBits uint
+	hashBytes uint
+	parse     []format.Token
+	chunk     format.Chunk
+	anchors   []uint32
+}
+
+// Append appends a block for src to dst, and returns the work of decoding it.
+func (e *Encoder) Append(dst, src []byte) ([]byte, cost.Work) {
+	e.reset(len(src))
+	work := cost.Work{cost.Block: 1}
+	origin := len(dst)
+	for start := 0; start < len(src); start += chunkSize {
+		end := min(start+chunkSize, len(src))
+		data, last := src[start:end], end == len(src)
+		e.parseChunk(src[:end], start)
+		e.chunk.Split(data, e.parse, format.DefaultLayout(end), last)
+		if e.chunk.RawSize() < format.StoredSize(len(data), last) {
+			dst = e.chunk.Append(dst, format.Coding{})
+			work.AddParse(e.parse)
+		} else {
+			dst = format.AppendStored(dst, data, last)
+			work[cost.StoredByte] += len(data)
+		}
+	}
+	if len(dst)-origin >= len(src) {
+		return append(dst[:origin], src...), cost.Stored(len(src))
+	}
+	return dst, work
+}
+
+func (e *Encoder) reset(size int) {
+	e.tableBits = uint(min(bits.Len(uint(size)), maxTableBits))
+	e.table = slices.Grow(e.table[:0], 1<<e.tableBits)[:1<<e.tableBits]
+	clear(e.table)
+	e.hashBytes = 6
+	if size <= smallBlock {
+		e.hashBytes = 4
+	}
+}
+
+// parseChunk parses src from start to its end.
+func (e *Encoder) parseChunk(src []byte, start int) {
+	e.parse = e.parse[:0]
+	covered := start
+	for {
+		at, from := e.nextMatch(src, max(covered, 1))
+		if at == len(src) {
+			break
+		}
+		end := at + 4 + match.Length(src, from+4, at+4)
+		for at > covered && from > 0 && src[at-1] == src[from-1] {
+			at--
+			from--
+		}
+		literals := at - covered
+		if literals > maxLiterals {
+			e.parse = append(e.parse, format.Token{Literals: uint32(max(literals-maxLiterals, format.MinShortRun))})
+			literals -= e.parse[len(e.parse)-1].Span()
+		}
+		e.parse = append(e.parse, format.Token{Literals: uint32(literals), Length: uint32(end - at), Distance: uint32(at - from)})
+		covered = end
+		if end+8 <= len(src) {
+			e.table[match.Hash(match.Load(src, end-2), e.hashBytes, e.tableBits)] = uint32(end - 2)
+		}
+	}
+	if covered < len(src) {
+		e.parse = append(e.parse, format.Token{Literals: uint32(len(src) - covered)})
+	}
+}
+
+const maxLiterals = format.WideLiteralCode - 1 + 1<<format.MaxLiteralBits
+
+// nextMatch returns the first position from start on whose four bytes it finds
+// earlier, and where; or len(src).
+func (e *Encoder) nextMatch(src []byte, start int) (at, from int) {
+	table, size, width := e.table, e.hashBytes, e.tableBits
+	for at = start; at+8 <= len(src); at += 1 + (at-start)>>skipShift {
+		word := match.Load(src, at)
+		slot := &table[match.Hash(word, size, width)]
+		from, *slot = int(*slot), uint32(at)
+		if uint32(match.Load(src, from)) == uint32(word) {
+			return at, from
+		}
+	}
+	return len(src), 0
+}

@@ -1,0 +1,217 @@
+package solve
+
+import (
+	"math/bits"
+	"slices"
+
+	"bczfs/bicrit/internal/format"
+	"bczfs/bicrit/internal/match"
+)
+
+// pathFinder computes shortest paths in one pass over the nodes, which are in
+// topological order already, in O(edges) time.
+//
+// A node is a boundary between tokens. Literals are not relaxed one by one:
+// with the weight of all literals so far taken off each label, the best place
+// for some literals to start is a minimum over a sliding window of labels.
+//
+// A repeat's distance depends on the path, so repeats are tried only after
+// the best path to each node. The result is never heavier than the shortest
+// path without repeats.
+type pathFinder struct {
+	weights
+	labels    []label
+	longStart []uint32 // where the long match that ends at a node starts
+	parse     []format.Token
+	noRepeats bool
+}
+
+// history holds the last nodes' labels, less the literals before them. Row k
+// is the minimum over 1<<k nodes.
+type history [format.MaxLiteralBits + 1][historySize]label
+
+const (
+	historySize = 16
+	historyMask = historySize - 1
+)
+
+// shortest returns the lightest parse of a chunk at lambda. It is valid until
+// the next call.
+func (f *pathFinder) shortest(g *graph, p *prices, lambda float64) []format.Token {
+	size := len(g.data())
+	f.set(p, lambda, size)
+	f.labels = sized(f.labels, size+1)
+	f.longStart = sized(f.longStart, size+1)
+	for i := range f.labels {
+		f.labels[i] = unreached
+	}
+	f.labels[0] = format.FirstDistance << lengthBits
+	f.sweep(g)
+	return f.traceBack(g.data())
+}
+
+func (f *pathFinder) sweep(g *graph) {
+	var past history
+	for k := range past {
+		for i := range past[k] {
+			past[k][i] = unreached
+		}
+	}
+	wide := &past[f.prices.layout.LiteralBits&3]
+	data, words, labels := g.data(), g.words, f.labels
+	literals, lightest := label(0), unreached
+	for i := 0; ; i++ {
+		shortRun := min(past[3][(i-2)&historyMask], past[3][(i-9)&historyMask]) + f.shortRun
+		here := min(labels[i]-literals, shortRun, lightest+f.longRun)
+		labels[i] = here + literals
+		if i == len(data) {
+			return
+		}
+		step := here & lengthMask
+		here &= pathMask
+		one, two, more := past[0][(i-1)&historyMask], past[0][(i-2)&historyMask], wide[(i-3)&historyMask]
+		lightest = min(lightest, here)
+		pair := min(here, one)
+		quad := min(pair, past[1][(i-2)&historyMask])
+		past[0][i&historyMask], past[1][i&historyMask], past[2][i&historyMask] = here, pair, quad
+		past[3][i&historyMask] = min(quad, past[2][(i-4)&historyMask])
+
+		if count := int(g.wordCounts[i]); count > 0 {
+			start := min(here+f.newLiterals[0], one+f.newLiterals[1], two+f.newLiterals[2], more+f.newLiterals[3])
+			f.relaxMatches(i, (start+literals)&weightMask, words[:count])
+			words = words[count:]
+		}
+		if at := g.start + i; at+8 <= len(g.block) && i > 0 && !f.noRepeats {
+			start := min(one+f.repeatLiterals[1], two+f.repeatLiterals[2], more+f.repeatLiterals[3])
+			if step == runStep {
+				start = min(start, here+f.repeatLiterals[0])
+			}
+			if resumes(g.block, at, int(distanceOf(start))) {
+				f.relaxRepeat(i, start+literals, g.block, at)
+			}
+			if step == format.MaxShortMatch || step == repeatStep+format.MaxShortMatch-1 {
+				f.relaxRepeat(i, here+f.repeatLiterals[0]+literals, g.block[:min(at+format.MaxShortMatch-1, len(g.block))], at)
+			}
+		}
+		literals += f.literal[data[i]]
+	}
+}
+
+// resumes reports whether a match at distance starts right after a mismatch.
+// Anywhere else, a repeat after literals could have started sooner.
+func resumes(block []byte, at, distance int) bool {
+	if distance >= at {
+		return distance == at && block[0] == block[at] && block[1] == block[at+1]
+	}
+	difference := uint32(match.Load(block, at-1) ^ match.Load(block, at-1-distance))
+	return difference&0xFFFFFF-1 < 0xFF
+}
+
+// relaxMatches relaxes the edges that phrases yields for node i.
+func (f *pathFinder) relaxMatches(i int, start label, words []uint32) {
+	ahead := f.labels[i:]
+	covered := uint32(format.MinMatch - 1)
+	for k := 0; k < len(words); k++ {
+		distance, length := words[k]>>lengthBits, words[k]&lengthMask
+		width := &f.byWidth[bits.Len32(distance)]
+		base := start + width.access + f.high[uint8(distance>>(width.lowBits&31))] + label(distance<<lengthBits)
+		cut := min(covered+1, length)
+		if length > format.MaxShortMatch {
+			if length == longLength {
+				k++
+				length = words[k]
+			}
+			f.relaxLong(i, base+f.ofLong(width.class, length)+longStep, length)
+			length = format.MaxShortMatch
+		}
+		covered = length
+		f.relaxShort(ahead, base, width.lengths, cut, length, distance)
+	}
+}
+
+func (f *pathFinder) relaxShort(ahead []label, base label, lengths *[format.MaxShortMatch + 1]label, from, to, distance uint32) {
+	for length := from; length <= to; length++ {
+		arrival := base + lengths[length]
+		if length > distance {
+			arrival += f.overlap
+		}
+		ahead[length] = min(ahead[length], arrival)
+	}
+}
+
+func (f *pathFinder) relaxLong(i int, arrival label, length uint32) {
+	if length > distanceOf(arrival) {
+		arrival += f.overlap
+	}
+	if end := i + int(length); arrival < f.labels[end] {
+		f.labels[end], f.longStart[end] = arrival, uint32(i)
+	}
+}
+
+func (f *pathFinder) relaxRepeat(i int, start label, block []byte, at int) {
+	distance := distanceOf(start)
+	length := uint32(match.Length(block, at-int(distance), at))
+	base := start + f.byWidth[bits.Len32(distance)].access
+	if length > format.MaxShortMatch {
+		f.relaxLong(i, base+f.ofLong(format.RepeatClass, length)+longRepeatStep, length)
+	}
+	f.relaxShort(f.labels[i:], base, &f.lengths[format.RepeatClass], format.MinRepeat, min(length, format.MaxShortMatch-1), distance)
+}
+
+// traceBack turns the labels into the parse that they stand for.
+func (f *pathFinder) traceBack(data []byte) []format.Token {
+	f.parse = f.parse[:0]
+	for i := len(data); i > 0; {
+		t := format.Token{Distance: distanceOf(f.labels[i])}
+		step := uint32(f.labels[i] & lengthMask)
+		switch {
+		case step == runStep:
+			t = format.Token{Literals: f.runBefore(data, i)}
+		case step == longStep || step == longRepeatStep:
+			t.Length = uint32(i) - f.longStart[i]
+		case step > repeatStep:
+			t.Length = step - repeatStep
+		default:
+			t.Length = step
+		}
+		if t.Length > 0 {
+			t.Literals = f.literalsBefore(data, i-int(t.Length), t.Distance, step == longRepeatStep || step > repeatStep)
+		}
+		f.parse = append(f.parse, t)
+		i -= t.Span()
+	}
+	slices.Reverse(f.parse)
+	return f.parse
+}
+
+// runBefore returns the length of the run that gave node i its label.
+func (f *pathFinder) runBefore(data []byte, i int) uint32 {
+	rest := f.labels[i]
+	for length := 1; ; length++ {
+		rest -= f.literal[data[i-length]]
+		run := rest - f.labels[i-length]&pathMask
+		if run == f.longRun || run == f.shortRun && length >= format.MinShortRun && length <= format.MaxShortRun {
+			return uint32(length)
+		}
+	}
+}
+
+// literalsBefore returns how many literals best lead up to a match at node i.
+func (f *pathFinder) literalsBefore(data []byte, i int, distance uint32, repeat bool) uint32 {
+	codes := &f.newLiterals
+	if repeat {
+		codes = &f.repeatLiterals
+	}
+	best, lightest, literals := 0, unreached, label(0)
+	for count := range min(f.prices.layout.MaxLiterals(), i) + 1 {
+		if count > 0 {
+			literals += f.literal[data[i-count]]
+		}
+		from := f.labels[i-count]
+		weight := from&pathMask + literals + codes[min(count, format.WideLiteralCode)]
+		if weight < lightest && (!repeat || distanceOf(from) == distance) {
+			best, lightest = count, weight
+		}
+	}
+	return uint32(best)
+}

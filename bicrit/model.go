@@ -1,0 +1,79 @@
+package bicrit
+
+import (
+	"errors"
+
+	"bczfs/bicrit/internal/cost"
+)
+
+// A Model predicts decode time on one core of one machine. Each field is the
+// nanoseconds that one piece of work adds. [Calibrate] fits them.
+type Model struct {
+	Block      float64 `json:"block"`       // a call of Decode
+	Chunk      float64 `json:"chunk"`       // a compressed chunk, of which a block has one or more
+	StoredByte float64 `json:"stored_byte"` // a byte that is not compressed
+
+	Token     float64 `json:"token"`      // some literals and a match
+	Literal   float64 `json:"literal"`    // a literal byte
+	MatchByte float64 `json:"match_byte"` // a matched byte
+
+	LongRun       float64 `json:"long_run"`        // more than 16 literals in a row
+	LongMatch     float64 `json:"long_match"`      // a match of more than 32 bytes
+	LongMatchByte float64 `json:"long_match_byte"` // a byte of such a match
+	Overlap       float64 `json:"overlap"`         // a match longer than its distance
+
+	HuffmanTable  float64 `json:"huffman_table"`  // a Huffman-coded stream
+	HuffmanSymbol float64 `json:"huffman_symbol"` // a byte of such a stream
+
+	// Distance is for a match nearer than 32 B, 128 B, 512 B, 2 KiB, 32 KiB,
+	// 256 KiB or 1 MiB, or further.
+	Distance [8]float64 `json:"distance"`
+}
+
+// DefaultModel returns the built-in model, fitted on an AMD EPYC (Zen 5). It is
+// good enough anywhere for [Level] and [Size], which depend only on its
+// proportions. [Speed] and [Time] need a model of the machine that decodes.
+func DefaultModel() Model {
+	return Model{
+		Block: 50, Chunk: 200, StoredByte: 0.04,
+		Token: 1.2, Literal: 0.04, MatchByte: 0.02,
+		LongRun: 8, LongMatch: 8, LongMatchByte: 0.02, Overlap: 10,
+		HuffmanTable: 2000, HuffmanSymbol: 0.5,
+		Distance: [8]float64{3, 2, 1, 0.3, 0, 0.2, 0.4, 1.2},
+	}
+}
+
+// Check returns an error if the model cannot be used, as one read from a
+// damaged file may not.
+func (m Model) Check() error {
+	const maxTerm = 1e9
+	for _, nanos := range m.terms() {
+		if !(nanos >= 0 && nanos <= maxTerm) {
+			return errors.New("bicrit: the model has a time that is negative or over a second; calibrate again")
+		}
+	}
+	if m.Token == 0 {
+		return errors.New("bicrit: the model gives tokens no time; start from DefaultModel or Calibrate")
+	}
+	return nil
+}
+
+func (m *Model) fields() [cost.Terms]*float64 {
+	fields := [cost.Terms]*float64{
+		cost.Block: &m.Block, cost.Chunk: &m.Chunk, cost.StoredByte: &m.StoredByte,
+		cost.Token: &m.Token, cost.Literal: &m.Literal, cost.MatchByte: &m.MatchByte,
+		cost.LongRun: &m.LongRun, cost.LongMatch: &m.LongMatch, cost.LongMatchByte: &m.LongMatchByte,
+		cost.Overlap: &m.Overlap, cost.HuffmanTable: &m.HuffmanTable, cost.HuffmanSymbol: &m.HuffmanSymbol,
+	}
+	for class := range cost.DistanceClasses {
+		fields[int(cost.Distance)+class] = &m.Distance[class]
+	}
+	return fields
+}
+
+func (m *Model) terms() (terms cost.Model) {
+	for term, field := range m.fields() {
+		terms[term] = *field
+	}
+	return terms
+}
