@@ -1,8 +1,10 @@
+//go:build !amd64 || purego
+
 package decode
 
 // Accelerated reports whether Block uses assembly on this machine.
 const Accelerated = false
 
-func unpackFast(*decoder) int { return 0 }
+func unpackGroups(*decoder) int { return 0 }
 
 func copyFast(d *decoder, i int) int { return d.copyShort(i) }

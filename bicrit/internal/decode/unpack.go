@@ -70,7 +70,7 @@ func (d *decoder) unpackBatch() error {
 	b.size = min(d.tokens.size-d.tokens.next, batchTokens)
 	done := 0
 	if !d.portable {
-		done = unpackFast(d)
+		done = unpackGroups(d)
 	}
 	tokens := d.tokens.data[d.tokens.next:][:b.size]
 	d.tokens.next += b.size

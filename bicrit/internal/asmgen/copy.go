@@ -1,0 +1,202 @@
+package main
+
+import (
+	"fmt"
+
+	. "github.com/mmcloughlin/avo/build"
+	"github.com/mmcloughlin/avo/gotypes"
+	. "github.com/mmcloughlin/avo/operand"
+	"github.com/mmcloughlin/avo/reg"
+)
+
+const (
+	shortRun, shortMatch = 16, 32
+	longRun              = -128
+	longEscape           = 255
+	// longStep is how many bytes a long copy moves between tests of its end,
+	// and so how far it may overshoot.
+	longStep = 64
+	// unroll tokens share one test of the buffers' ends.
+	unroll = 8
+)
+
+// copier emits the copy pass. Whatever it cannot finish, or finds invalid, it
+// leaves to Go: it returns with the cursors at the start of that token.
+type copier struct {
+	d gotypes.Component
+
+	i, out, literals, dst   reg.Register
+	count, length, distance reg.GPVirtual
+	from                    reg.GPVirtual
+
+	// The last cursors from which a long copy's overshoot stays in its buffer.
+	outLimit, literalsLimit reg.Register
+}
+
+func copyFast() {
+	patterns, steps := patternTables()
+	Implement("copyFast")
+	Attributes(NOSPLIT)
+	c := copier{d: Dereference(Param("d")), count: GP64(), length: GP64(), distance: GP64(), from: GP64()}
+	c.i = Load(Param("i"), GP64())
+	c.dst = Load(c.d.Field("dst").Base(), GP64())
+	c.out = Load(c.d.Field("written"), GP64())
+	ADDQ(c.dst, c.out)
+	c.literals = cursor(c.d.Field("literals"))
+	c.outLimit = limit(c.d.Field("dst"), longStep)
+	c.literalsLimit = limit(c.d.Field("literals").Field("data"), shortRun)
+
+	c.loop("many", unroll, "one")
+	c.loop("one", 1, "done")
+	for k := unroll - 1; k > 0; k-- {
+		Label(fmt.Sprintf("special%d", k))
+		ADDQ(U8(k), c.i)
+		JMP(LabelRef("special0"))
+	}
+	c.special(patterns, steps)
+
+	Label("leave")
+	SUBQ(c.count, c.out)
+	SUBQ(c.count, c.literals)
+	Label("done")
+	SUBQ(c.dst, c.out)
+	Store(c.out, c.d.Field("written"))
+	saveCursor(c.literals, c.d.Field("literals"))
+	Store(c.i, ReturnIndex(0))
+	VZEROUPPER()
+	RET()
+}
+
+// loop copies tokens at a time while that many short ones are sure to fit.
+func (c *copier) loop(name string, tokens int, otherwise string) {
+	batch := c.d.Field("batch")
+	Label(name)
+	for _, test := range []struct {
+		cursor reg.Register
+		ahead  int
+		limit  Op
+	}{
+		{c.i, tokens, address(batch.Field("size"))},
+		{c.out, (tokens - 1) * (shortRun + shortMatch), c.outLimit},
+		{c.literals, (tokens - 1) * shortRun, c.literalsLimit},
+	} {
+		LEAQ(Mem{Base: test.cursor, Disp: test.ahead}, c.from)
+		CMPQ(c.from, test.limit)
+		JG(LabelRef(otherwise))
+	}
+	for k := range tokens {
+		special := LabelRef(fmt.Sprintf("special%d", k))
+		MOVBLZX(address(batch.Field("literals")).Idx(c.i, 1).Offset(k), c.count.As32())
+		MOVBQSX(address(batch.Field("length")).Idx(c.i, 1).Offset(k), c.length)
+		MOVL(address(batch.Field("distance")).Idx(c.i, 4).Offset(4*k), c.distance.As32())
+		run, match := XMM(), YMM()
+		VMOVDQU(Mem{Base: c.literals}, run)
+		VMOVDQU(run, Mem{Base: c.out})
+		ADDQ(c.count, c.literals)
+		ADDQ(c.count, c.out)
+		MOVQ(c.out, c.from)
+		SUBQ(c.distance, c.from)
+		CMPQ(c.distance, c.length)
+		JB(special)
+		CMPQ(c.from, c.dst)
+		JL(special)
+		VMOVDQU(Mem{Base: c.from}, match)
+		VMOVDQU(match, Mem{Base: c.out})
+		ADDQ(c.length, c.out)
+	}
+	ADDQ(U8(tokens), c.i)
+	JMP(LabelRef(name))
+}
+
+// special finishes a token that is long, overlaps its output, or is invalid.
+func (c *copier) special(patterns, steps Mem) {
+	lengths := c.d.Field("lengths")
+	next, end := GP64(), GP64()
+	Label("special0")
+	Load(lengths.Field("next"), next)
+	TESTQ(c.length, c.length)
+	JNS(LabelRef("match"))
+	CMPQ(next, address(lengths.Field("size")))
+	JGE(LabelRef("leave"))
+	Load(lengths.Field("data").Base(), end)
+	MOVBLZX(Mem{Base: end, Index: next, Scale: 1}, end.As32())
+	INCQ(next)
+	CMPL(end.As32(), U32(longEscape))
+	JE(LabelRef("leave"))
+	CMPQ(c.length, I8(longRun))
+	JE(LabelRef("run"))
+	LEAQ(Mem{Base: end, Disp: shortMatch + 1}, c.length)
+
+	Label("match")
+	LEAQ(Mem{Base: c.out, Index: c.length, Scale: 1}, end)
+	CMPQ(end, c.outLimit)
+	JG(LabelRef("leave"))
+	CMPQ(c.from, c.dst)
+	JL(LabelRef("leave"))
+	CMPQ(c.distance, U8(shortMatch))
+	JB(LabelRef("pattern"))
+
+	Label("long")
+	for offset := 0; offset < longStep; offset += 32 {
+		v := YMM()
+		VMOVDQU(Mem{Base: c.from, Disp: offset}, v)
+		VMOVDQU(v, Mem{Base: c.out, Disp: offset})
+	}
+	ADDQ(U8(longStep), c.from)
+	ADDQ(U8(longStep), c.out)
+	CMPQ(c.out, end)
+	JB(LabelRef("long"))
+
+	Label("finish")
+	MOVQ(end, c.out)
+	Store(next, lengths.Field("next"))
+	INCQ(c.i)
+	JMP(LabelRef("many"))
+
+	Label("run")
+	LEAQ(Mem{Base: c.literals, Index: end, Scale: 1, Disp: 1 + longStep - shortRun}, c.from)
+	CMPQ(c.from, c.literalsLimit)
+	JG(LabelRef("leave"))
+	LEAQ(Mem{Base: c.out, Index: end, Scale: 1, Disp: 1}, end)
+	CMPQ(end, c.outLimit)
+	JG(LabelRef("leave"))
+	MOVQ(c.literals, c.from)
+	ADDQ(end, c.literals)
+	SUBQ(c.out, c.literals)
+	JMP(LabelRef("long"))
+
+	Label("pattern")
+	Comment("Fill a register with whole periods, and store it until the match ends.")
+	TESTQ(c.distance, c.distance)
+	JZ(LabelRef("leave"))
+	pattern := YMM()
+	VMOVDQU(Mem{Base: c.from}, pattern)
+	CMPQ(c.distance, U8(16))
+	JA(LabelRef("step"))
+	VBROADCASTI128(Mem{Base: c.from}, pattern)
+	LEAQ(patterns, c.from)
+	IMUL3Q(U32(32), c.distance, c.length)
+	VPSHUFB(Mem{Base: c.from, Index: c.length, Scale: 1}, pattern, pattern)
+	Label("step")
+	LEAQ(steps, c.from)
+	MOVBLZX(Mem{Base: c.from, Index: c.distance, Scale: 1}, c.distance.As32())
+	Label("fill")
+	VMOVDQU(pattern, Mem{Base: c.out})
+	ADDQ(c.distance, c.out)
+	CMPQ(c.out, end)
+	JB(LabelRef("fill"))
+	JMP(LabelRef("finish"))
+}
+
+// patternTables declares, by period, the shuffle that repeats it over 32 bytes
+// and the bytes of whole periods in them.
+func patternTables() (patterns, steps Mem) {
+	shuffles, whole := make([]byte, 17*32), make([]byte, 32)
+	for period := 1; period < 32; period++ {
+		whole[period] = byte(32 - 32%period)
+		for i := 0; i < 32 && period <= 16; i++ {
+			shuffles[32*period+i] = byte(i % period)
+		}
+	}
+	return constant("patterns", shuffles), constant("steps", whole)
+}

@@ -1,0 +1,57 @@
+// Asmgen writes the codec's amd64 assembly. It is a module of its own so that
+// avo is no dependency of bczfs. Run it with "go generate ./bicrit/...".
+//
+// Field offsets come from the Go types, so rerun it when those change.
+package main
+
+import (
+	"flag"
+	"log"
+	"os"
+
+	. "github.com/mmcloughlin/avo/build"
+	"github.com/mmcloughlin/avo/gotypes"
+	"github.com/mmcloughlin/avo/operand"
+)
+
+func main() {
+	target := flag.String("for", "", "the package to write for: decode or huffman")
+	flag.Parse()
+	if err := os.Chdir("../" + *target); err != nil {
+		log.Fatal(err)
+	}
+	Package(".")
+	ConstraintExpr("!purego")
+	switch *target {
+	case "decode":
+		unpackGroups()
+		copyFast()
+	case "huffman":
+		decodeRounds()
+	}
+	Generate()
+}
+
+// address returns where a scalar is, or where an array starts.
+func address(c gotypes.Component) operand.Mem {
+	basic, err := c.Resolve()
+	if err != nil {
+		if basic, err = c.Index(0).Resolve(); err != nil {
+			log.Fatal(err)
+		}
+	}
+	return basic.Addr
+}
+
+// constant declares read-only bytes.
+func constant(name string, data []byte) operand.Mem {
+	mem := GLOBL(name, RODATA|NOPTR)
+	for i := 0; i < len(data); i += 8 {
+		var word uint64
+		for j := range 8 {
+			word |= uint64(data[i+j]) << (8 * j)
+		}
+		DATA(i, operand.U64(word))
+	}
+	return mem
+}
