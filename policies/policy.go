@@ -1,0 +1,105 @@
+// Package policies defines what a policy is: its syntax, its presets, and the
+// bound and extent size that it stands for.
+package policies
+
+import (
+	"strings"
+	"time"
+
+	"bczfs/bicrit"
+)
+
+// Xattr is the extended attribute that holds a file's or a directory's own policy.
+const Xattr = "user.bczfs.policy"
+
+type boundKind string
+
+const (
+	levelBound boundKind = "level"
+	speedBound boundKind = "speed"
+	timeBound  boundKind = "time"
+	sizeBound  boundKind = "size"
+)
+
+// bound is a level, bytes per second, nanoseconds or a percentage.
+type bound struct {
+	kind  boundKind
+	value float64
+}
+
+// Policy says how data is encoded. Equal policies compare equal, and the zero value is the default, balanced.
+type Policy struct {
+	// Each field is zero unless the spec sets it.
+	preset     string
+	bound      bound
+	extentSize int
+}
+
+func (p Policy) base() preset {
+	if p.preset == "" {
+		return presets[defaultPreset]
+	}
+	return presets[p.preset]
+}
+
+func (p Policy) effectiveBound() bound {
+	if p.bound.kind == "" {
+		return bound{levelBound, p.base().level}
+	}
+	return p.bound
+}
+
+// Compresses reports whether data is encoded at all.
+func (p Policy) Compresses() bool { return !p.base().raw }
+
+// ExtentSize is the most that one small read has to decode. It is a power of two.
+func (p Policy) ExtentSize() int {
+	if p.extentSize == 0 {
+		return p.base().extentSize
+	}
+	return p.extentSize
+}
+
+// Bound returns the bound for an extent that holds extentBytes of a file of fileBytes.
+func (p Policy) Bound(extentBytes, fileBytes int64) bicrit.Bound {
+	switch b := p.effectiveBound(); b.kind {
+	case speedBound:
+		return bicrit.Speed(b.value)
+	case timeBound:
+		share := float64(extentBytes) / float64(max(fileBytes, extentBytes, 1))
+		return bicrit.Time(max(time.Duration(b.value*share), 1))
+	case sizeBound:
+		return bicrit.Size(b.value / 100)
+	default:
+		return bicrit.Level(b.value)
+	}
+}
+
+// FileTime returns the time within which a whole file must decode, or 0 if the policy names none.
+func (p Policy) FileTime() time.Duration {
+	if p.bound.kind != timeBound {
+		return 0
+	}
+	return time.Duration(p.bound.value)
+}
+
+// Absolute reports whether the bound is in real time, and so rests on this machine's speed.
+func (p Policy) Absolute() bool { return p.bound.kind == speedBound || p.bound.kind == timeBound }
+
+// String returns the one spelling of the policy, which Parse accepts.
+func (p Policy) String() string {
+	var parts []string
+	switch {
+	case p.preset != "":
+		parts = append(parts, p.preset)
+	case p.bound.kind == "":
+		parts = append(parts, defaultPreset)
+	}
+	if p.bound.kind != "" {
+		parts = append(parts, string(p.bound.kind)+"="+p.bound.format())
+	}
+	if p.extentSize != 0 {
+		parts = append(parts, "extent="+formatBytes(int64(p.extentSize)))
+	}
+	return strings.Join(parts, ",")
+}

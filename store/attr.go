@@ -1,0 +1,132 @@
+package store
+
+import (
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"bczfs/store/internal/catalog"
+)
+
+// Attr is what stat reports.
+type Attr struct {
+	Ino uint64
+	// Mode has the type and permission bits of st_mode.
+	Mode, Links, UID, GID, Device uint32
+	// Size is a directory's number of entries.
+	Size int64
+	// StoredBytes is the file's share of its extents. It is never 0 for a file with data.
+	StoredBytes         int64
+	Atime, Mtime, Ctime time.Time
+	// Buffered says that some data is not encoded yet, so StoredBytes is about to fall.
+	Buffered bool
+}
+
+// attrOf may be called inside a transaction only: a batch leaves the buffers after it has reached the index.
+func (s *Store) attrOf(node *catalog.Node) Attr {
+	attr := Attr{
+		Ino: node.Ino, Mode: node.Mode, Links: node.Names(), UID: node.UID, GID: node.GID, Device: node.Device,
+		Size: node.Size, Atime: node.Atime, Mtime: node.Mtime, Ctime: node.Ctime,
+	}
+	switch node.Type() {
+	case syscall.S_IFREG:
+		end, buffered := s.buffers.Size(node.Ino)
+		attr.Size, attr.Buffered = max(node.Size, end), buffered > 0
+		attr.StoredBytes = max(node.Usage.Stored, min(node.Usage.DataBytes(), 1)) + buffered
+	case syscall.S_IFDIR:
+		if !node.Orphaned() {
+			attr.Links = 2 + node.Subdirs
+		}
+	case syscall.S_IFLNK:
+		attr.Size = int64(len(node.Target))
+	}
+	return attr
+}
+
+// Attr returns an inode's attributes.
+func (s *Store) Attr(ino uint64) (attr Attr, err error) {
+	err = s.view(ino, func(_ *catalog.Tx, node *catalog.Node) error {
+		attr = s.attrOf(node)
+		return nil
+	})
+	return attr, err
+}
+
+// AttrChange lists the attributes to set. Nil fields stay as they are.
+type AttrChange struct {
+	// Mode holds permission bits only.
+	Mode, UID, GID *uint32
+	Size           *int64
+	Atime, Mtime   *time.Time
+	// DropPrivileges clears the setuid bit, and the setgid bit of an executable.
+	DropPrivileges bool
+}
+
+// SetAttr changes an inode's attributes, and its change time.
+func (s *Store) SetAttr(ino uint64, change AttrChange) (attr Attr, err error) {
+	apply := func(tx *catalog.Tx, node *catalog.Node) {
+		change.applyTo(tx, node)
+		attr = s.attrOf(node)
+	}
+	if change.Size != nil {
+		err = s.truncate(ino, *change.Size, apply)
+		return attr, err
+	}
+	err = s.edit(ino, func(tx *catalog.Tx, node *catalog.Node) error {
+		apply(tx, node)
+		return nil
+	})
+	return attr, err
+}
+
+func (change AttrChange) applyTo(tx *catalog.Tx, node *catalog.Node) {
+	node.Ctime = time.Now()
+	if change.DropPrivileges {
+		node.Mode = withoutPrivileges(node.Mode)
+	}
+	if change.Mode != nil {
+		node.Mode = node.Type() | *change.Mode&permissionBits
+		chmodACL(tx, node)
+	}
+	setIfGiven(&node.UID, change.UID)
+	setIfGiven(&node.GID, change.GID)
+	setIfGiven(&node.Atime, change.Atime)
+	setIfGiven(&node.Mtime, change.Mtime)
+}
+
+func setIfGiven[T uint32 | time.Time](field, value *T) {
+	if value != nil {
+		*field = *value
+	}
+}
+
+const permissionBits = 0o7777
+
+// withoutPrivileges keeps setgid where it grants nothing: on a directory, and without group execute.
+func withoutPrivileges(mode uint32) uint32 {
+	if mode&syscall.S_IFMT == syscall.S_IFDIR {
+		return mode
+	}
+	if mode&syscall.S_IXGRP != 0 {
+		mode &^= syscall.S_ISGID
+	}
+	return mode &^ syscall.S_ISUID
+}
+
+// Privileged reports whether running the file grants its owner's or its group's rights.
+func (a Attr) Privileged() bool { return withoutPrivileges(a.Mode) != a.Mode }
+
+func touch(node *catalog.Node, now time.Time) { node.Mtime, node.Ctime = now, now }
+
+type watcher struct {
+	changed atomic.Pointer[func(ino uint64)]
+}
+
+func (w *watcher) notify(ino uint64) {
+	if changed := w.changed.Load(); changed != nil {
+		(*changed)(ino)
+	}
+}
+
+// Watch has changed called whenever the optimiser changes a file's StoredBytes. It replaces any earlier function.
+func (s *Store) Watch(changed func(ino uint64)) { s.watcher.changed.Store(&changed) }

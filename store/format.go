@@ -1,0 +1,143 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/index"
+	"bczfs/store/internal/segments"
+)
+
+const (
+	formatVersion = 1
+	formatName    = "format"
+	// newFormatName marks a directory in which a store is being created.
+	newFormatName = "format.new"
+	formatPrefix  = "bczfs store, format "
+)
+
+func parseFormat(text string) (version int, ok bool) {
+	number, ok := strings.CutPrefix(text, formatPrefix)
+	number, _, _ = strings.Cut(number, "\n")
+	version, err := strconv.Atoi(number)
+	return version, ok && err == nil && version > 0
+}
+
+// readFormat returns the version that a file declares, or 0.
+func readFormat(dir disk.Dir, name string) (int, error) {
+	file, err := dir.Open(name)
+	if disk.IsMissing(err) {
+		return 0, nil
+	}
+	if err != nil {
+		return 0, err
+	}
+	defer file.Close()
+	text := make([]byte, 64)
+	n, err := file.ReadAt(text, 0)
+	if version, ok := parseFormat(string(text[:n])); ok {
+		return version, nil
+	}
+	if errors.Is(err, io.EOF) || errors.Is(err, unix.EISDIR) {
+		return 0, nil
+	}
+	return 0, err
+}
+
+// ensureStore checks that dir holds a store of a known format, and makes one in an empty dir if asked to.
+func ensureStore(dir disk.Dir, create bool, log *slog.Logger) error {
+	version, err := readFormat(dir, formatName)
+	switch {
+	case err != nil:
+		return err
+	case version > formatVersion:
+		return fmt.Errorf("%w: it is format %d and this bczfs reads up to %d; upgrade bczfs", ErrNewerFormat, version, formatVersion)
+	case version > 0:
+		return nil
+	}
+
+	names, err := dir.List(".")
+	if err != nil {
+		return err
+	}
+	names = slices.DeleteFunc(names, func(name string) bool { return name == "lost+found" })
+	begun, err := readFormat(dir, newFormatName)
+	switch unfinished := begun > 0 || slices.Equal(names, []string{newFormatName}); {
+	case err != nil:
+		return err
+	case len(names) > 0 && !unfinished && index.IsIn(names):
+		return fmt.Errorf("its file %q is missing or damaged; if it is a store, write the line %q to that file", formatName, formatLine())
+	case len(names) > 0 && !unfinished:
+		return fmt.Errorf("%w, and not empty; name a new or empty directory, or an existing store", ErrNotAStore)
+	case !create:
+		return fmt.Errorf("%w: it is empty; a writable mount creates one", ErrNotAStore)
+	}
+	if err := createStore(dir, log); err != nil {
+		return fmt.Errorf("create a store: %w", err)
+	}
+	return nil
+}
+
+func formatLine() string { return formatPrefix + strconv.Itoa(formatVersion) }
+
+// createStore names the format last, so that a crash leaves a directory that is simply created again.
+func createStore(dir disk.Dir, log *slog.Logger) error {
+	if err := os.Chmod(dir.Path("."), 0o700); err != nil {
+		log.Warn("cannot make DATA private; the files in it are", "error", err)
+	}
+	if err := errors.Join(disk.WriteFile(dir, newFormatName, []byte(formatLine()+"\n")), dir.Sync(".")); err != nil {
+		return err
+	}
+	if err := errors.Join(dir.Mkdir(segments.Dir), index.Create(dir)); err != nil {
+		return err
+	}
+	db, err := index.Open(dir, index.Options{SyncData: func() error { return nil }, NeedsTidy: func() {}, Log: log})
+	if err != nil {
+		return err
+	}
+	if err = catalog.Format(db, uint32(os.Geteuid()), uint32(os.Getegid())); err == nil {
+		err = db.Commit()
+	}
+	if err := errors.Join(err, db.Close()); err != nil {
+		return err
+	}
+	return errors.Join(disk.Publish(dir, newFormatName, formatName), syncParent(dir))
+}
+
+// syncParent makes DATA's own name durable, where its parent may be opened.
+func syncParent(dir disk.Dir) error {
+	if err := dir.Sync(".."); !errors.Is(err, os.ErrPermission) && !errors.Is(err, unix.EINVAL) {
+		return err
+	}
+	return nil
+}
+
+// lock takes the lock on DATA that all its users hold. It needs no write access, and ends with the process.
+func lock(path string, shared bool) (io.Closer, error) {
+	dir, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECTORY, 0)
+	if err != nil {
+		return nil, err
+	}
+	how := unix.LOCK_EX
+	if shared {
+		how = unix.LOCK_SH
+	}
+	if err = unix.Flock(int(dir.Fd()), how|unix.LOCK_NB); err == nil {
+		return dir, nil
+	}
+	_ = dir.Close()
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		return nil, ErrInUse
+	}
+	return nil, fmt.Errorf("lock: %w", err)
+}

@@ -1,0 +1,190 @@
+// Package catalog gives the index's records their meaning, and keeps the ones
+// that derive from others in step: reference counts, the live bytes of
+// segments, the sums per directory and the optimiser's queue.
+package catalog
+
+import (
+	"fmt"
+	"iter"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"bczfs/policies"
+	"bczfs/store/internal/index"
+	"bczfs/store/internal/record"
+)
+
+// Catalog is the typed view of an open index.
+type Catalog struct {
+	db   *index.DB
+	salt uint64
+	// afterUpdate runs after each accepted Update, with no lock held.
+	afterUpdate func()
+
+	internMu sync.Mutex // serialises Intern, and is taken before the index's locks
+	policyMu sync.RWMutex
+	policies map[record.PolicyID]policies.Policy
+	ids      map[policies.Policy]record.PolicyID
+}
+
+// Format writes the records of an empty store, whose root belongs to uid and gid.
+func Format(db *index.DB, uid, gid uint32) error {
+	c := &Catalog{db: db, afterUpdate: func() {}}
+	return c.Update(func(tx *Tx) error {
+		tx.counters = &record.Counters{NextIno: record.RootIno, NextExtent: 1, Salt: rand.Uint64()}
+		tx.putPolicy(record.DefaultPolicy, policies.Policy{})
+		now := time.Now()
+		tx.NewNode(record.Inode{
+			Mode: syscall.S_IFDIR | 0o755, UID: uid, GID: gid,
+			Atime: now, Mtime: now, Ctime: now,
+			Links: []record.Link{{Dir: 0, Count: 1}},
+		})
+		return nil
+	})
+}
+
+// Open loads what the catalog keeps in memory.
+func Open(db *index.DB, afterUpdate func()) (*Catalog, error) {
+	c := &Catalog{db: db, afterUpdate: afterUpdate}
+	return c, c.View(func(tx *Tx) error {
+		c.salt = tx.Counters().Salt
+		return c.loadPolicies(tx)
+	})
+}
+
+// Tx is one transaction. As in the index, the first failure sticks.
+// Nodes, extents and counters are edited in memory and written when it ends.
+type Tx struct {
+	*index.Tx
+	catalog  *Catalog
+	nodes    map[uint64]*Node
+	extents  map[record.ExtentID]*editedExtent
+	counters *record.Counters
+}
+
+func (c *Catalog) View(read func(*Tx) error) error {
+	return c.db.View(func(tx *index.Tx) error { return read(&Tx{Tx: tx, catalog: c}) })
+}
+
+func (c *Catalog) Update(edit func(*Tx) error) error {
+	err := c.db.Update(func(raw *index.Tx) error {
+		tx := &Tx{Tx: raw, catalog: c}
+		if err := edit(tx); err != nil {
+			return err
+		}
+		tx.saveNodes()
+		tx.saveExtents()
+		if tx.counters != nil {
+			tx.Put(record.In(record.CountersTable).String(), tx.counters.Encode())
+		}
+		return nil
+	})
+	if err == nil {
+		c.afterUpdate()
+	}
+	return err
+}
+
+// Counters returns the store's counters.
+func (tx *Tx) Counters() record.Counters {
+	if tx.counters != nil {
+		return *tx.counters
+	}
+	counters, err := record.DecodeCounters(tx.Get(record.In(record.CountersTable).String()))
+	tx.check(err, "the counters")
+	return counters
+}
+
+func (tx *Tx) editCounters() *record.Counters {
+	if tx.counters == nil {
+		tx.counters = new(tx.Counters())
+	}
+	return tx.counters
+}
+
+// check fails the transaction if a record could not be decoded, and reports whether it could.
+func (tx *Tx) check(err error, what string) bool {
+	if err != nil {
+		tx.Fail(fmt.Errorf("%w: %s: %w", index.ErrDamaged, what, err))
+	}
+	return err == nil
+}
+
+func (tx *Tx) missing(what string, id uint64) {
+	tx.Fail(fmt.Errorf("%w: %s %d is missing", index.ErrDamaged, what, id))
+}
+
+// numbered yields the records whose key is prefix and a number, from the number first on.
+func (tx *Tx) numbered(prefix record.Key, first uint64) iter.Seq2[uint64, []byte] {
+	return func(yield func(uint64, []byte) bool) {
+		for key, value := range tx.Scan(slices.Clone(prefix).Number(first).String(), prefix.End()) {
+			n, rest, ok := record.CutNumber(key[len(prefix):])
+			if ok && rest == "" && !yield(n, value) {
+				return
+			}
+		}
+	}
+}
+
+// numbers decodes a record of exactly count numbers.
+func (tx *Tx) numbers(value []byte, count int) []uint64 {
+	numbers, err := record.DecodeNumbers(value)
+	if err == nil && len(numbers) != count {
+		err = fmt.Errorf("it has %d numbers, not %d", len(numbers), count)
+	}
+	if !tx.check(err, "a list of numbers") {
+		return make([]uint64, count)
+	}
+	return numbers
+}
+
+// Listed returns up to limit of the ids in a table, from first on.
+func (tx *Tx) Listed(table record.Table, first uint64, limit int) []uint64 {
+	var ids []uint64
+	for id := range tx.numbered(record.In(table), first) {
+		if ids = append(ids, id); len(ids) == limit {
+			break
+		}
+	}
+	return ids
+}
+
+// List puts an id in a table, with the numbers that go with it.
+func (tx *Tx) List(table record.Table, id uint64, numbers ...uint64) {
+	tx.Put(record.In(table).Number(id).String(), record.Numbers(numbers...))
+}
+
+// Listing returns the numbers that go with an id, and whether the table has it.
+func (tx *Tx) Listing(table record.Table, id uint64) (numbers []uint64, listed bool) {
+	value := tx.Get(record.In(table).Number(id).String())
+	numbers, err := record.DecodeNumbers(value)
+	return numbers, tx.check(err, "a listing") && value != nil
+}
+
+// Unlist takes an id out of a table.
+func (tx *Tx) Unlist(table record.Table, id uint64) {
+	if key := record.In(table).Number(id).String(); tx.Get(key) != nil {
+		tx.Delete(key)
+	}
+}
+
+// EachListed calls visit with each run of up to batch ids in a table, outside any transaction.
+func (c *Catalog) EachListed(table record.Table, batch int, visit func(ids []uint64) error) error {
+	for next := uint64(0); ; {
+		var ids []uint64
+		err := c.View(func(tx *Tx) error {
+			ids = tx.Listed(table, next, batch)
+			return nil
+		})
+		if err != nil || len(ids) == 0 {
+			return err
+		}
+		next = ids[len(ids)-1] + 1
+		if err := visit(ids); err != nil {
+			return err
+		}
+	}
+}

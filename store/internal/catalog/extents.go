@@ -1,0 +1,248 @@
+package catalog
+
+import (
+	"cmp"
+	"fmt"
+	"iter"
+	"slices"
+
+	"github.com/zeebo/xxh3"
+
+	"bczfs/store/internal/index"
+	"bczfs/store/internal/record"
+)
+
+type editedExtent struct {
+	record.Extent
+	// savedIn is the segment that the extent was in before the transaction, 0 if it is new.
+	savedIn record.SegmentID
+	thinned bool
+}
+
+// Extent returns an extent's record, or nil.
+func (tx *Tx) Extent(id record.ExtentID) *record.Extent {
+	if edited := tx.extents[id]; edited != nil {
+		return &edited.Extent
+	}
+	value := tx.Get(record.ExtentKey(id).String())
+	if value == nil {
+		return nil
+	}
+	extent, err := record.DecodeExtent(value)
+	if !tx.check(err, "an extent") {
+		return nil
+	}
+	return &extent
+}
+
+// Span is a slice together with its extent: all that is needed to read it.
+type Span struct {
+	record.Slice
+	In record.Extent
+}
+
+// Spans returns a file's slices cut to [from, to), with their extents.
+func (tx *Tx) Spans(ino uint64, from, to int64) (spans []Span) {
+	for slice := range tx.Slices(ino, from, to) {
+		extent := tx.Extent(slice.Extent)
+		if extent == nil {
+			tx.missing("extent", uint64(slice.Extent))
+			return nil
+		}
+		if slice.Offset+slice.Length > extent.Length {
+			tx.Fail(fmt.Errorf("%w: a slice runs past the end of extent %d", index.ErrDamaged, slice.Extent))
+			return nil
+		}
+		spans = append(spans, Span{slice.Clip(from, to), *extent})
+	}
+	return spans
+}
+
+func (tx *Tx) editExtent(id record.ExtentID) *editedExtent {
+	if edited := tx.extents[id]; edited != nil {
+		return edited
+	}
+	extent := tx.Extent(id)
+	if extent == nil {
+		tx.missing("extent", uint64(id))
+		return nil
+	}
+	return tx.trackExtent(id, &editedExtent{Extent: *extent, savedIn: extent.Segment})
+}
+
+func (tx *Tx) trackExtent(id record.ExtentID, edited *editedExtent) *editedExtent {
+	if tx.extents == nil {
+		tx.extents = map[record.ExtentID]*editedExtent{}
+	}
+	tx.extents[id] = edited
+	return edited
+}
+
+// NewExtent gives an extent an id. It is kept only if the transaction places a slice of it.
+func (tx *Tx) NewExtent(extent record.Extent) record.ExtentID {
+	counters := tx.editCounters()
+	id := counters.NextExtent
+	counters.NextExtent++
+	tx.trackExtent(id, &editedExtent{Extent: extent})
+	return id
+}
+
+// MoveExtent records that an extent's stored bytes were copied to another segment.
+func (tx *Tx) MoveExtent(id record.ExtentID, to record.Location) {
+	if extent := tx.editExtent(id); extent != nil {
+		extent.Location = to
+	}
+}
+
+// MarkThinned has the collector measure how much of an extent is still in use.
+func (tx *Tx) MarkThinned(id record.ExtentID) {
+	if extent := tx.editExtent(id); extent != nil {
+		extent.thinned = true
+	}
+}
+
+func (tx *Tx) saveExtents() {
+	if len(tx.extents) == 0 {
+		return
+	}
+	liveChange := map[record.SegmentID]int64{}
+	for id, extent := range tx.extents {
+		nowIn := extent.Segment
+		if key := record.ExtentKey(id).String(); extent.References > 0 {
+			tx.Put(key, extent.Encode())
+			if extent.thinned {
+				tx.List(record.ThinnedTable, uint64(id))
+			}
+		} else {
+			nowIn = 0
+			tx.Delete(key)
+			tx.ForgetFingerprints(id)
+			tx.Unlist(record.ThinnedTable, uint64(id))
+			tx.Unlist(record.UnderfullTable, uint64(id))
+		}
+		if extent.savedIn != nowIn && extent.savedIn != 0 {
+			tx.Delete(record.MemberKey(extent.savedIn, id))
+			liveChange[extent.savedIn] -= extent.Stored
+		}
+		if extent.savedIn != nowIn && nowIn != 0 {
+			tx.Put(record.MemberKey(nowIn, id), nil)
+			liveChange[nowIn] += extent.Stored
+		}
+	}
+	for segment, change := range liveChange {
+		if key, live := record.SegmentKey(segment).String(), tx.LiveBytes(segment)+change; live == 0 {
+			tx.Delete(key)
+		} else {
+			tx.Put(key, record.Numbers(uint64(live)))
+		}
+	}
+}
+
+// LiveBytes returns the stored size of the extents in a segment.
+func (tx *Tx) LiveBytes(segment record.SegmentID) int64 {
+	value := tx.Get(record.SegmentKey(segment).String())
+	if value == nil {
+		return 0
+	}
+	return int64(tx.numbers(value, 1)[0])
+}
+
+// Members yields the extents in a segment.
+func (tx *Tx) Members(segment record.SegmentID) iter.Seq[record.ExtentID] {
+	return func(yield func(record.ExtentID) bool) {
+		for id := range tx.numbered(record.SegmentKey(segment).Part(record.MemberPart), 0) {
+			if !yield(record.ExtentID(id)) {
+				return
+			}
+		}
+	}
+}
+
+// LastSegment returns the highest segment from first on that holds an extent, or 0.
+func (tx *Tx) LastSegment(first record.SegmentID) (last record.SegmentID) {
+	for id := range tx.numbered(record.In(record.SegmentTable), uint64(first)) {
+		last = record.SegmentID(id)
+	}
+	return last
+}
+
+// DeadBytes returns the stored bytes of an extent that no slice covers.
+func (tx *Tx) DeadBytes(id record.ExtentID) int64 {
+	extent := tx.Extent(id)
+	if extent == nil {
+		return 0
+	}
+	references := slices.SortedFunc(tx.References(id), func(a, b Reference) int { return cmp.Compare(a.Offset, b.Offset) })
+	dead, covered := extent.Stored, int64(0)
+	for _, reference := range references {
+		if from, to := max(covered, reference.Offset), reference.Offset+reference.Length; from < to {
+			dead -= extent.Share(from, to-from).Stored
+			covered = to
+		}
+	}
+	return dead
+}
+
+// Fingerprint hashes data together with the terms it is encoded under, since only pieces on equal terms are shared.
+func (c *Catalog) Fingerprint(data []byte, tag record.PolicyID, budgetNs int64) record.Fingerprint {
+	seed := xxh3.HashSeed(record.Numbers(uint64(tag), uint64(budgetNs)), c.salt)
+	return record.Fingerprint(xxh3.HashSeed(data, seed) & record.FingerprintMask)
+}
+
+// Piece is a place in an extent where bytes with some fingerprint start.
+type Piece struct {
+	Fingerprint record.Fingerprint
+	Offset      int64
+}
+
+// Remember lets Recall find the pieces of an extent, in place of any it had.
+func (tx *Tx) Remember(id record.ExtentID, pieces []Piece) {
+	tx.ForgetFingerprints(id)
+	fingerprints := make([]uint64, len(pieces))
+	for i, piece := range pieces {
+		fingerprints[i] = uint64(piece.Fingerprint)
+		tx.Put(record.FingerprintKey(piece.Fingerprint), record.Numbers(uint64(id), uint64(piece.Offset)))
+	}
+	tx.Put(record.ExtentKey(id).Part(record.FingerprintsPart).String(), record.Numbers(fingerprints...))
+}
+
+// Recall returns where bytes with a fingerprint are stored. The extent is 0 if nowhere.
+func (tx *Tx) Recall(fingerprint record.Fingerprint) (extent record.ExtentID, offset int64) {
+	value := tx.Get(record.FingerprintKey(fingerprint))
+	if value == nil {
+		return 0, 0
+	}
+	place := tx.numbers(value, 2)
+	return record.ExtentID(place[0]), int64(min(place[1], record.MaxExtentBytes))
+}
+
+// ForgetFingerprints keeps new data from being shared with an extent.
+func (tx *Tx) ForgetFingerprints(id record.ExtentID) {
+	key := record.ExtentKey(id).Part(record.FingerprintsPart).String()
+	value := tx.Get(key)
+	fingerprints, err := record.DecodeNumbers(value)
+	if !tx.check(err, "an extent's fingerprints") || value == nil {
+		return
+	}
+	for _, fingerprint := range fingerprints {
+		if owner, _ := tx.Recall(record.Fingerprint(fingerprint)); owner == id {
+			tx.Delete(record.FingerprintKey(record.Fingerprint(fingerprint)))
+		}
+	}
+	tx.Delete(key)
+}
+
+// Retire makes all slices of an extent pending, so that the optimiser moves them into new extents.
+func (tx *Tx) Retire(id record.ExtentID) {
+	tx.ForgetFingerprints(id)
+	tx.Unlist(record.UnderfullTable, uint64(id))
+	for _, reference := range slices.Collect(tx.References(id)) {
+		if reference.Tag == record.Pending {
+			continue
+		}
+		if file := tx.Edit(reference.Ino); file != nil {
+			reference.Tag = record.Pending
+			tx.Place(file, reference.Slice)
+		}
+	}
+}

@@ -1,0 +1,192 @@
+package catalog
+
+import (
+	"iter"
+	"slices"
+
+	"bczfs/store/internal/record"
+)
+
+// Node is an inode with its number.
+type Node struct {
+	Ino uint64
+	record.Inode
+
+	// saved is the inode before the transaction, nil if it is new or not being edited.
+	saved      *record.Inode
+	reconsider bool
+	removed    bool
+}
+
+// Node returns an inode for reading, or nil.
+func (tx *Tx) Node(ino uint64) *Node {
+	if node := tx.nodes[ino]; node != nil {
+		return node
+	}
+	value := tx.Get(record.NodeKey(ino).String())
+	if value == nil {
+		return nil
+	}
+	inode, err := record.DecodeInode(value)
+	if !tx.check(err, "an inode") {
+		return nil
+	}
+	return &Node{Ino: ino, Inode: inode}
+}
+
+// Edit returns an inode that is saved when the transaction ends, or nil.
+func (tx *Tx) Edit(ino uint64) *Node {
+	node := tx.Node(ino)
+	if node != nil && tx.nodes[ino] == nil {
+		node.saved = new(node.Inode)
+		node.Links = slices.Clone(node.Links)
+		tx.track(node)
+	}
+	return node
+}
+
+func (tx *Tx) track(node *Node) {
+	if tx.nodes == nil {
+		tx.nodes = map[uint64]*Node{}
+	}
+	tx.nodes[node.Ino] = node
+}
+
+// NewNode gives an inode a number and returns it for editing.
+func (tx *Tx) NewNode(inode record.Inode) *Node {
+	counters := tx.editCounters()
+	node := &Node{Ino: counters.NextIno, Inode: inode}
+	counters.NextIno++
+	counters.Inodes++
+	tx.track(node)
+	return node
+}
+
+// Remove deletes an edited orphan that has no slices left.
+func (tx *Tx) Remove(node *Node) {
+	for _, name := range tx.XattrNames(node) {
+		tx.Delete(xattrKey(node.Ino, name))
+	}
+	node.removed = true
+	tx.editCounters().Inodes--
+}
+
+func (tx *Tx) saveNodes() {
+	// Directories go first, since a file's sums are kept under its directory's new place.
+	for _, node := range tx.nodes {
+		if node.IsDir() {
+			tx.moveFolder(node)
+		}
+	}
+	for _, node := range tx.nodes {
+		if node.IsFile() {
+			tx.retally(node)
+		}
+		wasOrphan := node.saved != nil && node.saved.Orphaned()
+		if isOrphan := node.Orphaned() && !node.removed; isOrphan && !wasOrphan {
+			tx.List(record.OrphanTable, node.Ino)
+		} else if wasOrphan && !isOrphan {
+			tx.Unlist(record.OrphanTable, node.Ino)
+		}
+		if key := record.NodeKey(node.Ino).String(); node.removed {
+			tx.Delete(key)
+		} else {
+			tx.Put(key, node.Encode())
+		}
+	}
+}
+
+func (tx *Tx) moveFolder(dir *Node) {
+	var folder []byte
+	if dir.saved != nil && !dir.saved.Orphaned() {
+		if !dir.Orphaned() && dir.Home() == dir.saved.Home() {
+			return
+		}
+		key := record.FolderKey(dir.saved.Home(), dir.Ino)
+		folder = tx.Get(key)
+		tx.Delete(key)
+	}
+	if !dir.Orphaned() {
+		tx.Put(record.FolderKey(dir.Home(), dir.Ino), folder)
+	}
+}
+
+func (tx *Tx) retally(file *Node) {
+	old, tally := file.saved, record.TallyOf(&file.Inode)
+	moved := old == nil || file.removed || old.Home() != file.Home()
+	changed := moved || !record.TallyOf(old).Equal(tally)
+	if changed || file.reconsider {
+		tx.requeue(file)
+	}
+	if !changed {
+		return
+	}
+	if old != nil {
+		tx.editFolder(old.Home(), func(folder *record.Folder) {
+			folder.Add(record.TallyOf(old), -1)
+			if !moved {
+				folder.Add(tally, 1)
+			}
+		})
+	}
+	if moved && !file.removed {
+		tx.editFolder(file.Home(), func(folder *record.Folder) { folder.Add(tally, 1) })
+	}
+}
+
+func (tx *Tx) requeue(file *Node) {
+	pending := !file.Orphaned() && len(file.Usage.ByTag) > 0
+	if pending && file.Usage.ByTag[0].Tag != record.Pending {
+		policy, _ := tx.PolicyOf(file)
+		pending = file.Usage.PendingBytes(policy) > 0
+	}
+	if pending && !file.Queued {
+		tx.List(record.PendingFileTable, file.Ino)
+	} else if file.Queued && !pending {
+		tx.Unlist(record.PendingFileTable, file.Ino)
+	}
+	file.Queued = pending
+}
+
+// editFolder edits the sums of a directory, or of the orphans if dir is 0.
+func (tx *Tx) editFolder(dir uint64, edit func(*record.Folder)) {
+	var parent uint64
+	if dir != 0 {
+		node := tx.Named(dir)
+		if node == nil {
+			return
+		}
+		parent = node.Home()
+	}
+	folder := tx.Folder(parent, dir)
+	edit(&folder)
+	tx.Put(record.FolderKey(parent, dir), folder.Encode())
+}
+
+// Folder returns the sums of the files at home in dir. Folder(0, 0) sums the orphans.
+func (tx *Tx) Folder(parent, dir uint64) record.Folder {
+	folder, err := record.DecodeFolder(tx.Get(record.FolderKey(parent, dir)))
+	tx.check(err, "a directory's sums")
+	return folder
+}
+
+// Subdirs yields the directories in dir, each with its sums, from the inode first on.
+func (tx *Tx) Subdirs(dir, first uint64) iter.Seq2[uint64, record.Folder] {
+	return func(yield func(uint64, record.Folder) bool) {
+		for ino, value := range tx.numbered(record.In(record.FolderTable).Number(dir), first) {
+			folder, err := record.DecodeFolder(value)
+			if !tx.check(err, "a directory's sums") || !yield(ino, folder) {
+				return
+			}
+		}
+	}
+}
+
+// Named returns an inode that another record names, and fails the transaction if there is none.
+func (tx *Tx) Named(ino uint64) *Node {
+	node := tx.Node(ino)
+	if node == nil {
+		tx.missing("inode", ino)
+	}
+	return node
+}

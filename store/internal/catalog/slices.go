@@ -1,0 +1,91 @@
+package catalog
+
+import (
+	"iter"
+	"slices"
+
+	"bczfs/store/internal/record"
+)
+
+// Slices yields, whole and in order, a file's slices that overlap [from, to).
+func (tx *Tx) Slices(ino uint64, from, to int64) iter.Seq[record.Slice] {
+	return func(yield func(record.Slice) bool) {
+		if from >= to {
+			return
+		}
+		prefix := record.NodeKey(ino).Part(record.SlicePart)
+		for key, value := range tx.Scan(record.SliceKey(ino, from+1), prefix.End()) {
+			slice, err := record.DecodeSlice(key[len(prefix):], value)
+			if !tx.check(err, "a slice") || slice.Start >= to || !yield(slice) || slice.End() >= to {
+				return
+			}
+		}
+	}
+}
+
+// Clipped returns a file's slices cut to [from, to).
+func (tx *Tx) Clipped(ino uint64, from, to int64) (clipped []record.Slice) {
+	for slice := range tx.Slices(ino, from, to) {
+		clipped = append(clipped, slice.Clip(from, to))
+	}
+	return clipped
+}
+
+// Punch makes [from, to) of an edited file a hole.
+func (tx *Tx) Punch(file *Node, from, to int64) {
+	for _, slice := range slices.Collect(tx.Slices(file.Ino, from, to)) {
+		tx.link(file, slice, -1)
+		for _, kept := range []record.Slice{slice.Clip(slice.Start, from), slice.Clip(to, slice.End())} {
+			if kept.Length > 0 {
+				tx.link(file, kept, 1)
+			}
+		}
+	}
+}
+
+// Place puts a slice in an edited file, over whatever is there.
+func (tx *Tx) Place(file *Node, slice record.Slice) {
+	tx.Punch(file, slice.Start, min(slice.End(), file.Size))
+	tx.link(file, slice, 1)
+	file.Size = max(file.Size, slice.End())
+}
+
+// link adds a slice with its reference, or removes them if sign is -1.
+func (tx *Tx) link(file *Node, slice record.Slice, sign int64) {
+	extent := tx.editExtent(slice.Extent)
+	if extent == nil {
+		return
+	}
+	extent.References += sign
+	file.Usage.Add(slice.UsageIn(&extent.Extent), sign)
+	sliceKey := record.SliceKey(file.Ino, slice.End())
+	referenceKey := record.ReferenceKey(slice.Extent, file.Ino, slice.End())
+	if sign > 0 {
+		tx.Put(sliceKey, slice.Encode())
+		tx.Put(referenceKey, nil)
+		return
+	}
+	tx.Delete(sliceKey)
+	tx.Delete(referenceKey)
+	extent.thinned = true
+}
+
+// Reference is a slice seen from its extent.
+type Reference struct {
+	Ino uint64
+	record.Slice
+}
+
+// References yields the slices that point into an extent.
+func (tx *Tx) References(id record.ExtentID) iter.Seq[Reference] {
+	return func(yield func(Reference) bool) {
+		prefix := record.ExtentKey(id).Part(record.ReferencePart)
+		for key := range tx.Scan(prefix.String(), prefix.End()) {
+			ino, end, _ := record.CutNumber(key[len(prefix):])
+			slice, err := record.DecodeSlice(end, tx.Get(record.NodeKey(ino).Part(record.SlicePart).Name(end)))
+			if !tx.check(err, "an extent's reference") || !yield(Reference{ino, slice}) {
+				return
+			}
+		}
+	}
+}

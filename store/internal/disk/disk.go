@@ -1,0 +1,89 @@
+// Package disk is the one seam between a store and the filesystem under it,
+// so that tests can fail any write or drop what was never synced.
+package disk
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"syscall"
+)
+
+// Dir is the DATA directory. Names are relative to it.
+type Dir interface {
+	// Create opens name for writing, empty and private to its owner.
+	Create(name string) (File, error)
+	Open(name string) (File, error)
+	OpenForWriting(name string) (File, error)
+	Mkdir(name string) error
+	Rename(from, to string) error
+	Remove(name string) error
+	// List returns the names in a directory, "." for DATA itself.
+	List(dir string) ([]string, error)
+	// Sync makes the names in a directory durable.
+	Sync(dir string) error
+	Stat(name string) (Info, error)
+	Space() (Space, error)
+
+	// Path is for bbolt, which opens its file itself.
+	Path(name string) string
+	// Transact runs one atomic, durable change that bbolt makes to name.
+	Transact(name string, change func() error) error
+}
+
+// File is a file in DATA.
+type File interface {
+	io.ReaderAt
+	io.WriterAt
+	io.Closer
+	// Sync makes the bytes and the length durable.
+	Sync() error
+	Truncate(size int64) error
+	// StartWriteback hints that a range is complete, so a later Sync has less to wait for.
+	StartWriteback(offset, length int64)
+	// Discard frees a range, which then reads as zeros.
+	Discard(offset, length int64) error
+}
+
+// Info gives a file's length and the bytes it occupies.
+type Info struct {
+	Size, Allocated int64
+}
+
+// Space describes the filesystem that holds DATA, in bytes.
+type Space struct {
+	Capacity, Free int64
+}
+
+// IsFull reports whether err says that the disk or the quota is used up.
+func IsFull(err error) bool {
+	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
+}
+
+// IsMissing reports whether err says that a file does not exist.
+func IsMissing(err error) bool { return errors.Is(err, fs.ErrNotExist) }
+
+// WriteFile creates name with the given contents and syncs it.
+func WriteFile(dir Dir, name string, contents []byte) error {
+	file, err := dir.Create(name)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if _, err := file.WriteAt(contents, 0); err != nil {
+		return err
+	}
+	return file.Sync()
+}
+
+// Publish durably gives a finished file in DATA its final name.
+func Publish(dir Dir, temporary, final string) error {
+	if err := dir.Rename(temporary, final); err != nil {
+		return err
+	}
+	if err := dir.Sync("."); err != nil {
+		return fmt.Errorf("publish %s: %w", final, err)
+	}
+	return nil
+}

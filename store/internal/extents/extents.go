@@ -1,0 +1,124 @@
+// Package extents turns data into checksummed extents in segments, and back.
+package extents
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"sync"
+	"time"
+
+	"github.com/zeebo/xxh3"
+
+	"bczfs/bicrit"
+	"bczfs/store/internal/cache"
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/pool"
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/segments"
+)
+
+// ErrUnreadable is wrapped by every failure to get an extent's contents.
+var ErrUnreadable = errors.New("stored data is unreadable")
+
+// Write appends an extent to a segment, which stays pinned, and returns its record.
+func Write(to *segments.Set, stream segments.Stream, encoded *Encoded) (record.Extent, error) {
+	extent := encoded.Extent
+	extent.Checksum = xxh3.Hash(encoded.stored)
+	var err error
+	extent.Location, err = to.Append(stream, encoded.stored)
+	return extent, err
+}
+
+// ReadStored fills stored with an extent's stored bytes and checks them.
+func ReadStored(from *segments.Set, extent *record.Extent, stored []byte) error {
+	if err := from.Read(extent.Location, stored); err != nil {
+		return fmt.Errorf("%w: %w", ErrUnreadable, err)
+	}
+	if xxh3.Hash(stored) != extent.Checksum {
+		return fmt.Errorf("%w: %s fails a checksum at byte %d", ErrUnreadable, segments.Name(extent.Segment), extent.Offset)
+	}
+	return nil
+}
+
+// Timing sums real decodes, beside what the model predicted for the same extents.
+type Timing struct {
+	Bytes, PredictedNs, MeasuredNs int64
+}
+
+// Reader reads extents through a cache of its own.
+type Reader struct {
+	segments *segments.Set
+	Cache    *cache.Cache
+
+	mu      sync.Mutex
+	timings map[record.PolicyID]Timing
+}
+
+func NewReader(from *segments.Set, cacheBytes int64) *Reader {
+	return &Reader{segments: from, Cache: cache.New(cacheBytes), timings: map[record.PolicyID]Timing{}}
+}
+
+// Read fills into with a span's bytes. scan says that they will not be wanted again.
+func (r *Reader) Read(span *catalog.Span, into []byte, scan bool) error {
+	if scan && span.Length == span.In.Length && !r.Cache.Has(span.Extent) {
+		r.Cache.CountMiss()
+		return r.Decode(&span.In, into)
+	}
+	use := cache.Use{Bytes: span.Length, Scan: scan}
+	entry, err := r.load(span, use)
+	if err != nil {
+		return err
+	}
+	defer r.Cache.Release(entry, use)
+	copy(into, entry.Data[span.Offset:span.Offset+span.Length])
+	return nil
+}
+
+// Preload decodes a span's extent into the cache. A failure is left for Read to report.
+func (r *Reader) Preload(span *catalog.Span) {
+	if r.Cache.Has(span.Extent) {
+		return
+	}
+	if entry, err := r.load(span, cache.Use{}); err == nil {
+		r.Cache.Release(entry, cache.Use{})
+	}
+}
+
+func (r *Reader) load(span *catalog.Span, use cache.Use) (*cache.Entry, error) {
+	return r.Cache.Get(span.Extent, span.In.Length, use, func(into []byte) error { return r.Decode(&span.In, into) })
+}
+
+// Decode fills into with a whole extent, past the cache.
+func (r *Reader) Decode(extent *record.Extent, into []byte) error {
+	if extent.Coding == record.Raw {
+		return ReadStored(r.segments, extent, into)
+	}
+	stored := pool.Get(int(extent.Stored))
+	defer pool.Put(stored)
+	if err := ReadStored(r.segments, extent, stored); err != nil {
+		return err
+	}
+	// Faulting in a new buffer is no part of the decode time.
+	for i := 0; i < len(into); i += 4096 {
+		into[i] = 0
+	}
+	start := time.Now()
+	if err := bicrit.Decode(into, stored); err != nil {
+		return fmt.Errorf("%w: %s at byte %d: %w", ErrUnreadable, segments.Name(extent.Segment), extent.Offset, err)
+	}
+	elapsed := time.Since(start)
+
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	sum := r.timings[extent.Policy]
+	r.timings[extent.Policy] = Timing{sum.Bytes + extent.Length, sum.PredictedNs + extent.PredictedNs, sum.MeasuredNs + elapsed.Nanoseconds()}
+	return nil
+}
+
+// Timings returns the decodes so far, by the policy that each extent was encoded under.
+func (r *Reader) Timings() map[record.PolicyID]Timing {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return maps.Clone(r.timings)
+}

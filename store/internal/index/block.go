@@ -1,0 +1,96 @@
+package index
+
+import (
+	"encoding/binary"
+	"fmt"
+	"hash/crc32"
+
+	"bczfs/store/internal/wire"
+)
+
+const (
+	// lastKey ends the last block. Every record's key sorts before it.
+	lastKey = "\xff"
+	// Four blocks with their keys fill one 4 KiB bbolt page.
+	blockRecordBytes = 950
+	checksumSize     = 4
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// block is one bbolt value: all records with after < key <= upTo.
+//
+// Grouping records saves bbolt's 16 bytes for each and lets keys share prefixes.
+// Since the range is under the checksum, a block also proves which keys do not
+// exist: damage cannot turn data into a hole or make a file vanish.
+type block struct {
+	after, upTo string
+	records     []byte
+	checksum    uint32
+	size        int
+}
+
+func (b block) covers(key string) bool { return b.after < key && key <= b.upTo }
+
+// seal puts the checksum of key and value into the value's first bytes.
+func seal(key string, value []byte) []byte {
+	binary.LittleEndian.PutUint32(value, checksumOf([]byte(key), value[checksumSize:]))
+	return value
+}
+
+func unseal(key, value []byte) (wire.Reader, error) {
+	if len(value) < checksumSize || binary.LittleEndian.Uint32(value) != checksumOf(key, value[checksumSize:]) {
+		return wire.Reader{}, fmt.Errorf("%w: a block fails its checksum", ErrDamaged)
+	}
+	return wire.NewReader(value[checksumSize:]), nil
+}
+
+func checksumOf(key, body []byte) uint32 {
+	return crc32.Update(crc32.Checksum(key, castagnoli), castagnoli, body)
+}
+
+func encodeBlock(after, upTo string, records []change) []byte {
+	w := make(wire.Writer, checksumSize, blockRecordBytes+64)
+	w.Text(after)
+	return seal(upTo, appendChanges(w, records))
+}
+
+func decodeBlock(key, value []byte) (block, error) {
+	fields, err := unseal(key, value)
+	if err != nil {
+		return block{}, err
+	}
+	b := block{
+		after:    fields.Text(),
+		upTo:     string(key),
+		checksum: binary.LittleEndian.Uint32(value),
+		size:     len(key) + len(value),
+	}
+	b.records = fields.Rest()
+	if err := fields.Finish(); err != nil {
+		return block{}, fmt.Errorf("%w: %w", ErrDamaged, err)
+	}
+	return b, nil
+}
+
+func recordBytes(records []change) int {
+	total, previous := 0, ""
+	for _, record := range records {
+		total += record.encodedSize(previous)
+		previous = record.key
+	}
+	return total
+}
+
+// firstBlockLength says how many records go in the next block, aiming at target bytes.
+func firstBlockLength(records []change, target int) int {
+	size, previous := 0, ""
+	for i, record := range records {
+		grown := size + record.encodedSize(previous)
+		if i > 0 && (size >= target || grown > blockRecordBytes) {
+			return i
+		}
+		size, previous = grown, record.key
+	}
+	return len(records)
+}

@@ -1,0 +1,146 @@
+package index
+
+import (
+	"errors"
+	"fmt"
+
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/wire"
+)
+
+// The copy holds every record as of the start of one journal file: a frame with
+// that position, frames of records in key order, and an empty frame.
+const (
+	copyName       = "index.copy"
+	newCopyName    = "index.copy.new"
+	copyFrameBytes = 256 << 10
+)
+
+// writeCopy replaces the copy with the records of t, unless t proves damaged.
+func writeCopy(t *tree) error {
+	file, err := t.dir.Create(newCopyName)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	out := copyWriter{file: file}
+	if err = out.writeTree(t); err == nil {
+		err = file.Sync()
+	}
+	if err != nil {
+		return errors.Join(err, t.dir.Remove(newCopyName))
+	}
+	return disk.Publish(t.dir, newCopyName, copyName)
+}
+
+type copyWriter struct {
+	file   disk.File
+	offset int64
+}
+
+func (w *copyWriter) writeTree(t *tree) error {
+	header := newFrame()
+	t.state.applied.appendTo(&header)
+	if err := w.write(header); err != nil {
+		return err
+	}
+	var records []change
+	size := 0
+	err := t.read(func(r *treeReader) error {
+		return r.eachBlock(func(b block) error {
+			inBlock, err := decodeChanges(b.records)
+			if err != nil {
+				return fmt.Errorf("%w: %w", ErrDamaged, err)
+			}
+			records, size = append(records, inBlock...), size+b.size
+			if len(records) > 0 && (size >= copyFrameBytes || b.upTo == lastKey) {
+				err = w.write(appendChanges(newFrame(), records))
+				records, size = records[:0], 0
+			}
+			return err
+		})
+	})
+	if err != nil {
+		return err
+	}
+	return w.write(newFrame())
+}
+
+func (w *copyWriter) write(frame []byte) error {
+	n, err := w.file.WriteAt(finishFrame(frame, w.offset), w.offset)
+	w.offset += int64(n)
+	return err
+}
+
+// copyPosition returns the place in the journal that the copy is current to.
+func copyPosition(dir disk.Dir) (position, error) {
+	frames, file, err := openFrames(dir, copyName, 0)
+	if err != nil {
+		return position{}, copyError(err)
+	}
+	defer file.Close()
+	return readCopyHeader(frames)
+}
+
+func readCopyHeader(frames *frameReader) (position, error) {
+	payload, err := frames.next()
+	if err != nil {
+		return position{}, copyError(err)
+	}
+	fields := wire.NewReader(payload)
+	at := readPosition(&fields)
+	return at, copyError(fields.Finish())
+}
+
+// all visits the copy's records and then every later commit.
+func (r replay) all() (position, error) {
+	start, err := r.copy()
+	if err != nil {
+		return position{}, err
+	}
+	return r.from(start)
+}
+
+// copy visits the copy's records and returns where in the journal to go on.
+func (r replay) copy() (position, error) {
+	frames, file, err := openFrames(r.dir, copyName, 0)
+	if err != nil {
+		return position{}, copyError(err)
+	}
+	defer file.Close()
+	start, err := readCopyHeader(frames)
+	for err == nil {
+		var changes []change
+		payload, frameErr := frames.next()
+		if frameErr == nil {
+			changes, frameErr = decodeChanges(payload)
+		}
+		if frameErr != nil {
+			if err = r.gap(copyError(frameErr)); err != nil {
+				break
+			}
+			if more, err := frames.skipToFrame(); !more {
+				return start, err
+			}
+			continue
+		}
+		if err = r.visit(changes, start); len(changes) == 0 {
+			break
+		}
+	}
+	return start, err
+}
+
+func copyError(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: %s: %w", ErrDamaged, copyName, err)
+}
+
+func ignoreMissing(err error) error {
+	if disk.IsMissing(err) {
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,104 @@
+package index
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"io"
+
+	"github.com/zeebo/xxh3"
+
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/wire"
+)
+
+// The journal and the copy are both runs of frames: magic, checksum, length, payload.
+const (
+	frameMagic      = "bczf"
+	frameLengthAt   = len(frameMagic) + 8
+	frameHeaderSize = frameLengthAt + 4
+)
+
+// errBadFrame reports bytes that are no frame: a torn write, or damage.
+var errBadFrame = errors.New("a frame is cut short or fails its checksum")
+
+// newFrame returns room for a header, to which the caller appends the payload.
+func newFrame() wire.Writer { return make(wire.Writer, frameHeaderSize, 1024) }
+
+// finishFrame fills in the header. The checksum covers the offset, so a frame is valid in one place only.
+func finishFrame(frame []byte, offset int64) []byte {
+	copy(frame, frameMagic)
+	binary.LittleEndian.PutUint32(frame[frameLengthAt:], uint32(len(frame)-frameHeaderSize))
+	binary.LittleEndian.PutUint64(frame[len(frameMagic):], xxh3.HashSeed(frame[frameLengthAt:], uint64(offset)))
+	return frame
+}
+
+type frameReader struct {
+	file         io.ReaderAt
+	offset, size int64
+}
+
+// openFrames returns a reader at offset, and the file for the caller to close.
+func openFrames(dir disk.Dir, name string, offset int64) (*frameReader, io.Closer, error) {
+	file, err := dir.Open(name)
+	if err != nil {
+		return nil, nil, err
+	}
+	info, err := dir.Stat(name)
+	if err != nil {
+		return nil, nil, errors.Join(err, file.Close())
+	}
+	return &frameReader{file: file, offset: offset, size: info.Size}, file, nil
+}
+
+// next returns a payload, io.EOF at the exact end of the file, or errBadFrame.
+func (r *frameReader) next() ([]byte, error) {
+	left := r.size - r.offset
+	if left == 0 {
+		return nil, io.EOF
+	}
+	if left < int64(frameHeaderSize) {
+		return nil, errBadFrame
+	}
+	var header [frameHeaderSize]byte
+	if _, err := r.file.ReadAt(header[:], r.offset); err != nil {
+		return nil, err
+	}
+	length := int64(frameHeaderSize) + int64(binary.LittleEndian.Uint32(header[frameLengthAt:]))
+	if string(header[:len(frameMagic)]) != frameMagic || length > left {
+		return nil, errBadFrame
+	}
+	frame := make([]byte, length)
+	if _, err := r.file.ReadAt(frame, r.offset); err != nil {
+		return nil, err
+	}
+	if binary.LittleEndian.Uint64(header[len(frameMagic):]) != xxh3.HashSeed(frame[frameLengthAt:], uint64(r.offset)) {
+		return nil, errBadFrame
+	}
+	r.offset += length
+	return frame[frameHeaderSize:], nil
+}
+
+// skipToFrame moves past bad bytes to the next valid frame, if there is one.
+func (r *frameReader) skipToFrame() (found bool, err error) {
+	chunk := make([]byte, 64<<10)
+	for at := r.offset + 1; at+int64(frameHeaderSize) <= r.size; {
+		n, err := r.file.ReadAt(chunk[:min(int64(len(chunk)), r.size-at)], at)
+		if err != nil {
+			return false, err
+		}
+		i := bytes.Index(chunk[:n], []byte(frameMagic))
+		if i < 0 {
+			at += int64(n - len(frameMagic) + 1)
+			continue
+		}
+		at += int64(i)
+		probe := frameReader{file: r.file, offset: at, size: r.size}
+		if _, err := probe.next(); !errors.Is(err, errBadFrame) {
+			r.offset = at
+			return err == nil, err
+		}
+		at++
+	}
+	return false, nil
+}

@@ -1,0 +1,176 @@
+package index
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"strings"
+
+	"bczfs/store/internal/disk"
+)
+
+// A tree up to this size is verified before Open returns, a larger one while it is in use.
+const verifyAtOnceBytes = 32 << 20
+
+// Create writes an empty index.
+func Create(dir disk.Dir) error {
+	start := position{file: 1}
+	if err := disk.WriteFile(dir, journalName(start.file), nil); err != nil {
+		return err
+	}
+	t, err := createTree(dir)
+	if err != nil {
+		return err
+	}
+	if err = t.apply(nil, start); err == nil {
+		err = writeCopy(t)
+	}
+	if err != nil {
+		return t.abandon(err)
+	}
+	return errors.Join(t.bolt.Close(), disk.Publish(dir, newTreeName, treeName))
+}
+
+// Open opens the index as of its last commit, from the copy if the tree is unusable.
+func Open(dir disk.Dir, options Options) (*DB, error) {
+	db := &DB{dir: dir, options: options, journal: journal{dir: dir}}
+	if options.ReadOnly {
+		db.refusal = ErrReadOnly
+	}
+	verified, err := db.openTree()
+	if errors.Is(err, fs.ErrPermission) {
+		return nil, err
+	}
+	if err == nil {
+		err = db.catchUp()
+	} else {
+		db.note(fmt.Errorf("%s: %w", treeName, err))
+		verified, err = true, db.openFromCopy()
+	}
+	db.batch = 2 // Replayed commits have batch 1.
+	if err == nil && !options.ReadOnly {
+		err = db.resumeJournal()
+	}
+	if err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	if !verified {
+		db.treeMu.Lock()
+		go func() {
+			defer db.treeMu.Unlock()
+			if err := db.tree.verify(); err != nil {
+				db.distrustTree(err)
+			}
+		}()
+	}
+	return db, nil
+}
+
+func (db *DB) note(finding error) {
+	db.findings = append(db.findings, finding)
+	db.options.Log.Warn("working around damage to the index", "damage", finding)
+}
+
+func (db *DB) openTree() (verified bool, err error) {
+	t, err := openTree(db.dir, db.options.ReadOnly)
+	if err != nil {
+		return false, err
+	}
+	verified = t.state.blockBytes <= verifyAtOnceBytes || db.options.ReadOnly || db.options.Salvage
+	if verified {
+		err = t.verify()
+	}
+	switch copied, copyErr := copyPosition(db.dir); {
+	case copyErr != nil:
+		db.note(copyErr)
+		db.badCopy.Store(true)
+	case err == nil && copied.file > t.state.applied.file:
+		// bbolt falls back one transaction when its newest meta page is bad.
+		err = fmt.Errorf("%w: it is older than its copy", ErrDamaged)
+	}
+	if err != nil {
+		return false, errors.Join(err, t.bolt.Close())
+	}
+	db.tree = t
+	return verified, nil
+}
+
+// catchUp loads the commits that the tree lacks.
+func (db *DB) catchUp() (err error) {
+	applied := db.tree.state.applied
+	db.journal.end, err = replay{dir: db.dir, visit: db.load, gap: db.gap}.from(applied)
+	return err
+}
+
+func (db *DB) load(changes []change, _ position) error {
+	for _, c := range changes {
+		db.overlay.Set(c.key, overlayEntry{value: c.value, batch: 1})
+	}
+	if !db.options.ReadOnly {
+		db.logged = append(db.logged, changes...)
+	}
+	return nil
+}
+
+// gap decides whether to go on without commits that cannot be read.
+func (db *DB) gap(lost error) error {
+	if !db.options.Salvage {
+		return lost
+	}
+	db.note(lost)
+	db.badCopy.Store(true)
+	return nil
+}
+
+func (db *DB) openFromCopy() (err error) {
+	if db.options.ReadOnly {
+		db.journal.end, err = replay{dir: db.dir, visit: db.load, gap: db.gap}.all()
+		return err
+	}
+	db.tree, err = buildTree(db.dir, db.gap)
+	if err == nil {
+		db.journal.end = db.tree.state.applied
+	}
+	return err
+}
+
+// resumeJournal makes sure that the tree never gets ahead of what the journal holds durably.
+func (db *DB) resumeJournal() error {
+	if db.options.Salvage && db.badCopy.Load() {
+		return db.journal.startFile()
+	}
+	return errors.Join(db.journal.prepare(), db.dir.Sync("."))
+}
+
+// Check returns the damage that Open worked around, and any in the copy and the journal.
+func (db *DB) Check() []error {
+	db.treeMu.Lock()
+	defer db.treeMu.Unlock()
+	if len(db.findings) > 0 {
+		return db.findings
+	}
+	var found []error
+	_, err := replay{
+		dir:   db.dir,
+		visit: func([]change, position) error { return nil },
+		gap:   func(lost error) error { found = append(found, lost); return nil },
+	}.all()
+	if err != nil {
+		found = append(found, err)
+	}
+	if len(found) > 0 {
+		db.badCopy.Store(true)
+	}
+	return found
+}
+
+// IsIn reports whether the names in a directory include an index.
+func IsIn(names []string) bool {
+	return slices.Contains(names, treeName) && slices.Contains(names, copyName)
+}
+
+// IsFile reports whether a name in DATA belongs to the index.
+func IsFile(name string) bool {
+	return strings.HasPrefix(name, treeName) || strings.HasPrefix(name, copyName) || strings.HasPrefix(name, journalPrefix)
+}

@@ -1,0 +1,87 @@
+package index
+
+import (
+	"encoding/binary"
+	"fmt"
+
+	"bczfs/store/internal/disk"
+)
+
+// bbolt follows child pointers without a check, and a pointer that leads back
+// to an ancestor overflows the stack, which no recover can catch. So the branch
+// pages are walked here first, by plain reads, with bbolt's layout: a 16-byte
+// header (id, flags, count, overflow), then 16-byte elements ending in a page id.
+const (
+	pageHeaderSize    = 16
+	branchElementSize = 16
+	branchChildOffset = 8
+)
+
+type pageScope bool
+
+const (
+	allPages pageScope = false
+	// topPages covers only the way to the last key, where the state is.
+	topPages pageScope = true
+)
+
+type pageWalk struct {
+	*treeReader
+	file    disk.File
+	scope   pageScope
+	visited map[int]bool
+}
+
+// checkPages makes sure that the pages form a tree and that none is listed as free.
+func (r *treeReader) checkPages(scope pageScope) error {
+	file, err := r.tree.dir.Open(r.tree.name)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	walk := pageWalk{treeReader: r, file: file, scope: scope, visited: map[int]bool{}}
+	return guard(func() error {
+		if err := walk.visit(int(r.tx.Cursor().Bucket().Root())); err != nil {
+			return err
+		}
+		// A small bucket lives inside its parent's page and has root 0.
+		if root := r.tx.Bucket([]byte(bucketName)).Root(); root != 0 {
+			return walk.visit(int(root))
+		}
+		return nil
+	})
+}
+
+func (w pageWalk) visit(id int) error {
+	bad := func(reason string) error { return fmt.Errorf("%w: page %d %s", ErrDamaged, id, reason) }
+	page, err := w.tx.Page(id)
+	if err != nil || page == nil || page.Type != "branch" && page.Type != "leaf" {
+		return bad("is not part of a tree")
+	}
+	if int64(id+page.OverflowCount+1)*pageSize > w.tx.Size() {
+		return bad("runs past the end")
+	}
+	for covered := id; covered <= id+page.OverflowCount; covered++ {
+		if part, _ := w.tx.Page(covered); w.visited[covered] || part.Type == "free" {
+			return bad("is used twice")
+		}
+		w.visited[covered] = true
+	}
+	if page.Type == "leaf" {
+		return nil
+	}
+
+	elements := make([]byte, page.Count*branchElementSize)
+	if _, err := w.file.ReadAt(elements, int64(id)*pageSize+pageHeaderSize); err != nil || page.Count == 0 {
+		return bad("has no readable children")
+	}
+	if w.scope == topPages {
+		elements = elements[len(elements)-branchElementSize:]
+	}
+	for ; len(elements) > 0; elements = elements[branchElementSize:] {
+		if err := w.visit(int(binary.NativeEndian.Uint64(elements[branchChildOffset:]))); err != nil {
+			return err
+		}
+	}
+	return nil
+}

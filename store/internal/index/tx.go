@@ -1,0 +1,235 @@
+package index
+
+import (
+	"fmt"
+	"iter"
+
+	"bczfs/store/internal/wire"
+)
+
+// Tx reads and changes records. The first failure sticks: later reads find
+// nothing, and View or Update returns that failure and undoes all changes.
+type Tx struct {
+	db       *DB
+	writable bool
+	reader   *treeReader
+	// One operation keeps returning to the same few blocks.
+	recent     [4]block
+	nextRecent int
+	keyBuffer  [64]byte
+	undo       []undoStep
+	err        error
+}
+
+type undoStep struct {
+	key     string
+	old     overlayEntry
+	existed bool
+}
+
+// View runs read with a consistent view of all changes so far, committed or not.
+func (db *DB) View(read func(*Tx) error) error {
+	db.mu.RLock()
+	defer db.mu.RUnlock()
+	tx := &Tx{db: db}
+	defer tx.finish()
+	return tx.outcome(read(tx))
+}
+
+// Update runs edit alone. Its changes are visible at once and go, all together, into the next commit.
+func (db *DB) Update(edit func(*Tx) error) (err error) {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	if db.refusal != nil {
+		return db.refusal
+	}
+	tx := &Tx{db: db, writable: true}
+	defer tx.finish()
+	if err := tx.outcome(edit(tx)); err != nil {
+		return err
+	}
+	tx.undo = nil
+	return nil
+}
+
+func (tx *Tx) outcome(err error) error {
+	if tx.err != nil {
+		return tx.err
+	}
+	return err
+}
+
+// finish undoes what Update did not accept, after a panic too.
+func (tx *Tx) finish() {
+	if tx.reader != nil {
+		tx.reader.close()
+	}
+	db := tx.db
+	for i := len(tx.undo) - 1; i >= 0; i-- {
+		step := tx.undo[i]
+		if step.existed {
+			db.overlay.Set(step.key, step.old)
+		} else {
+			db.overlay.Delete(step.key)
+		}
+		if step.old.batch != db.batch {
+			db.touched = db.touched[:len(db.touched)-1]
+		}
+	}
+}
+
+// Fail makes the transaction end with err.
+func (tx *Tx) Fail(err error) {
+	if tx.err == nil {
+		tx.err = err
+	}
+}
+
+// Err returns the first failure.
+func (tx *Tx) Err() error { return tx.err }
+
+// Put sets a record. It keeps value, which must not change afterwards.
+func (tx *Tx) Put(key string, value []byte) {
+	if value == nil {
+		value = []byte{}
+	}
+	tx.set(key, value)
+}
+
+// Delete removes a record if it exists.
+func (tx *Tx) Delete(key string) { tx.set(key, nil) }
+
+func (tx *Tx) set(key string, value []byte) {
+	if !tx.writable || key == "" || key >= lastKey || len(value) > maxBlockBytes/2 {
+		tx.Fail(fmt.Errorf("cannot write index record %q", key))
+		return
+	}
+	db := tx.db
+	old, existed := db.overlay.Set(key, overlayEntry{value: value, batch: db.batch})
+	tx.undo = append(tx.undo, undoStep{key, old, existed})
+	if old.batch != db.batch {
+		db.touched = append(db.touched, key)
+	}
+}
+
+// Get returns a record's value, which the caller must not change, or nil.
+func (tx *Tx) Get(key string) []byte {
+	if tx.err != nil {
+		return nil
+	}
+	if entry, ok := tx.db.overlay.Get(key); ok {
+		return entry.value
+	}
+	stored := treeCursor{tx: tx}
+	stored.records.key = tx.keyBuffer[:0]
+	if stored.enter(key) {
+		for stored.step() && string(stored.records.key) <= key {
+			if string(stored.records.key) == key {
+				return stored.records.value
+			}
+		}
+	}
+	return nil
+}
+
+// Scan yields the records with from <= key < to, in order. The loop must not write.
+func (tx *Tx) Scan(from, to string) iter.Seq2[string, []byte] {
+	return func(yield func(string, []byte) bool) {
+		changed := tx.db.overlay.Iter()
+		moreChanged := changed.Seek(from) && changed.Key() < to
+		stored := treeCursor{tx: tx, to: to}
+		moreStored := stored.seek(from)
+		for tx.err == nil && (moreChanged || moreStored) {
+			if !moreChanged || moreStored && string(stored.records.key) < changed.Key() {
+				if !yield(string(stored.records.key), stored.records.value) {
+					return
+				}
+				moreStored = stored.next()
+				continue
+			}
+			if value := changed.Value().value; value != nil && !yield(changed.Key(), value) {
+				return
+			}
+			if moreStored && string(stored.records.key) == changed.Key() {
+				moreStored = stored.next()
+			}
+			moreChanged = changed.Next() && changed.Key() < to
+		}
+	}
+}
+
+func (tx *Tx) block(key string) (block, bool) {
+	for _, b := range tx.recent {
+		if b.covers(key) {
+			return b, true
+		}
+	}
+	if tx.err != nil || tx.db.tree == nil {
+		return block{}, false
+	}
+	if tx.reader == nil {
+		reader, err := tx.db.tree.beginRead()
+		if err != nil {
+			tx.treeFailed(err)
+			return block{}, false
+		}
+		tx.reader = reader
+	}
+	b, err := tx.reader.find(key)
+	if err != nil {
+		tx.treeFailed(err)
+		return block{}, false
+	}
+	tx.recent[tx.nextRecent%len(tx.recent)] = b
+	tx.nextRecent++
+	return b, true
+}
+
+func (tx *Tx) treeFailed(err error) {
+	tx.Fail(err)
+	tx.db.distrustTree(err)
+}
+
+// treeCursor walks the tree's records below the key to.
+type treeCursor struct {
+	tx       *Tx
+	to       string
+	blockEnd string
+	records  changeReader
+}
+
+// enter moves to before the first record of the block that covers key.
+func (c *treeCursor) enter(key string) bool {
+	b, ok := c.tx.block(key)
+	c.blockEnd = b.upTo
+	c.records.fields, c.records.key = wire.NewReader(b.records), c.records.key[:0]
+	return ok
+}
+
+// step moves to the next record of the current block.
+func (c *treeCursor) step() bool {
+	if c.records.next() {
+		return true
+	}
+	if c.records.fields.Failed() {
+		c.tx.treeFailed(fmt.Errorf("%w: %w", ErrDamaged, wire.ErrMalformed))
+	}
+	return false
+}
+
+func (c *treeCursor) next() bool {
+	for !c.step() {
+		if c.blockEnd >= c.to || c.blockEnd == lastKey || !c.enter(successor(c.blockEnd)) {
+			return false
+		}
+	}
+	return string(c.records.key) < c.to
+}
+
+func (c *treeCursor) seek(from string) bool {
+	more := c.enter(max(from, successor(""))) && c.next()
+	for more && string(c.records.key) < from {
+		more = c.next()
+	}
+	return more
+}

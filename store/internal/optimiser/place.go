@@ -1,0 +1,174 @@
+package optimiser
+
+import (
+	"bytes"
+
+	"bczfs/bicrit"
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/extents"
+	"bczfs/store/internal/pool"
+	"bczfs/store/internal/record"
+)
+
+const (
+	// Smaller pieces than this say too little about whether they compress.
+	minProbeBytes = 16 << 10
+	// Under time=, a pack holds what decodes in that time even at this slow a speed.
+	packBytesPerSecond = 500e6
+	// Every file in a pack is swapped in one transaction.
+	maxPackContents = 4096
+)
+
+// terms are what an extent is encoded under. Only pieces with equal terms are packed or shared.
+type terms struct {
+	policy record.PolicyID
+	// budgetNs is the extent's decode time under time=, else 0.
+	budgetNs int64
+}
+
+// job is the contents of one new extent.
+type job struct {
+	terms
+	bound    bicrit.Bound
+	data     []byte
+	contents []*content
+	// capacity is 0 unless the job is a pack.
+	capacity int
+
+	encoded extents.Encoded
+	err     error
+}
+
+// content is a run of a job's data, and the pieces that have those bytes.
+type content struct {
+	job *job
+	catalog.Piece
+	length int64
+	pieces []piece
+}
+
+func (c *content) data() []byte { return c.job.data[c.Offset : c.Offset+c.length] }
+
+// place decides where a piece goes. It does not keep data.
+func (p *pass) place(plan *filePlan, pc piece, data []byte) error {
+	rules := plan.rules
+	if !rules.Compresses() {
+		return p.storeRaw(pc, data, plan.policy, plan.policy)
+	}
+	length := int64(len(data))
+	next := &job{terms: terms{policy: plan.policy}, capacity: rules.ExtentSize()}
+	if fileTime := rules.FileTime(); fileTime > 0 {
+		// Reading a packed file decodes the whole pack, so the pack gets one file's time and holds no tails.
+		next.capacity = int(min(float64(next.capacity), fileTime.Seconds()*packBytesPerSecond))
+		if !plan.onePiece {
+			next.capacity = 0
+		}
+		next.budgetNs = plan.timeShare(length)
+	}
+	if len(data) >= next.capacity/2 {
+		next.capacity = 0
+	}
+	next.bound = rules.Bound(length, plan.dataBytes)
+
+	fingerprint := p.Catalog.Fingerprint(data, next.policy, next.budgetNs)
+	if twin := p.unstored[fingerprint]; twin != nil && twin.job.terms == next.terms && bytes.Equal(twin.data(), data) {
+		twin.pieces = append(twin.pieces, pc)
+		return nil
+	}
+	if shared, err := p.share(pc, data, fingerprint, plan.policy); shared || err != nil {
+		return err
+	}
+	if next.capacity == 0 {
+		p.add(next, pc, data, fingerprint)
+		return p.submit(next)
+	}
+	if isIncompressible(data) {
+		return p.storeRaw(pc, data, plan.policy, record.Incompressible)
+	}
+	if pack := p.pack; pack != nil && (pack.terms != next.terms || len(pack.data)+len(data) > pack.capacity || len(pack.contents) == maxPackContents) {
+		if err := p.closePack(); err != nil {
+			return err
+		}
+	}
+	if p.pack == nil {
+		p.pack = next
+	}
+	p.add(p.pack, pc, data, fingerprint)
+	return nil
+}
+
+func isIncompressible(data []byte) bool {
+	if len(data) < minProbeBytes {
+		return false
+	}
+	probe, err := extents.Quick(data, 0)
+	defer probe.Release()
+	return err == nil && probe.Incompressible
+}
+
+func (p *pass) add(to *job, pc piece, data []byte, fingerprint record.Fingerprint) {
+	if to.data == nil {
+		to.data = pool.Get(max(to.capacity, len(data)))[:0]
+	}
+	added := &content{job: to, Piece: catalog.Piece{Fingerprint: fingerprint, Offset: int64(len(to.data))}, length: int64(len(data)), pieces: []piece{pc}}
+	to.data, to.contents = append(to.data, data...), append(to.contents, added)
+	p.unstored[fingerprint] = added
+}
+
+func (p *pass) closePack() error {
+	pack := p.pack
+	if pack == nil {
+		return nil
+	}
+	p.pack = nil
+	return p.submit(pack)
+}
+
+func (p *pass) submit(j *job) error {
+	for p.workers.full() {
+		if err := p.store(p.workers.take()); err != nil {
+			return err
+		}
+	}
+	p.workers.give(p.ctx, j)
+	return nil
+}
+
+// share points a piece at stored bytes that are the same, if there are any.
+func (p *pass) share(pc piece, data []byte, fingerprint record.Fingerprint, tag record.PolicyID) (shared bool, err error) {
+	twin := catalog.Span{Slice: record.Slice{Length: int64(len(data))}}
+	stored := pool.Get(len(data))
+	defer pool.Put(stored)
+	err = p.Collector.Retry(func() error {
+		err := p.Catalog.View(func(tx *catalog.Tx) error {
+			if twin.Extent, twin.Offset = tx.Recall(fingerprint); twin.Extent != 0 {
+				if extent := tx.Extent(twin.Extent); extent != nil {
+					twin.In = *extent
+				}
+			}
+			return nil
+		})
+		if shared = err == nil && twin.Extent != 0 && twin.Offset+twin.Length <= twin.In.Length; !shared {
+			return err
+		}
+		return p.reader.Read(&twin, stored, false)
+	})
+	if !shared || err != nil || !bytes.Equal(stored, data) {
+		// A damaged twin is no reason to stop: this piece gets an extent of its own.
+		return false, ignoreUnreadable(err)
+	}
+	err = p.Catalog.Update(func(tx *catalog.Tx) error {
+		// The extent may have died or been retired meanwhile.
+		if extent, offset := tx.Recall(fingerprint); extent != twin.Extent || offset != twin.Offset {
+			shared = false
+			return nil
+		}
+		pc.moveTo(tx, twin.Extent, twin.Offset, tag)
+		if _, thinned := tx.Listing(record.ThinnedTable, uint64(twin.Extent)); thinned {
+			tx.MarkThinned(twin.Extent)
+		}
+		return nil
+	})
+	p.Changed(pc.ino)
+	return shared, err
+}

@@ -1,0 +1,140 @@
+package optimiser
+
+import (
+	"errors"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/collector"
+	"bczfs/store/internal/extents"
+	"bczfs/store/internal/pool"
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/segments"
+	"bczfs/store/internal/space"
+)
+
+// A few bytes that do not shrink alone may still shrink in a pack.
+const minIncompressibleBytes = 1 << 10
+
+// store writes an encoded job and moves its pieces there.
+func (p *pass) store(j *job) error {
+	defer pool.Put(j.data)
+	defer j.encoded.Release()
+	for _, c := range j.contents {
+		if p.unstored[c.Fingerprint] == c {
+			delete(p.unstored, c.Fingerprint)
+		}
+	}
+	if j.err != nil {
+		return j.err
+	}
+	if !j.encoded.Incompressible || len(j.data) < minIncompressibleBytes {
+		underfull := j.budgetNs == 0 && len(j.data) < j.capacity/2 && len(j.contents) < maxPackContents/2
+		return p.write(&j.encoded, j.contents, j.policy, underfull)
+	}
+	for _, c := range j.contents {
+		for _, pc := range c.pieces {
+			if err := p.storeRaw(pc, c.data(), j.policy, record.Incompressible); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (p *pass) write(encoded *extents.Encoded, contents []*content, tag record.PolicyID, underfull bool) error {
+	if err := p.needRoom(encoded.Stored); err != nil {
+		return err
+	}
+	extent, err := extents.Write(p.Segments, segments.Settled, encoded)
+	if err != nil {
+		return err
+	}
+	defer p.Segments.Unpin(extent.Location)
+	err = p.Catalog.Update(func(tx *catalog.Tx) error {
+		id := tx.NewExtent(extent)
+		places := make([]catalog.Piece, len(contents))
+		for i, c := range contents {
+			places[i] = c.Piece
+			for _, pc := range c.pieces {
+				if !pc.moveTo(tx, id, c.Offset, tag) {
+					tx.MarkThinned(id)
+				}
+			}
+		}
+		tx.Remember(id, places)
+		if underfull {
+			tx.List(record.UnderfullTable, uint64(id))
+		}
+		return nil
+	})
+	for _, c := range contents {
+		for _, pc := range c.pieces {
+			p.Changed(pc.ino)
+		}
+	}
+	return err
+}
+
+// storeRaw keeps a piece uncompressed, in the cells that writes use, so that most of it can stay where it is.
+func (p *pass) storeRaw(pc piece, data []byte, policy, tag record.PolicyID) error {
+	cellBytes := extents.CellBytes(p.Catalog.Policy(policy))
+	var cell piece
+	flush := func() error {
+		length := cell.length()
+		err := p.storeRawCell(cell, data[:length], policy, tag)
+		cell, data = piece{}, data[length:]
+		return err
+	}
+	for _, span := range pc.spans {
+		for span.Length > 0 {
+			cellEnd := (span.Start/cellBytes + 1) * cellBytes
+			if len(cell.spans) > 0 && cell.spans[0].Start < cellEnd-cellBytes {
+				if err := flush(); err != nil {
+					return err
+				}
+			}
+			cell = piece{pc.ino, append(cell.spans, catalog.Span{Slice: span.Clip(span.Start, cellEnd), In: span.In})}
+			span.Slice = span.Clip(cellEnd, span.End())
+		}
+	}
+	return flush()
+}
+
+func (p *pass) storeRawCell(cell piece, data []byte, policy, tag record.PolicyID) error {
+	place := catalog.Piece{Fingerprint: p.Catalog.Fingerprint(data, tag, 0)}
+	if shared, err := p.share(cell, data, place.Fingerprint, tag); shared || err != nil {
+		return err
+	}
+	only := cell.spans[0]
+	if len(cell.spans) > 1 || only.In.Coding != record.Raw || only.Length != only.In.Length || only.In.BoundNs != 0 {
+		encoded := extents.Raw(data, policy)
+		return p.write(&encoded, []*content{{Piece: place, pieces: []piece{cell}}}, tag, false)
+	}
+	return p.Catalog.Update(func(tx *catalog.Tx) error {
+		if cell.moveTo(tx, only.Extent, 0, tag) {
+			tx.Remember(only.Extent, []catalog.Piece{place})
+		}
+		return nil
+	})
+}
+
+// needRoom keeps the optimiser from filling the disk. What it has replaced so far may make the room.
+func (p *pass) needRoom(bytes int64) error {
+	if p.Space.Room(space.Optimiser) >= bytes {
+		return nil
+	}
+	if err := p.Collector.Run(p.ctx, collector.Routine); err != nil {
+		return err
+	}
+	if p.Space.Room(space.Optimiser) < bytes {
+		return space.ErrFull
+	}
+	return nil
+}
+
+func ignoreUnreadable(err error) error {
+	if errors.Is(err, extents.ErrUnreadable) {
+		return nil
+	}
+	return err
+}

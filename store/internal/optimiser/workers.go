@@ -1,0 +1,100 @@
+package optimiser
+
+import (
+	"context"
+	"fmt"
+	"runtime"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"bczfs/bicrit"
+	"bczfs/store/internal/extents"
+)
+
+// workers encode jobs. They take no lock that a reader or writer needs, so they may run at idle priority.
+type workers struct {
+	optimiser *Optimiser
+	count     int
+	idle      bool
+
+	// busy counts jobs given and not yet taken.
+	busy       int
+	jobs, done chan *job
+	cancel     context.CancelFunc
+	running    sync.WaitGroup
+}
+
+// full allows one job more than there are workers, so that none waits for the planner.
+func (w *workers) full() bool { return w.busy > w.count }
+
+func (w *workers) give(ctx context.Context, j *job) {
+	if w.jobs == nil {
+		w.jobs, w.done = make(chan *job, w.count+1), make(chan *job, w.count+1)
+		ctx, w.cancel = context.WithCancel(ctx)
+		for range w.count {
+			w.running.Go(func() { w.work(ctx) })
+		}
+	}
+	w.busy++
+	w.jobs <- j
+}
+
+func (w *workers) take() *job {
+	w.busy--
+	return <-w.done
+}
+
+func (w *workers) stop() {
+	if w.jobs != nil {
+		w.cancel()
+		close(w.jobs)
+		w.running.Wait()
+	}
+}
+
+func (w *workers) work(ctx context.Context) {
+	if w.idle {
+		// Priority cannot be raised again, so the thread stays locked and ends with the goroutine.
+		runtime.LockOSThread()
+		if unix.Gettid() == unix.Getpid() {
+			w.workElsewhere(ctx)
+			return
+		}
+		if err := unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_IDLE, Nice: 19}, 0); err != nil {
+			w.optimiser.Log.Warn("the optimiser runs at normal priority", "error", err)
+		}
+	}
+	var encoder *bicrit.Encoder
+	var model bicrit.Model
+	for j := range w.jobs {
+		if current := w.optimiser.Model(w.optimiser.Catalog.Policy(j.policy).Absolute()); encoder == nil || current != model {
+			model = current
+			encoder = bicrit.NewEncoder(bicrit.Options{Model: &current})
+		}
+		start := time.Now()
+		if j.encoded, j.err = encode(ctx, encoder, j); j.err == nil {
+			w.optimiser.countWork(len(j.data), time.Since(start))
+		}
+		w.done <- j
+	}
+}
+
+// workElsewhere holds the main thread, which never ends, while another takes the work.
+func (w *workers) workElsewhere(ctx context.Context) {
+	defer runtime.UnlockOSThread()
+	var other sync.WaitGroup
+	other.Go(func() { w.work(ctx) })
+	other.Wait()
+}
+
+// encode turns a panic into an error: the same data would bring down every later mount too.
+func encode(ctx context.Context, encoder *bicrit.Encoder, j *job) (encoded extents.Encoded, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("the encoder panicked: %v", cause)
+		}
+	}()
+	return extents.Optimal(ctx, encoder, j.data, j.bound, j.policy)
+}

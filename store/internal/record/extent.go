@@ -1,0 +1,158 @@
+package record
+
+import (
+	"math/bits"
+
+	"bczfs/store/internal/wire"
+)
+
+// MaxExtentBytes limits an extent's decoded and stored length.
+const MaxExtentBytes = 64 << 20
+
+// Coding says how an extent's stored bytes become its contents.
+type Coding uint8
+
+const (
+	Raw    Coding = 0
+	Bicrit Coding = 1
+)
+
+// Location is where an extent's stored bytes start.
+type Location struct {
+	Segment SegmentID
+	Offset  int64
+}
+
+// Extent is an immutable, checksummed run of bytes that slices point into.
+type Extent struct {
+	Location
+	Coding Coding
+	// Length is the decoded length.
+	Length int64
+	// Checksum is the XXH3 of the stored bytes.
+	Checksum uint64
+	// Policy was in force when the extent was encoded.
+	Policy PolicyID
+	Cost
+	// References counts the slices that point into it.
+	References int64
+}
+
+// Share returns the cost of a part. The shares of parts that tile the extent add up exactly.
+func (e *Extent) Share(offset, length int64) Cost {
+	share := e.Cost
+	for _, field := range share.fields() {
+		*field = e.scale(*field, offset+length) - e.scale(*field, offset)
+	}
+	return share
+}
+
+func (e *Extent) scale(whole, part int64) int64 {
+	high, low := bits.Mul64(uint64(whole), uint64(min(part, e.Length)))
+	quotient, _ := bits.Div64(high, low, uint64(e.Length))
+	return int64(quotient)
+}
+
+func (e *Extent) Encode() []byte {
+	w := make(wire.Writer, 0, 48)
+	w.Uint(uint64(e.Segment))
+	w.Size(e.Offset)
+	w.Uint(uint64(e.Coding))
+	w.Size(e.Length)
+	w.Fixed64(e.Checksum)
+	w.Uint(uint64(e.Policy))
+	e.appendTo(&w)
+	w.Size(e.References)
+	return w
+}
+
+func DecodeExtent(value []byte) (Extent, error) {
+	r := wire.NewReader(value)
+	e := Extent{
+		Location:   Location{Segment: SegmentID(r.Uint()), Offset: r.Size()},
+		Coding:     Coding(r.UpTo(uint64(Bicrit))),
+		Length:     int64(r.UpTo(MaxExtentBytes)),
+		Checksum:   r.Fixed64(),
+		Policy:     PolicyID(r.Uint32()),
+		Cost:       readCost(&r),
+		References: r.Size(),
+	}
+	if e.Stored <= 0 || e.Stored > e.Length || e.Coding == Raw && e.Stored != e.Length {
+		r.Fail()
+	}
+	return e, r.Finish()
+}
+
+// Slice maps Length bytes of a file, from Start, to an extent, from Offset.
+type Slice struct {
+	Start, Length int64
+	Extent        ExtentID
+	Offset        int64
+	Tag           PolicyID
+}
+
+func (s Slice) End() int64 { return s.Start + s.Length }
+
+// Clip returns the part between two file offsets. Its Length is not positive if there is none.
+func (s Slice) Clip(from, to int64) Slice {
+	start, end := max(s.Start, from), min(s.End(), to)
+	s.Offset += start - s.Start
+	s.Start, s.Length = start, end-start
+	return s
+}
+
+// UsageIn returns what the slice adds to its file's usage.
+func (s Slice) UsageIn(extent *Extent) Usage {
+	return Usage{Cost: extent.Share(s.Offset, s.Length), ByTag: []TagBytes{{s.Tag, s.Length}}}
+}
+
+func (s Slice) Encode() []byte {
+	w := make(wire.Writer, 0, 16)
+	w.Size(s.Length)
+	w.Uint(uint64(s.Extent))
+	w.Size(s.Offset)
+	w.Uint(uint64(s.Tag))
+	return w
+}
+
+// DecodeSlice takes the key from the slice's end on.
+func DecodeSlice(key string, value []byte) (Slice, error) {
+	end, rest, ok := CutNumber(key)
+	r := wire.NewReader(value)
+	s := Slice{
+		Length: int64(r.UpTo(MaxExtentBytes)),
+		Extent: ExtentID(r.Uint()),
+		Offset: int64(r.UpTo(MaxExtentBytes)),
+		Tag:    PolicyID(r.Uint32()),
+	}
+	s.Start = int64(end) - s.Length
+	if !ok || rest != "" || s.Length == 0 || int64(end) < s.Length {
+		r.Fail()
+	}
+	return s, r.Finish()
+}
+
+// Fingerprint is a 48-bit hash of a piece of an extent. It only suggests a
+// duplicate: the bytes are compared before they are shared.
+type Fingerprint uint64
+
+// FingerprintMask keeps the bits of a hash that make a fingerprint.
+const FingerprintMask = 1<<48 - 1
+
+// Numbers encodes the records that are plain lists of numbers.
+func Numbers(numbers ...uint64) []byte {
+	w := wire.Writer{}
+	for _, n := range numbers {
+		w.Uint(n)
+	}
+	return w
+}
+
+func DecodeNumbers(value []byte) ([]uint64, error) {
+	var numbers []uint64
+	r := wire.NewReader(value)
+	for r.More() {
+		numbers = append(numbers, r.Uint())
+	}
+	return numbers, r.Finish()
+}

@@ -1,0 +1,194 @@
+package record
+
+import (
+	"syscall"
+	"time"
+
+	"bczfs/store/internal/wire"
+)
+
+// RootIno is the root directory. Its parent is inode 0, which does not exist.
+const RootIno = 1
+
+// Inode is a file, directory, symbolic link or special file.
+type Inode struct {
+	Mode, UID, GID      uint32
+	Atime, Mtime, Ctime time.Time
+	// Size counts a file's bytes, or a directory's entries.
+	Size int64
+	// Links lists the directories that name the inode, oldest link first.
+	Links []Link
+	// Policy is the inode's own, or 0 if it inherits one.
+	Policy PolicyID
+	// XattrListBytes is the length of its extended attributes' names with a terminator each.
+	XattrListBytes uint32
+
+	Usage   Usage  // regular files
+	Queued  bool   // regular files: it is in PendingFileTable
+	Subdirs uint32 // directories
+	Target  string // symbolic links
+	Device  uint32 // special files
+}
+
+// Link says that a directory names an inode Count times.
+type Link struct {
+	Dir   uint64
+	Count uint32
+}
+
+func (n *Inode) Type() uint32 { return n.Mode & syscall.S_IFMT }
+
+func (n *Inode) IsDir() bool { return n.Type() == syscall.S_IFDIR }
+
+func (n *Inode) IsFile() bool { return n.Type() == syscall.S_IFREG }
+
+// Orphaned reports whether the inode has lost its last name.
+func (n *Inode) Orphaned() bool { return len(n.Links) == 0 }
+
+// Home is the directory of the oldest link, which gives the inode its policy. It is 0 for the root and for orphans.
+func (n *Inode) Home() uint64 {
+	if n.Orphaned() {
+		return 0
+	}
+	return n.Links[0].Dir
+}
+
+// Names counts the directory entries that lead to the inode.
+func (n *Inode) Names() (total uint32) {
+	for _, link := range n.Links {
+		total += link.Count
+	}
+	return total
+}
+
+func (n *Inode) Encode() []byte {
+	w := make(wire.Writer, 0, 64)
+	w.Uint(uint64(n.Mode))
+	w.Uint(uint64(n.UID))
+	w.Uint(uint64(n.GID))
+	writeTime(&w, n.Mtime, time.Unix(0, 0))
+	writeTime(&w, n.Ctime, n.Mtime)
+	writeTime(&w, n.Atime, n.Ctime)
+	w.Size(n.Size)
+	w.Uint(uint64(len(n.Links)))
+	for _, link := range n.Links {
+		w.Uint(link.Dir)
+		w.Uint(uint64(link.Count))
+	}
+	w.Uint(uint64(n.Policy))
+	w.Uint(uint64(n.XattrListBytes))
+	switch n.Type() {
+	case syscall.S_IFREG:
+		w.Uint(bit(n.Queued))
+		n.Usage.appendTo(&w)
+	case syscall.S_IFDIR:
+		w.Uint(uint64(n.Subdirs))
+	case syscall.S_IFLNK:
+		w.Text(n.Target)
+	default:
+		w.Uint(uint64(n.Device))
+	}
+	return w
+}
+
+func DecodeInode(value []byte) (Inode, error) {
+	r := wire.NewReader(value)
+	n := Inode{Mode: r.Uint32(), UID: r.Uint32(), GID: r.Uint32()}
+	n.Mtime = readTime(&r, time.Unix(0, 0))
+	n.Ctime = readTime(&r, n.Mtime)
+	n.Atime = readTime(&r, n.Ctime)
+	n.Size = r.Size()
+	for range r.Count() {
+		n.Links = append(n.Links, Link{Dir: r.Uint(), Count: r.Uint32()})
+	}
+	n.Policy, n.XattrListBytes = PolicyID(r.Uint32()), r.Uint32()
+	switch n.Type() {
+	case syscall.S_IFREG:
+		n.Queued = r.UpTo(1) == 1
+		n.Usage = readUsage(&r)
+	case syscall.S_IFDIR:
+		n.Subdirs = r.Uint32()
+	case syscall.S_IFLNK:
+		n.Target = r.Text()
+	default:
+		n.Device = r.Uint32()
+	}
+	return n, r.Finish()
+}
+
+// An inode's times are mostly close, so each is written as a difference from another.
+func writeTime(w *wire.Writer, t, base time.Time) {
+	w.Int(t.Unix() - base.Unix())
+	w.Int(int64(t.Nanosecond() - base.Nanosecond()))
+}
+
+func readTime(r *wire.Reader, base time.Time) time.Time {
+	seconds := base.Unix() + r.Int()
+	nanoseconds := int64(base.Nanosecond()) + r.Int()
+	if nanoseconds < 0 || nanoseconds >= 1e9 {
+		r.Fail()
+	}
+	return time.Unix(seconds, nanoseconds)
+}
+
+func bit(set bool) uint64 {
+	if set {
+		return 1
+	}
+	return 0
+}
+
+// Entry is a name in a directory.
+type Entry struct {
+	// Cookie is a hash of Name. It orders the directory, so a listing can resume after any change.
+	Cookie uint64
+	Name   string
+	Ino    uint64
+	Type   uint32
+}
+
+const typeShift = 12
+
+func (e Entry) Key(dir uint64) string {
+	return NodeKey(dir).Part(EntryPart).Number(e.Cookie).Name(e.Name)
+}
+
+func (e Entry) Encode() []byte {
+	var w wire.Writer
+	w.Uint(e.Ino<<4 | uint64(e.Type>>typeShift))
+	return w
+}
+
+// DecodeEntry takes the key from its cookie on.
+func DecodeEntry(key string, value []byte) (Entry, error) {
+	cookie, name, ok := CutNumber(key)
+	r := wire.NewReader(value)
+	packed := r.Uint()
+	if !ok {
+		r.Fail()
+	}
+	return Entry{Cookie: cookie, Name: name, Ino: packed >> 4, Type: uint32(packed&15) << typeShift}, r.Finish()
+}
+
+// Counters is the one record about the store as a whole.
+type Counters struct {
+	NextIno    uint64
+	NextExtent ExtentID
+	Inodes     int64
+	// Salt keeps cookies and fingerprints from being made to collide.
+	Salt uint64
+}
+
+func (c Counters) Encode() []byte {
+	var w wire.Writer
+	w.Uint(c.NextIno)
+	w.Uint(uint64(c.NextExtent))
+	w.Int(c.Inodes)
+	w.Fixed64(c.Salt)
+	return w
+}
+
+func DecodeCounters(value []byte) (Counters, error) {
+	r := wire.NewReader(value)
+	return Counters{NextIno: r.Uint(), NextExtent: ExtentID(r.Uint()), Inodes: r.Int(), Salt: r.Fixed64()}, r.Finish()
+}

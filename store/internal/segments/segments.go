@@ -1,0 +1,311 @@
+// Package segments keeps extents' stored bytes in append-only files.
+// A segment is written by one run of the store, and after that only read and deleted.
+package segments
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/record"
+)
+
+// Dir is the directory in DATA that holds the segments.
+const Dir = "segments"
+
+const (
+	suffix         = ".seg"
+	writebackBytes = 4 << 20
+)
+
+// Stream separates data by how long it is likely to live, so that segments tend to die whole.
+type Stream int
+
+const (
+	// Fresh data was just written, and the optimiser will replace it.
+	Fresh Stream = iota
+	// Settled data comes from the optimiser or the collector.
+	Settled
+	streams
+)
+
+// Name returns a segment's path in DATA.
+func Name(id record.SegmentID) string { return fmt.Sprintf("%s/%010d%s", Dir, id, suffix) }
+
+// Set is all the segments of a store.
+type Set struct {
+	dir     disk.Dir
+	maxSize int64
+	readers readers
+	writers [streams]writer
+
+	// syncMu is held across Sync, so that no caller returns while another still syncs its bytes.
+	syncMu sync.Mutex
+
+	// mu guards the fields below, and is never held across I/O.
+	mu       sync.Mutex
+	lastID   record.SegmentID
+	known    map[record.SegmentID]*state
+	unsynced map[record.SegmentID]*handle
+	newNames bool
+}
+
+type state struct {
+	// info is valid if measured is set.
+	info     disk.Info
+	measured bool
+	// pins counts appends that the index may not name yet.
+	pins int
+	open bool
+}
+
+// writer appends to one stream's open segment.
+type writer struct {
+	mu                 sync.Mutex
+	id                 record.SegmentID
+	file               *handle
+	size, writebackEnd int64
+}
+
+// Open finds the segments in dir. New ones are sealed once they reach maxSize.
+func Open(dir disk.Dir, maxSize int64) (*Set, error) {
+	names, err := dir.List(Dir)
+	if err != nil {
+		return nil, err
+	}
+	s := &Set{
+		dir: dir, maxSize: maxSize,
+		readers:  readers{dir: dir, open: map[record.SegmentID]*handle{}},
+		known:    map[record.SegmentID]*state{},
+		unsynced: map[record.SegmentID]*handle{},
+	}
+	for _, name := range names {
+		n, err := strconv.ParseUint(strings.TrimSuffix(name, suffix), 10, 64)
+		if id := record.SegmentID(n); err == nil && Name(id) == Dir+"/"+name {
+			s.known[id] = &state{}
+			s.lastID = max(s.lastID, id)
+		}
+	}
+	return s, nil
+}
+
+// SkipNamed keeps new segments from taking the id of one that is lost but still named in the index.
+func (s *Set) SkipNamed(lastNamedFrom func(record.SegmentID) record.SegmentID) {
+	s.lastID = max(s.lastID, lastNamedFrom(s.lastID+1))
+}
+
+// Append stores bytes, which are durable after the next Sync.
+// The segment cannot be removed until the caller unpins it.
+func (s *Set) Append(stream Stream, stored []byte) (record.Location, error) {
+	w := &s.writers[stream]
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.file == nil {
+		if err := s.start(w); err != nil {
+			return record.Location{}, fmt.Errorf("start segment: %w", err)
+		}
+	}
+	at := record.Location{Segment: w.id, Offset: w.size}
+	_, err := w.file.WriteAt(stored, w.size)
+
+	s.mu.Lock()
+	segment := s.known[w.id]
+	segment.measured = false
+	if err == nil {
+		segment.pins++
+		if s.unsynced[w.id] == nil {
+			s.unsynced[w.id] = w.file.retain()
+		}
+	}
+	s.mu.Unlock()
+	if err != nil {
+		return record.Location{}, fmt.Errorf("append to segment: %w", err)
+	}
+
+	w.size += int64(len(stored))
+	if w.size-w.writebackEnd >= writebackBytes {
+		end := w.size &^ 0xffff // The last pages will be written to again.
+		w.file.StartWriteback(w.writebackEnd, end-w.writebackEnd)
+		w.writebackEnd = end
+	}
+	if w.size >= s.maxSize {
+		s.seal(w)
+	}
+	return at, nil
+}
+
+func (s *Set) start(w *writer) error {
+	s.mu.Lock()
+	s.lastID++
+	id := s.lastID
+	s.mu.Unlock()
+	file, err := s.dir.Create(Name(id))
+	if err != nil {
+		return err
+	}
+	w.id, w.file, w.size, w.writebackEnd = id, newHandle(file), 0, 0
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.known[id] = &state{open: true}
+	s.newNames = true
+	return nil
+}
+
+func (s *Set) seal(w *writer) {
+	s.mu.Lock()
+	s.known[w.id].open = false
+	s.mu.Unlock()
+	w.file.release()
+	w.file = nil
+}
+
+// Seal ends appends to a segment, and reports whether the index now names all that it ever will in it.
+func (s *Set) Seal(id record.SegmentID) (settled bool) {
+	for i := range s.writers {
+		w := &s.writers[i]
+		w.mu.Lock()
+		if w.file != nil && w.id == id {
+			s.seal(w)
+		}
+		w.mu.Unlock()
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.known[id] != nil && s.known[id].pins == 0
+}
+
+// Unpin says that the index now names what was appended at a location, or never will.
+func (s *Set) Unpin(at record.Location) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.known[at.Segment].pins--
+}
+
+// Sync makes all appends so far durable.
+func (s *Set) Sync() (err error) {
+	s.syncMu.Lock()
+	defer s.syncMu.Unlock()
+	s.mu.Lock()
+	files, newNames := slices.Collect(maps.Values(s.unsynced)), s.newNames
+	clear(s.unsynced)
+	s.newNames = false
+	s.mu.Unlock()
+	for _, file := range files {
+		err = errors.Join(err, file.Sync())
+		file.release()
+	}
+	if err == nil && newNames {
+		err = s.dir.Sync(Dir)
+	}
+	return err
+}
+
+// Read fills stored from a location.
+func (s *Set) Read(at record.Location, stored []byte) error {
+	file, err := s.readers.get(at.Segment)
+	if err != nil {
+		return err
+	}
+	defer file.release()
+	if _, err = file.ReadAt(stored, at.Offset); errors.Is(err, io.EOF) {
+		return fmt.Errorf("%s is cut short", Name(at.Segment))
+	}
+	return err
+}
+
+// Usage describes one segment.
+type Usage struct {
+	ID record.SegmentID
+	disk.Info
+	Open bool
+}
+
+// List returns all segments in order.
+func (s *Set) List() ([]Usage, error) {
+	s.mu.Lock()
+	ids := slices.Sorted(maps.Keys(s.known))
+	s.mu.Unlock()
+	list := make([]Usage, 0, len(ids))
+	for _, id := range ids {
+		usage, err := s.usage(id)
+		if err != nil && !disk.IsMissing(err) {
+			return nil, err
+		}
+		if err == nil {
+			list = append(list, usage)
+		}
+	}
+	return list, nil
+}
+
+func (s *Set) usage(id record.SegmentID) (Usage, error) {
+	s.mu.Lock()
+	var seen state
+	if segment := s.known[id]; segment != nil {
+		seen = *segment
+	}
+	s.mu.Unlock()
+	if seen.measured {
+		return Usage{ID: id, Info: seen.info}, nil
+	}
+	info, err := s.dir.Stat(Name(id))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	// A filesystem may settle on a file's blocks only when it syncs it.
+	if segment := s.known[id]; err == nil && segment != nil && !seen.open && s.unsynced[id] == nil {
+		segment.info, segment.measured = info, true
+	}
+	return Usage{ID: id, Info: info, Open: seen.open}, err
+}
+
+// Remove deletes a sealed segment that no commit names any more.
+func (s *Set) Remove(id record.SegmentID) error {
+	if err := s.dir.Remove(Name(id)); err != nil && !disk.IsMissing(err) {
+		return err
+	}
+	s.readers.drop(id)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.known, id)
+	return nil
+}
+
+// Range is a run of bytes in a segment.
+type Range struct{ Offset, Length int64 }
+
+// Discard frees ranges of a sealed segment that no commit names any more.
+// It needs no free space, unlike copying the rest.
+func (s *Set) Discard(id record.SegmentID, dead []Range) error {
+	file, err := s.dir.OpenForWriting(Name(id))
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	for _, r := range dead {
+		if err = file.Discard(r.Offset, r.Length); err != nil {
+			break
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.known[id].measured = false
+	return err
+}
+
+// Close closes all files without syncing them.
+func (s *Set) Close() {
+	for i := range s.writers {
+		s.Seal(s.writers[i].id)
+	}
+	for _, file := range s.unsynced {
+		file.release()
+	}
+	clear(s.unsynced)
+	s.readers.close()
+}

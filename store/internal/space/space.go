@@ -1,0 +1,104 @@
+// Package space shares out the last free bytes of the disk, so that a full
+// disk stops writers first and can still record deletions.
+package space
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"sync"
+	"syscall"
+	"time"
+
+	"bczfs/store/internal/disk"
+)
+
+const (
+	// ReserveName is a file whose blocks are given up when something else has filled the disk.
+	ReserveName  = "reserve"
+	reserveBytes = 128 << 10
+
+	// Writers are admitted on one reading of the disk for this long, or this much.
+	grantTime  = 100 * time.Millisecond
+	grantBytes = 8 << 20
+)
+
+// ErrFull refuses work that would leave too little room.
+var ErrFull = fmt.Errorf("the disk that holds DATA is nearly full: %w", syscall.ENOSPC)
+
+// Claim says who wants space. Its value is the sixteenths of the headroom that it must leave.
+type Claim int64
+
+const (
+	Writer    Claim = 16
+	Optimiser Claim = 8
+	Collector Claim = 4
+	// Flush and Checkpoint store what writers were already promised.
+	Flush      Claim = 2
+	Checkpoint Claim = 1
+)
+
+// Gauge measures the room on the disk that holds DATA.
+type Gauge struct {
+	dir disk.Dir
+	// promised returns the bytes accepted from writers and not yet on the disk.
+	promised func() int64
+	// SegmentBytes is small enough for the collector to copy a segment within the headroom.
+	SegmentBytes int64
+
+	mu        sync.Mutex
+	grant     int64
+	grantedAt time.Time
+}
+
+func NewGauge(dir disk.Dir, promised func() int64) (*Gauge, error) {
+	space, err := dir.Space()
+	return &Gauge{dir: dir, promised: promised, SegmentBytes: min(max(space.Capacity/128, 1<<20), 32<<20)}, err
+}
+
+func (g *Gauge) headroom() int64 { return 2*g.SegmentBytes + 4<<20 }
+
+// Room returns the bytes that a claim may use. It is negative once the claim's share is overdrawn.
+func (g *Gauge) Room(claim Claim) int64 {
+	// What is promised moves to the disk, so it is read first: it may be counted twice, but never missed.
+	var promised int64
+	if claim > Flush {
+		promised = g.promised()
+	}
+	space, err := g.dir.Space()
+	if err != nil || space.Capacity == 0 {
+		return 1 << 50 // The filesystem does not say; its writes will.
+	}
+	return space.Free - promised - g.headroom()*int64(claim)/int64(Writer)
+}
+
+// Short reports whether writers are about to be refused.
+func (g *Gauge) Short() bool { return g.Room(Writer) < g.headroom() }
+
+// Admit reports whether a writer may add n bytes.
+func (g *Gauge) Admit(n int64) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.grant < n || time.Since(g.grantedAt) > grantTime {
+		g.grant, g.grantedAt = min(g.Room(Writer), max(grantBytes, n)), time.Now()
+	}
+	if g.grant < n {
+		return false
+	}
+	g.grant -= n
+	return true
+}
+
+// SpendReserve frees the reserve, and reports whether there was one.
+func (g *Gauge) SpendReserve() bool { return g.dir.Remove(ReserveName) == nil }
+
+// KeepReserve writes the reserve if it is gone and there is room.
+func (g *Gauge) KeepReserve() error {
+	if info, err := g.dir.Stat(ReserveName); err == nil && info.Size == reserveBytes || g.Room(Collector) < reserveBytes {
+		return nil
+	}
+	// Random bytes take their full size on a filesystem that compresses.
+	filler := make([]byte, reserveBytes)
+	_, err := rand.Read(filler)
+	return errors.Join(err, disk.WriteFile(g.dir, ReserveName, filler))
+}

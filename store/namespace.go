@@ -1,0 +1,263 @@
+package store
+
+import (
+	"strings"
+	"syscall"
+	"time"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
+)
+
+func checkName(name string) error {
+	switch {
+	case len(name) > MaxNameBytes:
+		return errNameTooLong
+	case name == "" || name == "." || name == ".." || strings.ContainsAny(name, "/\x00"):
+		return errInvalid
+	}
+	return nil
+}
+
+// liveDir returns node if names can be added to it.
+func liveDir(node *catalog.Node) (*catalog.Node, error) {
+	switch {
+	case node == nil || node.IsDir() && node.Orphaned():
+		return nil, errNotFound
+	case !node.IsDir():
+		return nil, errNotDir
+	}
+	return node, nil
+}
+
+// Lookup returns the inode that a directory has under name.
+func (s *Store) Lookup(dir uint64, name string) (attr Attr, err error) {
+	if err := checkName(name); err != nil {
+		return Attr{}, err
+	}
+	err = s.catalog.View(func(tx *catalog.Tx) error {
+		ino := tx.Lookup(dir, name)
+		if ino == 0 {
+			return errNotFound
+		}
+		if node := tx.Named(ino); node != nil {
+			attr = s.attrOf(node)
+		}
+		return nil
+	})
+	return attr, err
+}
+
+// NewInode describes what Create makes.
+type NewInode struct {
+	// Mode has the type and permission bits of st_mode.
+	Mode uint32
+	// Umask applies unless the directory has a default ACL.
+	Umask, UID, GID uint32
+	// Device is for device nodes, and Target for symbolic links.
+	Device uint32
+	Target string
+}
+
+// Create makes a file, directory, symbolic link or special file.
+func (s *Store) Create(dir uint64, name string, inode NewInode) (Attr, error) {
+	if err := checkName(name); err != nil {
+		return Attr{}, err
+	}
+	return s.create(dir, inode, func(tx *catalog.Tx, parent, node *catalog.Node) error {
+		return addName(tx, parent, name, node, node.Ctime)
+	})
+}
+
+// CreateUnnamed makes a file that has no name until Link gives it one. It is retained once.
+func (s *Store) CreateUnnamed(dir uint64, inode NewInode) (Attr, error) {
+	if inode.Mode&syscall.S_IFMT != syscall.S_IFREG {
+		return Attr{}, errInvalid
+	}
+	return s.create(dir, inode, func(_ *catalog.Tx, _, node *catalog.Node) error {
+		s.Retain(node.Ino)
+		s.holds.keeps(node.Ino)
+		return nil
+	})
+}
+
+func (s *Store) create(dir uint64, inode NewInode, place func(tx *catalog.Tx, parent, node *catalog.Node) error) (attr Attr, err error) {
+	switch inode.Mode & syscall.S_IFMT {
+	case syscall.S_IFREG, syscall.S_IFDIR, syscall.S_IFLNK, syscall.S_IFIFO, syscall.S_IFSOCK, syscall.S_IFCHR, syscall.S_IFBLK:
+	default:
+		return Attr{}, errInvalid
+	}
+	if len(inode.Target) > maxTargetBytes {
+		return Attr{}, errNameTooLong
+	}
+	if err := s.admit(nodeBytes + int64(len(inode.Target))); err != nil {
+		return Attr{}, err
+	}
+	err = s.update(func(tx *catalog.Tx) error {
+		parent, err := liveDir(tx.Edit(dir))
+		if err != nil {
+			return err
+		}
+		now := time.Now()
+		node := tx.NewNode(record.Inode{
+			Mode: inode.Mode & (syscall.S_IFMT | permissionBits), UID: inode.UID, GID: inode.GID,
+			Atime: now, Mtime: now, Ctime: now, Device: inode.Device, Target: inode.Target,
+		})
+		if parent.Mode&syscall.S_ISGID != 0 {
+			node.GID = parent.GID
+			if node.IsDir() {
+				node.Mode |= syscall.S_ISGID
+			}
+		}
+		if node.Type() != syscall.S_IFLNK && !inheritACL(tx, parent, node) {
+			node.Mode &^= inode.Umask & 0o777
+		}
+		err = place(tx, parent, node)
+		attr = s.attrOf(node)
+		return err
+	})
+	return attr, err
+}
+
+func addName(tx *catalog.Tx, dir *catalog.Node, name string, node *catalog.Node, now time.Time) error {
+	switch {
+	case tx.Lookup(dir.Ino, name) != 0:
+		return errExists
+	case dir.Size >= maxEntries:
+		return errNoSpace
+	}
+	tx.Link(dir, name, node)
+	touch(dir, now)
+	node.Ctime = now
+	return nil
+}
+
+func removeName(tx *catalog.Tx, dir *catalog.Node, name string, node *catalog.Node, now time.Time) {
+	tx.Unlink(dir, name, node)
+	touch(dir, now)
+	node.Ctime = now
+}
+
+// Link gives an inode that is not a directory one more name.
+func (s *Store) Link(ino, dir uint64, name string) (attr Attr, err error) {
+	if err := checkName(name); err != nil {
+		return Attr{}, err
+	}
+	if err := s.admit(nodeBytes); err != nil {
+		return Attr{}, err
+	}
+	// A name that survives a crash comes with its data.
+	if err := s.buffers.Flush(ino); err != nil {
+		return Attr{}, err
+	}
+	err = s.edit(ino, func(tx *catalog.Tx, node *catalog.Node) error {
+		parent, err := liveDir(tx.Edit(dir))
+		switch {
+		case err != nil:
+			return err
+		case node.IsDir():
+			return errNotPermitted
+		case node.Names() >= maxLinks:
+			return errTooManyLinks
+		case node.Orphaned() && !s.holds.keeps(ino):
+			return errNotFound
+		}
+		err = addName(tx, parent, name, node, time.Now())
+		attr = s.attrOf(node)
+		return err
+	})
+	return attr, err
+}
+
+// Unlink removes a name of anything but a directory.
+func (s *Store) Unlink(dir uint64, name string) error { return s.remove(dir, name, false) }
+
+// Rmdir removes an empty directory.
+func (s *Store) Rmdir(dir uint64, name string) error { return s.remove(dir, name, true) }
+
+func (s *Store) remove(dir uint64, name string, wantDir bool) error {
+	defer s.tasks.reap.wake()
+	return s.update(func(tx *catalog.Tx) error {
+		parent, node, err := editEntry(tx, dir, name)
+		if err == nil {
+			err = checkRemovable(node, wantDir)
+		}
+		if err == nil {
+			removeName(tx, parent, name, node, time.Now())
+		}
+		return err
+	})
+}
+
+// editEntry returns a directory and the inode that it has under name, or nil.
+func editEntry(tx *catalog.Tx, dir uint64, name string) (parent, node *catalog.Node, err error) {
+	if err := checkName(name); err != nil {
+		return nil, nil, err
+	}
+	if parent, err = liveDir(tx.Edit(dir)); err != nil {
+		return nil, nil, err
+	}
+	if ino := tx.Lookup(dir, name); ino != 0 && tx.Named(ino) != nil {
+		node = tx.Edit(ino)
+	}
+	return parent, node, tx.Err()
+}
+
+func checkRemovable(node *catalog.Node, wantDir bool) error {
+	switch {
+	case node == nil:
+		return errNotFound
+	case node.IsDir() && !wantDir:
+		return errIsDir
+	case !node.IsDir() && wantDir:
+		return errNotDir
+	case node.IsDir() && node.Size > 0:
+		return errNotEmpty
+	}
+	return nil
+}
+
+// Readlink returns a symbolic link's target.
+func (s *Store) Readlink(ino uint64) (target string, err error) {
+	err = s.view(ino, func(_ *catalog.Tx, node *catalog.Node) error {
+		if target = node.Target; node.Type() != syscall.S_IFLNK {
+			return errInvalid
+		}
+		return nil
+	})
+	return target, err
+}
+
+// DirEntry is a name in a directory.
+type DirEntry struct {
+	Name string
+	// Cookie resumes a listing after this entry, whatever has changed meanwhile.
+	Cookie uint64
+	Attr   Attr
+}
+
+// ReadDir returns up to limit entries that follow a cookie, 0 for the start. The first two are "." and "..".
+func (s *Store) ReadDir(dir, cookie uint64, limit int) (entries []DirEntry, err error) {
+	err = s.view(dir, func(tx *catalog.Tx, node *catalog.Node) error {
+		if _, err := liveDir(node); err != nil {
+			return err
+		}
+		add := func(name string, ino, entryCookie uint64) bool {
+			if len(entries) < limit && entryCookie > cookie {
+				if named := tx.Named(ino); named != nil {
+					entries = append(entries, DirEntry{name, entryCookie, s.attrOf(named)})
+				}
+			}
+			return len(entries) < limit
+		}
+		add(".", dir, catalog.FirstCookie-2)
+		add("..", max(node.Home(), Root), catalog.FirstCookie-1)
+		for entry := range tx.Entries(dir, cookie) {
+			if !add(entry.Name, entry.Ino, entry.Cookie) {
+				break
+			}
+		}
+		return nil
+	})
+	return entries, err
+}

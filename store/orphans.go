@@ -1,0 +1,101 @@
+package store
+
+import (
+	"context"
+	"sync"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
+)
+
+// holds counts the references to inodes from outside, such as open files.
+type holds struct {
+	// reapMu is held while orphans are deleted, and is taken before mu.
+	reapMu sync.Mutex
+
+	mu     sync.Mutex
+	counts map[uint64]uint64
+	// awaited holds the orphans that only a hold keeps.
+	awaited map[uint64]bool
+}
+
+// Retain keeps an inode from being deleted when it loses its last name, until Release or Close.
+func (s *Store) Retain(ino uint64) {
+	h := &s.holds
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.counts == nil {
+		h.counts, h.awaited = map[uint64]uint64{}, map[uint64]bool{}
+	}
+	h.counts[ino]++
+}
+
+// Release undoes count calls of Retain.
+func (s *Store) Release(ino, count uint64) {
+	h := &s.holds
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.counts[ino] > count {
+		h.counts[ino] -= count
+		return
+	}
+	delete(h.counts, ino)
+	if h.awaited[ino] {
+		delete(h.awaited, ino)
+		s.tasks.reap.wake()
+	}
+}
+
+// keeps reports whether an orphan is held, and if so has its release wake the reaper.
+func (h *holds) keeps(ino uint64) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.counts[ino] > 0 {
+		h.awaited[ino] = true
+	}
+	return h.counts[ino] > 0
+}
+
+func (h *holds) releaseAll() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	clear(h.counts)
+}
+
+// reap deletes the inodes that have no name and no hold. They are listed in the index, so a crash leaks none.
+func (s *Store) reap(ctx context.Context) error {
+	s.holds.reapMu.Lock()
+	defer s.holds.reapMu.Unlock()
+	return s.catalog.EachListed(record.OrphanTable, 256, func(inos []uint64) error {
+		for _, ino := range inos {
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			if err := s.reapOne(ino); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func (s *Store) reapOne(ino uint64) error {
+	if s.holds.keeps(ino) {
+		return nil
+	}
+	// It may have been linked and released since it was listed. With no hold, that cannot happen any more.
+	var orphaned bool
+	err := s.view(ino, func(_ *catalog.Tx, node *catalog.Node) error {
+		orphaned = node.Orphaned()
+		return nil
+	})
+	if err != nil || !orphaned {
+		return err
+	}
+	s.buffers.Drop(ino)
+	return s.punch(ino, 0, maxFileBytes, func(tx *catalog.Tx, node *catalog.Node, from int64) {
+		if from == 0 {
+			tx.Remove(node)
+		}
+	})
+}

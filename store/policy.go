@@ -1,0 +1,88 @@
+package store
+
+import (
+	"context"
+	"path"
+	"slices"
+	"strings"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
+)
+
+// PolicyInForce is the policy of a file or directory, and where it comes from.
+type PolicyInForce struct {
+	Policy string `json:"policy"`
+	// Own says that the inode sets the policy itself.
+	Own bool `json:"own"`
+	// Source is the path, from the root, of the inode that sets it. It is empty for
+	// the default and for a restricted viewer.
+	Source string `json:"source"`
+}
+
+// Policy returns the policy in force for an inode. A file with several names follows the directory of the oldest.
+func (s *Store) Policy(ino uint64, viewer Viewer) (inForce PolicyInForce, err error) {
+	err = s.view(ino, func(tx *catalog.Tx, node *catalog.Node) error {
+		inForce = s.policyInForce(tx, node, viewer)
+		return nil
+	})
+	return inForce, err
+}
+
+func (s *Store) policyInForce(tx *catalog.Tx, node *catalog.Node, viewer Viewer) PolicyInForce {
+	policy, source := tx.PolicyOf(node)
+	inForce := PolicyInForce{Policy: s.catalog.Policy(policy).String(), Own: source == node.Ino}
+	if source != 0 && !viewer.Restricted {
+		inForce.Source = tx.Path(source)
+	}
+	return inForce
+}
+
+// Assignment is a policy set on a file or directory.
+type Assignment struct {
+	// Path is relative to the directory that was asked about.
+	Path   string `json:"path"`
+	Policy string `json:"policy"`
+}
+
+// Policies lists, by path, the policies set on an inode and under it.
+func (s *Store) Policies(ctx context.Context, ino uint64, viewer Viewer) (list []Assignment, err error) {
+	add := func(path string, policy record.PolicyID) {
+		list = append(list, Assignment{path, s.catalog.Policy(policy).String()})
+	}
+	var isDir bool
+	err = s.view(ino, func(_ *catalog.Tx, node *catalog.Node) error {
+		if isDir = node.IsDir(); !isDir && node.Policy != 0 {
+			add(".", node.Policy)
+		}
+		return nil
+	})
+	if err != nil || !isDir {
+		return list, err
+	}
+	err = s.walkDirs(ctx, ino, viewer, func(tx *catalog.Tx, dir *walkedDir) {
+		if dir.own {
+			add(dir.path(tx), dir.policy)
+		}
+		if slices.ContainsFunc(dir.folder, func(tally record.Tally) bool { return tally.Policy != 0 }) {
+			dir.eachFile(tx, func(name string, file *catalog.Node) {
+				if file.Policy != 0 && viewer.may(tx, file, readPermission) {
+					add(path.Join(dir.path(tx), name), file.Policy)
+				}
+			})
+		}
+	})
+	slices.SortFunc(list, func(a, b Assignment) int { return comparePaths(a.Path, b.Path) })
+	return list, err
+}
+
+// comparePaths puts a directory just before what is under it.
+func comparePaths(a, b string) int {
+	names := func(p string) []string {
+		if p == "." {
+			return nil
+		}
+		return strings.Split(p, "/")
+	}
+	return slices.Compare(names(a), names(b))
+}

@@ -1,0 +1,197 @@
+package store
+
+import (
+	"errors"
+	"time"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
+)
+
+// slicesPerStep bounds the time and memory of one transaction on a large file.
+const slicesPerStep = 2048
+
+// stepEnd returns how far from an offset one transaction may go.
+func stepEnd(tx *catalog.Tx, ino uint64, from, to int64) int64 {
+	count := 0
+	for slice := range tx.Slices(ino, from, to) {
+		if count++; count > slicesPerStep {
+			return slice.Start
+		}
+	}
+	return to
+}
+
+// punch makes [from, to) a hole, in steps from the end, and calls done inside each step with where it began.
+func (s *Store) punch(ino uint64, from, to int64, done func(tx *catalog.Tx, file *catalog.Node, from int64)) error {
+	errTooMany := errors.New("too many slices for one step")
+	err := s.edit(ino, func(tx *catalog.Tx, file *catalog.Node) error {
+		if file.IsFile() {
+			if to = min(to, file.Size); stepEnd(tx, ino, from, to) < to {
+				return errTooMany
+			}
+			tx.Punch(file, from, to)
+		}
+		done(tx, file, from)
+		return nil
+	})
+	if !errors.Is(err, errTooMany) {
+		return err
+	}
+	middle := from + (to-from)/2
+	if err := s.punch(ino, middle, to, done); err != nil {
+		return err
+	}
+	return s.punch(ino, from, middle, done)
+}
+
+// flushFile makes sure that an inode is a regular file, and that the index has all its data.
+func (s *Store) flushFile(ino uint64) error {
+	if err := s.view(ino, func(_ *catalog.Tx, node *catalog.Node) error { return checkFile(node) }); err != nil {
+		return err
+	}
+	return s.buffers.Flush(ino)
+}
+
+// truncate sets a file's size, and calls finish in the same transaction.
+func (s *Store) truncate(ino uint64, size int64, finish func(*catalog.Tx, *catalog.Node)) error {
+	if err := checkRange(size, 0); err != nil {
+		return err
+	}
+	if size == 0 {
+		// This needs no space, so it works on a full disk.
+		s.buffers.Drop(ino)
+	}
+	if err := s.flushFile(ino); err != nil {
+		return err
+	}
+	return s.punch(ino, size, maxFileBytes, func(tx *catalog.Tx, file *catalog.Node, from int64) {
+		file.Size = from
+		touch(file, time.Now())
+		if from == size {
+			finish(tx, file)
+		}
+	})
+}
+
+// Punch makes a range of a file a hole. The size stays as it is.
+func (s *Store) Punch(ino uint64, offset, length int64) error {
+	if offset < 0 || length < 0 {
+		return errInvalid
+	}
+	if err := s.flushFile(ino); err != nil {
+		return err
+	}
+	offset = min(offset, maxFileBytes)
+	return s.punch(ino, offset, offset+min(length, maxFileBytes), func(_ *catalog.Tx, file *catalog.Node, _ int64) {
+		touch(file, time.Now())
+	})
+}
+
+// Extend makes a file at least size bytes long, by a hole.
+func (s *Store) Extend(ino uint64, size int64) error {
+	if err := errors.Join(checkRange(size, 0), s.flushFile(ino)); err != nil {
+		return err
+	}
+	return s.edit(ino, func(_ *catalog.Tx, file *catalog.Node) error {
+		if size > file.Size {
+			file.Size = size
+			touch(file, time.Now())
+		}
+		return nil
+	})
+}
+
+// Clone makes a range of one file read as a range of another, by sharing extents.
+// It returns the bytes cloned, fewer than length at the end of the source.
+func (s *Store) Clone(source uint64, sourceOffset int64, target uint64, targetOffset, length int64) (cloned int64, err error) {
+	if err := errors.Join(s.flushFile(source), s.flushFile(target)); err != nil {
+		return 0, err
+	}
+	attr, err := s.Attr(source)
+	if err != nil || sourceOffset >= attr.Size {
+		return 0, err
+	}
+	length = min(length, attr.Size-sourceOffset)
+	if err := errors.Join(checkRange(sourceOffset, length), checkRange(targetOffset, length)); err != nil {
+		return 0, err
+	}
+	if source == target && sourceOffset < targetOffset+length && targetOffset < sourceOffset+length {
+		return 0, errInvalid
+	}
+	for cloned < length && err == nil {
+		var step int64
+		if err = s.admit(nodeBytes); err == nil {
+			step, err = s.cloneStep(source, sourceOffset+cloned, target, targetOffset+cloned, length-cloned)
+		}
+		cloned += step
+	}
+	return cloned, err
+}
+
+func (s *Store) cloneStep(source uint64, from int64, target uint64, to, length int64) (int64, error) {
+	err := s.edit(target, func(tx *catalog.Tx, file *catalog.Node) error {
+		length = min(stepEnd(tx, source, from, from+length)-from, stepEnd(tx, target, to, to+length)-to)
+		policy, _ := tx.PolicyOf(file)
+		// A share of one file's time says nothing about another's.
+		timed := s.catalog.Policy(policy).FileTime() > 0
+		shared := tx.Clipped(source, from, from+length)
+		tx.Punch(file, to, to+length)
+		for _, slice := range shared {
+			slice.Start += to - from
+			if timed && slice.Tag != record.Incompressible {
+				slice.Tag = record.Pending
+			}
+			tx.Place(file, slice)
+		}
+		file.Size = max(file.Size, to+length)
+		touch(file, time.Now())
+		return nil
+	})
+	if err != nil {
+		return 0, err
+	}
+	return length, nil
+}
+
+// SeekData returns the first offset from offset on that is not in a hole.
+func (s *Store) SeekData(ino uint64, offset int64) (found int64, err error) {
+	err = s.seek(ino, offset, func(tx *catalog.Tx, file *catalog.Node) error {
+		for slice := range tx.Slices(ino, offset, file.Size) {
+			found = max(offset, slice.Start)
+			return nil
+		}
+		return errPastEnd
+	})
+	return found, err
+}
+
+// SeekHole returns the first offset from offset on that is in a hole or at the end.
+func (s *Store) SeekHole(ino uint64, offset int64) (found int64, err error) {
+	err = s.seek(ino, offset, func(tx *catalog.Tx, file *catalog.Node) error {
+		if found = file.Size; file.Usage.DataBytes() == file.Size {
+			return nil
+		}
+		found = offset
+		for slice := range tx.Slices(ino, offset, file.Size) {
+			if slice.Start > found {
+				break
+			}
+			found = slice.End()
+		}
+		return nil
+	})
+	return found, err
+}
+
+func (s *Store) seek(ino uint64, offset int64, search func(*catalog.Tx, *catalog.Node) error) error {
+	if err := s.flushFile(ino); err != nil {
+		return err
+	}
+	return s.view(ino, func(tx *catalog.Tx, file *catalog.Node) error {
+		if offset < 0 || offset >= file.Size {
+			return errPastEnd
+		}
+		return search(tx, file)
+	})
+}

@@ -1,0 +1,106 @@
+package store
+
+import (
+	"syscall"
+	"time"
+
+	"bczfs/store/internal/catalog"
+)
+
+// RenameMode says what Rename does when the new name is taken.
+type RenameMode int
+
+const (
+	// Replace removes what has the name.
+	Replace RenameMode = iota
+	// NoReplace fails.
+	NoReplace
+	// Exchange swaps the two, and needs both to exist.
+	Exchange
+)
+
+// Rename moves a name in one step. What was written before it survives any crash that the new name survives.
+func (s *Store) Rename(oldDir uint64, oldName string, newDir uint64, newName string, mode RenameMode) error {
+	if err := s.flushUnder(oldDir, oldName); err != nil {
+		return err
+	}
+	if mode == Exchange {
+		if err := s.flushUnder(newDir, newName); err != nil {
+			return err
+		}
+	}
+	defer s.tasks.reap.wake()
+	return s.update(func(tx *catalog.Tx) error {
+		from, to := place{name: oldName}, place{name: newName}
+		var err error
+		if from.dir, from.node, err = editEntry(tx, oldDir, oldName); err != nil {
+			return err
+		}
+		if to.dir, to.node, err = editEntry(tx, newDir, newName); err != nil {
+			return err
+		}
+		if err := checkRename(tx, from, to, mode); err != nil || from.node == to.node {
+			return err
+		}
+		return rename(tx, from, to, mode)
+	})
+}
+
+// flushUnder flushes the file with a name, or all that might be in the directory with it.
+func (s *Store) flushUnder(dir uint64, name string) error {
+	attr, err := s.Lookup(dir, name)
+	switch {
+	case err != nil:
+		return err
+	case attr.Mode&syscall.S_IFMT == syscall.S_IFDIR:
+		return s.buffers.FlushAll()
+	}
+	return s.buffers.Flush(attr.Ino)
+}
+
+// place is a name in a directory, and what has it, if anything.
+type place struct {
+	dir, node *catalog.Node
+	name      string
+}
+
+func checkRename(tx *catalog.Tx, from, to place, mode RenameMode) error {
+	switch {
+	case from.node == nil, mode == Exchange && to.node == nil:
+		return errNotFound
+	case mode == NoReplace && to.node != nil:
+		return errExists
+	case from.node == to.node:
+		return nil
+	case from.node.IsDir() && tx.Within(to.dir, from.node.Ino):
+		return errInvalid
+	case mode == Exchange && to.node.IsDir() && tx.Within(from.dir, to.node.Ino):
+		return errInvalid
+	case mode != Exchange && to.node != nil:
+		return checkRemovable(to.node, from.node.IsDir())
+	}
+	return nil
+}
+
+func rename(tx *catalog.Tx, from, to place, mode RenameMode) error {
+	now := time.Now()
+	// The oldest link decides a file's policy, and stays the oldest when it moves.
+	arrive := func(moved, at place, wasHome bool) error {
+		err := addName(tx, at.dir, at.name, moved.node, now)
+		if wasHome {
+			moved.node.MakeHome(at.dir.Ino)
+		}
+		tx.Reconsider(moved.node)
+		return err
+	}
+	fromWasHome := from.node.Home() == from.dir.Ino
+	toWasHome := to.node != nil && to.node.Home() == to.dir.Ino
+	removeName(tx, from.dir, from.name, from.node, now)
+	if to.node != nil {
+		removeName(tx, to.dir, to.name, to.node, now)
+	}
+	if err := arrive(from, to, fromWasHome); err != nil || mode != Exchange {
+		return err
+	}
+	return arrive(to, from, toWasHome)
+}

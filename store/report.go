@@ -1,0 +1,116 @@
+package store
+
+// Totals sums regular files. A file with several names counts once, in the directory of the oldest.
+type Totals struct {
+	Files int64 `json:"files"`
+	// LogicalBytes sums the files' sizes, and DataBytes leaves out the holes.
+	LogicalBytes int64 `json:"logical_bytes"`
+	DataBytes    int64 `json:"data_bytes"`
+	// StoredBytes sums the files' shares of their extents. Each copy of shared data counts in full.
+	StoredBytes int64 `json:"stored_bytes"`
+	// LowerBoundBytes is a size that no parse of the same extents within their bounds can beat.
+	LowerBoundBytes int64 `json:"lower_bound_bytes"`
+	// PendingBytes is the data not yet encoded under its current policy.
+	PendingBytes int64 `json:"pending_bytes"`
+	// MissedBytes is the data whose bound could not be met.
+	MissedBytes int64 `json:"missed_bytes"`
+	// BoundNs and PredictedNs are for decoding everything once, on one core. Freshly written data has no bound.
+	BoundNs     int64 `json:"bound_ns"`
+	PredictedNs int64 `json:"predicted_ns"`
+	// MeasuredNs is PredictedNs scaled by how real decodes under each policy have
+	// compared with their predictions since the store was opened. It is 0 before the first.
+	MeasuredNs int64 `json:"measured_ns"`
+}
+
+// Stats is a report on a file, or on a directory and all under it.
+type Stats struct {
+	Totals
+	Policies []PolicyStats `json:"policies"`
+	// Directories and Largest are filled as the query asks.
+	Directories []PathStats `json:"directories,omitempty"`
+	Largest     []PathStats `json:"largest,omitempty"`
+	// File is set for a regular file, and Disk for the root.
+	File *FileStats `json:"file,omitempty"`
+	Disk *DiskStats `json:"disk,omitempty"`
+	// Cache and Optimiser describe the whole open store.
+	Cache     *CacheStats     `json:"cache,omitempty"`
+	Optimiser *OptimiserStats `json:"optimiser,omitempty"`
+}
+
+// PolicyStats sums the files under one policy.
+type PolicyStats struct {
+	Policy string `json:"policy"`
+	Totals
+	// Decodes sums the real decodes, anywhere in the store, behind MeasuredNs.
+	Decodes Decodes `json:"decodes"`
+}
+
+// Decodes sums the decoding done for readers.
+type Decodes struct {
+	Bytes       int64 `json:"bytes"`
+	PredictedNs int64 `json:"predicted_ns"`
+	MeasuredNs  int64 `json:"measured_ns"`
+}
+
+// PathStats sums a file, or a directory and all under it.
+type PathStats struct {
+	// Path is relative to the directory that was asked about.
+	Path   string `json:"path"`
+	Policy string `json:"policy"`
+	Totals
+}
+
+// FileStats describes one file.
+type FileStats struct {
+	PolicyInForce
+	// SliceCount may be more than Slices lists.
+	SliceCount int64        `json:"slice_count"`
+	Slices     []SliceStats `json:"slices"`
+	// ReadNs is the predicted time to read the file alone: all of each extent that it has a part of.
+	ReadNs int64 `json:"read_ns"`
+}
+
+// SliceStats describes a run of a file and the whole extent that holds it.
+type SliceStats struct {
+	Offset int64 `json:"offset"`
+	Bytes  int64 `json:"bytes"`
+	// State is "optimised", "pending", "incompressible" or "missed".
+	State             string `json:"state"`
+	Extent            uint64 `json:"extent"`
+	ExtentBytes       int64  `json:"extent_bytes"`
+	ExtentStoredBytes int64  `json:"extent_stored_bytes"`
+	BoundNs           int64  `json:"bound_ns"`
+	PredictedNs       int64  `json:"predicted_ns"`
+}
+
+// DiskStats accounts for DATA. TotalBytes, which is what du reports, is the root's StoredBytes
+// less SharedBytes, plus ReclaimableBytes, IndexBytes and OtherBytes.
+type DiskStats struct {
+	TotalBytes int64 `json:"total_bytes"`
+	// SharedBytes is the saving from storing identical data once.
+	SharedBytes int64 `json:"shared_bytes"`
+	// ReclaimableBytes is deleted and overwritten data that is still on the disk.
+	ReclaimableBytes int64 `json:"reclaimable_bytes"`
+	// IndexBytes includes the index's copy and journal.
+	IndexBytes int64 `json:"index_bytes"`
+	// OtherBytes is the reserve, directories, and the unused ends of disk blocks.
+	OtherBytes int64 `json:"other_bytes"`
+}
+
+// CacheStats describes the cache of decoded extents. Reads that the kernel serves never reach it.
+type CacheStats struct {
+	Hits          int64   `json:"hits"`
+	Misses        int64   `json:"misses"`
+	HitRate       float64 `json:"hit_rate"`
+	Bytes         int64   `json:"bytes"`
+	CapacityBytes int64   `json:"capacity_bytes"`
+}
+
+// OptimiserStats describes the background optimiser.
+type OptimiserStats struct {
+	Running bool `json:"running"`
+	Paused  bool `json:"paused"`
+	Workers int  `json:"workers"`
+	// RemainingNs is how long the report's pending bytes will take at the speed seen so far, 0 if none was seen.
+	RemainingNs int64 `json:"remaining_ns"`
+}

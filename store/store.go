@@ -1,0 +1,231 @@
+// Package store keeps a tree of compressed files in a directory, DATA.
+//
+// It has the operations of a POSIX filesystem, addressed by inode number, and
+// leaves permission checks to its caller. These invariants give the order of its writes:
+//
+//   - A commit names only bytes that are already durable in a segment.
+//   - Bytes leave a segment only after a durable commit has stopped naming them.
+//   - A file's writes reach the index in order, and before the file takes a new name.
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"bczfs/bicrit"
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/collector"
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/extents"
+	"bczfs/store/internal/index"
+	"bczfs/store/internal/optimiser"
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/segments"
+	"bczfs/store/internal/space"
+	"bczfs/store/internal/writeback"
+)
+
+const (
+	// Root is the root directory's inode number.
+	Root uint64 = record.RootIno
+	// DefaultCacheBytes is the size of the cache of decoded extents unless Options name another.
+	DefaultCacheBytes = 256 << 20
+
+	settleTime = 5 * time.Second
+)
+
+// Options configure Open. The zero value is a writable store with the defaults.
+type Options struct {
+	// ReadOnly changes nothing in DATA.
+	ReadOnly   bool
+	CacheBytes int64
+	// Workers limits the background optimiser. It never takes more than half the cores.
+	Workers int
+	// Model returns the decode time model. absolute says that the bound in question is in real time.
+	Model func(absolute bool) bicrit.Model
+	Log   *slog.Logger
+}
+
+// Store is an open store. Its methods are safe for concurrent use, until Close.
+type Store struct {
+	options Options
+	dir     disk.Dir
+	lock    io.Closer
+
+	index     *index.DB
+	catalog   *catalog.Catalog
+	segments  *segments.Set
+	space     *space.Gauge
+	buffers   *writeback.Buffers
+	reader    *extents.Reader
+	collector *collector.Collector
+	optimiser *optimiser.Optimiser
+
+	holds     holds
+	readAhead readAhead
+	watcher   watcher
+	damageLog damageLog
+	tasks     tasks
+	// rescueMu lets one writer at a time look for space on a full disk.
+	rescueMu        sync.Mutex
+	lastFullWarning time.Time
+
+	stop       context.CancelFunc
+	background sync.WaitGroup
+}
+
+// Open opens the store in the directory path. Unless it is read-only, a missing or empty directory becomes a new store.
+func Open(path string, options Options) (*Store, error) {
+	if !options.ReadOnly {
+		if err := errors.Join(os.MkdirAll(filepath.Dir(filepath.Clean(path)), 0o755), disk.OS(path).Mkdir(".")); err != nil {
+			return nil, err
+		}
+	}
+	s, err := openPath(path, options, openMode{create: !options.ReadOnly})
+	if err == nil && !options.ReadOnly {
+		s.startTasks()
+	}
+	return s, err
+}
+
+type openMode struct {
+	create, salvage bool
+}
+
+func openPath(path string, options Options, mode openMode) (*Store, error) {
+	absolute, err := filepath.Abs(path)
+	if err != nil {
+		return nil, err
+	}
+	s, err := open(disk.OS(absolute), options, mode)
+	if errors.Is(err, index.ErrDamaged) && !mode.salvage {
+		err = fmt.Errorf("%w; run bczfs fsck --repair on it", err)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("open %q: %w", path, err)
+	}
+	return s, nil
+}
+
+// open returns a store whose background tasks do not run yet.
+func open(dir disk.Dir, options Options, mode openMode) (_ *Store, err error) {
+	options.CacheBytes = cmp.Or(options.CacheBytes, DefaultCacheBytes)
+	options.Log = cmp.Or(options.Log, slog.New(slog.DiscardHandler))
+	if options.Model == nil {
+		options.Model = func(bool) bicrit.Model { return bicrit.DefaultModel() }
+	}
+	s := &Store{options: options, dir: dir, tasks: newTasks(), stop: func() {}}
+	if s.lock, err = lock(dir.Path("."), options.ReadOnly); err != nil {
+		return nil, err
+	}
+	if err := s.assemble(mode); err != nil {
+		return nil, errors.Join(err, s.release())
+	}
+	return s, nil
+}
+
+func (s *Store) assemble(mode openMode) (err error) {
+	log := s.options.Log
+	if err := ensureStore(s.dir, mode.create, log); err != nil {
+		return err
+	}
+	if s.space, err = space.NewGauge(s.dir, s.promisedBytes); err != nil {
+		return err
+	}
+	if s.segments, err = segments.Open(s.dir, s.space.SegmentBytes); err != nil {
+		return err
+	}
+	s.index, err = index.Open(s.dir, index.Options{
+		ReadOnly: s.options.ReadOnly, Salvage: mode.salvage,
+		SyncData: s.segments.Sync, NeedsTidy: s.tasks.commit.wake, Log: log,
+	})
+	if err != nil {
+		return err
+	}
+	if s.catalog, err = catalog.Open(s.index, s.afterUpdate); err != nil {
+		return err
+	}
+	s.buffers = writeback.New(s.storeBatch)
+	s.reader = extents.NewReader(s.segments, s.options.CacheBytes)
+	s.collector = &collector.Collector{Catalog: s.catalog, Segments: s.segments, Space: s.space, Commit: s.commitSoundly, Log: log}
+	s.optimiser = &optimiser.Optimiser{
+		Catalog: s.catalog, Segments: s.segments, Space: s.space, Collector: s.collector,
+		Model: s.options.Model, Changed: s.watcher.notify, Settle: settleTime, Log: log,
+	}
+	s.optimiser.Configure(s.options.Workers, false)
+	return s.catalog.View(func(tx *catalog.Tx) error {
+		s.segments.SkipNamed(tx.LastSegment)
+		return nil
+	})
+}
+
+// Close makes all changes durable and releases DATA. Files without a name are deleted.
+func (s *Store) Close() error {
+	s.stop()
+	s.background.Wait()
+	s.buffers.Wait()
+	if s.options.ReadOnly {
+		return s.release()
+	}
+	s.holds.releaseAll()
+	ctx := context.Background()
+	s.warn("delete files", s.reap(ctx))
+	err := s.SyncAll()
+	if err == nil {
+		s.warn("free space", s.collect(ctx, collector.DeleteOnly, index.Closing))
+	}
+	return errors.Join(err, s.release())
+}
+
+func (s *Store) release() (err error) {
+	if s.index != nil {
+		err = s.index.Close()
+	}
+	if s.segments != nil {
+		s.segments.Close()
+	}
+	return errors.Join(err, s.lock.Close())
+}
+
+// warn logs a failure of upkeep, which loses nothing and is tried again.
+func (s *Store) warn(task string, err error) {
+	if err != nil && !errors.Is(err, context.Canceled) {
+		s.options.Log.Warn("could not "+task, "error", err)
+	}
+}
+
+// update runs a transaction for a user.
+func (s *Store) update(edit func(*catalog.Tx) error) error {
+	if s.options.ReadOnly {
+		return errReadOnly
+	}
+	return s.catalog.Update(edit)
+}
+
+// view runs read on an inode.
+func (s *Store) view(ino uint64, read func(*catalog.Tx, *catalog.Node) error) error {
+	return s.catalog.View(func(tx *catalog.Tx) error {
+		if node := tx.Node(ino); node != nil {
+			return read(tx, node)
+		}
+		return errNotFound
+	})
+}
+
+// edit runs change on an inode, which is saved afterwards.
+func (s *Store) edit(ino uint64, change func(*catalog.Tx, *catalog.Node) error) error {
+	return s.update(func(tx *catalog.Tx) error {
+		if node := tx.Edit(ino); node != nil {
+			return change(tx, node)
+		}
+		return errNotFound
+	})
+}

@@ -1,0 +1,91 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"bczfs/store/internal/collector"
+	"bczfs/store/internal/index"
+)
+
+const (
+	commitInterval  = time.Second
+	reapInterval    = 100 * time.Millisecond
+	upkeepInterval  = time.Second
+	failureInterval = 10 * time.Second
+)
+
+// task is background work that runs only when woken, so that an idle store does nothing.
+type task chan struct{}
+
+func (t task) wake() {
+	select {
+	case t <- struct{}{}:
+	default:
+	}
+}
+
+// run calls work a delay after each wake, and again after the time that work returns, unless that is 0.
+func (t task) run(ctx context.Context, delay time.Duration, work func() time.Duration) {
+	var again <-chan time.Time
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-again:
+		case <-t:
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(delay):
+		}
+		select {
+		case <-t: // This run serves the wakes so far.
+		default:
+		}
+		again = nil
+		if wait := work(); wait > 0 {
+			again = time.After(wait)
+		}
+	}
+}
+
+type tasks struct {
+	commit, reap, collect, optimise task
+}
+
+func newTasks() tasks { return tasks{make(task, 1), make(task, 1), make(task, 1), make(task, 1)} }
+
+func (s *Store) startTasks() {
+	ctx, stop := context.WithCancel(context.Background())
+	s.stop = stop
+	start := func(t task, delay time.Duration, name string, work func() (time.Duration, error)) {
+		t.wake() // The last run may have left work.
+		s.background.Go(func() {
+			t.run(ctx, delay, func() time.Duration {
+				again, err := work()
+				if s.warn(name, err); err != nil && !errors.Is(err, index.ErrStopped) {
+					return max(again, failureInterval)
+				}
+				return again
+			})
+		})
+	}
+	s.warn("keep a reserve", s.space.KeepReserve())
+
+	start(s.tasks.commit, commitInterval, "commit", func() (time.Duration, error) {
+		defer s.tasks.collect.wake()
+		defer s.tasks.optimise.wake()
+		return 0, s.SyncAll()
+	})
+	start(s.tasks.reap, reapInterval, "delete files", func() (time.Duration, error) { return 0, s.reap(ctx) })
+	start(s.tasks.collect, upkeepInterval, "free space", func() (time.Duration, error) {
+		if s.optimiser.Status().Running {
+			return upkeepInterval, s.collect(ctx, collector.Sparing, index.Routine)
+		}
+		return 0, s.collect(ctx, collector.Routine, index.Routine)
+	})
+	start(s.tasks.optimise, upkeepInterval, "optimise", func() (time.Duration, error) { return s.optimiser.Background(ctx) })
+}

@@ -1,0 +1,136 @@
+package store
+
+import (
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"bczfs/policies"
+	"bczfs/store/internal/acl"
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
+)
+
+// XattrMode says whether SetXattr needs the attribute to exist.
+type XattrMode int
+
+// The values are those of setxattr(2).
+const (
+	XattrAny XattrMode = iota
+	XattrCreate
+	XattrReplace
+)
+
+// xattr returns an extended attribute, or nil. The policy is kept in the inode and only shown as one.
+func (s *Store) xattr(tx *catalog.Tx, node *catalog.Node, name string) []byte {
+	if name != policies.Xattr {
+		return tx.Xattr(node, name)
+	}
+	if node.Policy == 0 {
+		return nil
+	}
+	return []byte(s.catalog.Policy(node.Policy).String())
+}
+
+// Xattr returns an extended attribute.
+func (s *Store) Xattr(ino uint64, name string) (value []byte, err error) {
+	err = s.view(ino, func(tx *catalog.Tx, node *catalog.Node) error {
+		if value = slices.Clone(s.xattr(tx, node, name)); value == nil {
+			return errNoXattr
+		}
+		return nil
+	})
+	return value, err
+}
+
+// XattrNames lists an inode's extended attributes.
+func (s *Store) XattrNames(ino uint64) (names []string, err error) {
+	err = s.view(ino, func(tx *catalog.Tx, node *catalog.Node) error {
+		if names = tx.XattrNames(node); node.Policy != 0 {
+			names = append(names, policies.Xattr)
+		}
+		return nil
+	})
+	return names, err
+}
+
+// SetXattr sets an extended attribute. Setting policies.Xattr sets the inode's policy.
+func (s *Store) SetXattr(ino uint64, name string, value []byte, mode XattrMode) error {
+	switch {
+	case name == "" || len(name) > MaxNameBytes || strings.Contains(name, "\x00"):
+		return &Refusal{Errno: syscall.ERANGE}
+	case len(value) > maxXattrBytes:
+		return &Refusal{Errno: syscall.E2BIG}
+	}
+	var policy record.PolicyID
+	var err error
+	if name == policies.Xattr {
+		// Not admitted against free space: a tighter policy is a way out of a full disk.
+		policy, err = s.internPolicy(string(value))
+	} else {
+		err = s.admit(nodeBytes + 3*int64(len(value)))
+	}
+	if err != nil {
+		return err
+	}
+	return s.edit(ino, func(tx *catalog.Tx, node *catalog.Node) error {
+		exists := s.xattr(tx, node, name) != nil
+		switch {
+		case exists && mode == XattrCreate:
+			return errExists
+		case !exists && mode == XattrReplace:
+			return errNoXattr
+		}
+		node.Ctime = time.Now()
+		switch name {
+		case policies.Xattr:
+			return setPolicy(tx, node, policy)
+		case acl.Access, acl.Default:
+			return setACL(tx, node, name, value)
+		}
+		if tx.SetXattr(node, name, value); node.XattrListBytes > maxOwnXattrListBytes {
+			return errNoSpace
+		}
+		return nil
+	})
+}
+
+// maxOwnXattrListBytes leaves room for the names that are never refused.
+const maxOwnXattrListBytes = maxXattrListBytes - uint32(len(policies.Xattr+acl.Access+acl.Default)+3)
+
+// RemoveXattr removes an extended attribute.
+func (s *Store) RemoveXattr(ino uint64, name string) error {
+	return s.edit(ino, func(tx *catalog.Tx, node *catalog.Node) error {
+		// Removing an ACL that is not there succeeds on Linux.
+		if s.xattr(tx, node, name) == nil && name != acl.Access && name != acl.Default {
+			return errNoXattr
+		}
+		node.Ctime = time.Now()
+		if name == policies.Xattr {
+			return setPolicy(tx, node, 0)
+		}
+		tx.RemoveXattr(node, name)
+		return nil
+	})
+}
+
+func (s *Store) internPolicy(spec string) (record.PolicyID, error) {
+	policy, err := policies.Parse(spec)
+	if err != nil {
+		return 0, &Refusal{Errno: syscall.EINVAL, Reason: err}
+	}
+	if s.options.ReadOnly {
+		return 0, errReadOnly
+	}
+	return s.catalog.Intern(policy)
+}
+
+func setPolicy(tx *catalog.Tx, node *catalog.Node, policy record.PolicyID) error {
+	if !node.IsDir() && !node.IsFile() {
+		return errNotPermitted
+	}
+	node.Policy = policy
+	tx.Reconsider(node)
+	return nil
+}
