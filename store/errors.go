@@ -3,6 +3,9 @@ package store
 import (
 	"errors"
 	"syscall"
+
+	"bczfs/store/internal/extents"
+	"bczfs/store/internal/record"
 )
 
 // Errors of Open, Check and Export.
@@ -11,6 +14,9 @@ var (
 	ErrInUse       = errors.New("the store is in use")
 	ErrNewerFormat = errors.New("the store has a newer format")
 )
+
+// ErrUnreadable is wrapped by a failure to read a file's data. The store has logged it, with the file's path.
+var ErrUnreadable = extents.ErrUnreadable
 
 // Refusal is an operation that POSIX says must fail. It changes nothing.
 // Any other error is a fault of the store or of the disk under it.
@@ -49,7 +55,7 @@ var (
 
 // Limits. An operation past one is refused with the errno beside it.
 const (
-	MaxNameBytes = 255 // ENAMETOOLONG
+	MaxNameBytes = record.MaxNameBytes // ENAMETOOLONG
 
 	maxTargetBytes    = 4095     // ENAMETOOLONG
 	maxFileBytes      = 1 << 50  // EFBIG

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"strings"
 	"syscall"
 	"time"
 
@@ -13,7 +12,7 @@ func checkName(name string) error {
 	switch {
 	case len(name) > MaxNameBytes:
 		return errNameTooLong
-	case name == "" || name == "." || name == ".." || strings.ContainsAny(name, "/\x00"):
+	case !record.ValidName(name):
 		return errInvalid
 	}
 	return nil
@@ -250,8 +249,8 @@ func (s *Store) ReadDir(dir, cookie uint64, limit int) (entries []DirEntry, err 
 			}
 			return len(entries) < limit
 		}
-		add(".", dir, catalog.FirstCookie-2)
-		add("..", max(node.Home(), Root), catalog.FirstCookie-1)
+		add(".", dir, record.FirstCookie-2)
+		add("..", max(node.Home(), Root), record.FirstCookie-1)
 		for entry := range tx.Entries(dir, cookie) {
 			if !add(entry.Name, entry.Ino, entry.Cookie) {
 				break

@@ -49,6 +49,8 @@ type Options struct {
 	CacheBytes int64
 	// Workers limits the background optimiser. It never takes more than half the cores.
 	Workers int
+	// Paused starts with the background optimiser paused.
+	Paused bool
 	// Model returns the decode time model. absolute says that the bound in question is in real time.
 	Model func(absolute bool) bicrit.Model
 	Log   *slog.Logger
@@ -98,6 +100,8 @@ func Open(path string, options Options) (*Store, error) {
 
 type openMode struct {
 	create, salvage bool
+	// indexOnly stops short of the catalog, whose records may be what needs repair.
+	indexOnly bool
 }
 
 func openPath(path string, options Options, mode openMode) (*Store, error) {
@@ -147,7 +151,7 @@ func (s *Store) assemble(mode openMode) (err error) {
 		ReadOnly: s.options.ReadOnly, Salvage: mode.salvage,
 		SyncData: s.segments.Sync, NeedsTidy: s.tasks.commit.wake, Log: log,
 	})
-	if err != nil {
+	if err != nil || mode.indexOnly {
 		return err
 	}
 	if s.catalog, err = catalog.Open(s.index, s.afterUpdate); err != nil {
@@ -160,7 +164,7 @@ func (s *Store) assemble(mode openMode) (err error) {
 		Catalog: s.catalog, Segments: s.segments, Space: s.space, Collector: s.collector,
 		Model: s.options.Model, Changed: s.watcher.notify, Settle: settleTime, Log: log,
 	}
-	s.optimiser.Configure(s.options.Workers, false)
+	s.optimiser.Configure(s.options.Workers, s.options.Paused)
 	return s.catalog.View(func(tx *catalog.Tx) error {
 		s.segments.SkipNamed(tx.LastSegment)
 		return nil

@@ -65,7 +65,7 @@ func (tx *Tx) NewNode(inode record.Inode) *Node {
 // Remove deletes an edited orphan that has no slices left.
 func (tx *Tx) Remove(node *Node) {
 	for _, name := range tx.XattrNames(node) {
-		tx.Delete(xattrKey(node.Ino, name))
+		tx.Delete(record.XattrKey(node.Ino, name))
 	}
 	node.removed = true
 	tx.editCounters().Inodes--
@@ -160,7 +160,11 @@ func (tx *Tx) editFolder(dir uint64, edit func(*record.Folder)) {
 	}
 	folder := tx.Folder(parent, dir)
 	edit(&folder)
-	tx.Put(record.FolderKey(parent, dir), folder.Encode())
+	if key := record.FolderKey(parent, dir); dir == 0 && len(folder) == 0 {
+		tx.Delete(key)
+	} else {
+		tx.Put(key, folder.Encode())
+	}
 }
 
 // Folder returns the sums of the files at home in dir. Folder(0, 0) sums the orphans.

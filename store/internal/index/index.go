@@ -67,8 +67,8 @@ type DB struct {
 	touched []string // their keys
 	refusal error    // why Update fails
 
-	// findings lists damage that Open worked around.
-	findings []error
+	// findings lists damage that Open worked around, and losses the part that cost records.
+	findings, losses []error
 }
 
 type overlayEntry struct {

@@ -119,6 +119,7 @@ func (db *DB) gap(lost error) error {
 		return lost
 	}
 	db.note(lost)
+	db.losses = append(db.losses, lost)
 	db.badCopy.Store(true)
 	return nil
 }
@@ -164,6 +165,9 @@ func (db *DB) Check() []error {
 	}
 	return found
 }
+
+// Losses returns the gaps that a salvage had to skip.
+func (db *DB) Losses() []error { return db.losses }
 
 // IsIn reports whether the names in a directory include an index.
 func IsIn(names []string) bool {

@@ -132,6 +132,9 @@ func (tx *Tx) Get(key string) []byte {
 	return nil
 }
 
+// All yields every record, in order.
+func (tx *Tx) All() iter.Seq2[string, []byte] { return tx.Scan("", lastKey) }
+
 // Scan yields the records with from <= key < to, in order. The loop must not write.
 func (tx *Tx) Scan(from, to string) iter.Seq2[string, []byte] {
 	return func(yield func(string, []byte) bool) {

@@ -1,8 +1,12 @@
 package record
 
 import (
+	"slices"
+	"strings"
 	"syscall"
 	"time"
+
+	"github.com/zeebo/xxh3"
 
 	"bczfs/store/internal/wire"
 )
@@ -59,6 +63,39 @@ func (n *Inode) Names() (total uint32) {
 		total += link.Count
 	}
 	return total
+}
+
+func (n *Inode) linkIn(dir uint64) int {
+	return slices.IndexFunc(n.Links, func(link Link) bool { return link.Dir == dir })
+}
+
+// AddLink counts one more name in dir.
+func (n *Inode) AddLink(dir uint64) {
+	if i := n.linkIn(dir); i >= 0 {
+		n.Links[i].Count++
+	} else {
+		n.Links = append(n.Links, Link{Dir: dir, Count: 1})
+	}
+}
+
+// RemoveLink counts one name less in dir, and reports whether there was one.
+func (n *Inode) RemoveLink(dir uint64) bool {
+	i := n.linkIn(dir)
+	if i < 0 {
+		return false
+	}
+	if n.Links[i].Count--; n.Links[i].Count == 0 {
+		n.Links = slices.Delete(n.Links, i, i+1)
+	}
+	return true
+}
+
+// MakeHome makes the link in dir the oldest.
+func (n *Inode) MakeHome(dir uint64) {
+	if i := n.linkIn(dir); i > 0 {
+		link := n.Links[i]
+		n.Links = slices.Insert(slices.Delete(n.Links, i, i+1), 0, link)
+	}
 }
 
 func (n *Inode) Encode() []byte {
@@ -149,6 +186,20 @@ type Entry struct {
 
 const typeShift = 12
 
+// FirstCookie is the lowest cookie. Those below it are left for "." and "..".
+const FirstCookie = 3
+
+// Cookie stays well below the largest offset, which means the end to some programs.
+func Cookie(salt uint64, name string) uint64 { return xxh3.HashStringSeed(name, salt)>>2 + FirstCookie }
+
+// MaxNameBytes limits the names of entries and of extended attributes.
+const MaxNameBytes = 255
+
+// ValidName reports whether a directory can hold a name.
+func ValidName(name string) bool {
+	return name != "" && name != "." && name != ".." && len(name) <= MaxNameBytes && !strings.ContainsAny(name, "/\x00")
+}
+
 func (e Entry) Key(dir uint64) string {
 	return NodeKey(dir).Part(EntryPart).Number(e.Cookie).Name(e.Name)
 }
@@ -164,7 +215,7 @@ func DecodeEntry(key string, value []byte) (Entry, error) {
 	cookie, name, ok := CutNumber(key)
 	r := wire.NewReader(value)
 	packed := r.Uint()
-	if !ok {
+	if !ok || !ValidName(name) {
 		r.Fail()
 	}
 	return Entry{Cookie: cookie, Name: name, Ino: packed >> 4, Type: uint32(packed&15) << typeShift}, r.Finish()

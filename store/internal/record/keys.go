@@ -90,6 +90,8 @@ func SegmentKey(id SegmentID) Key { return In(SegmentTable).Number(uint64(id)) }
 
 func FolderKey(parent, dir uint64) string { return In(FolderTable).Number(parent).Number(dir).String() }
 
+func XattrKey(ino uint64, name string) string { return NodeKey(ino).Part(XattrPart).Name(name) }
+
 func SliceKey(ino uint64, end int64) string {
 	return NodeKey(ino).Part(SlicePart).Number(uint64(end)).String()
 }

@@ -1,0 +1,125 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"bczfs/cmd/bczfs/internal/progress"
+	"bczfs/cmd/bczfs/internal/text"
+	"bczfs/store"
+)
+
+func init() {
+	register(newFsckCommand)
+	register(newExportCommand)
+}
+
+// The exit codes of fsck(8).
+const (
+	fsckRepaired = 1
+	fsckDamaged  = 4
+	fsckFailed   = 8
+	fsckUsage    = 16
+)
+
+func usageCode(command *cobra.Command) int {
+	if command.Name() == "fsck" {
+		return fsckUsage
+	}
+	return exitUsage
+}
+
+func newFsckCommand() *cobra.Command {
+	var repair bool
+	command := &cobra.Command{
+		Use:   "fsck [flags] DATA",
+		Short: "Verify a store, and repair it if asked to",
+		Long: `Verify the index, its copy, all reference counts and every extent of a store
+that is not mounted, and name each damaged file. Nothing changes without --repair.
+
+A repair rebuilds the index. It moves a file that has lost data to /lost+found,
+with holes where the data was, so that no program takes it for whole.
+
+Exit codes: 0 no damage, 1 damage was repaired, 4 damage was found and left,
+8 the check could not be made, 16 wrong usage.`,
+		Example: `  bczfs fsck ./data
+  bczfs fsck --repair ./data`,
+		Args: needs("DATA"),
+		RunE: func(command *cobra.Command, args []string) error {
+			bar := progress.New("verifying")
+			report, err := store.Check(command.Context(), args[0], store.CheckOptions{Repair: repair, Progress: bar.Set})
+			bar.Clear()
+			lost := printProblems(command, report.Problems, repair && err == nil)
+			if err != nil {
+				return exitError{fsckFailed, explainOffline(err)}
+			}
+			command.Printf("checked %s and %s: ", text.Count(report.Inodes, "inode", "inodes"), text.Count(report.Extents, "extent", "extents"))
+			problems := text.Count(int64(len(report.Problems)), "problem", "problems")
+			switch {
+			case len(report.Problems) == 0:
+				command.Println("no damage")
+				return nil
+			case repair:
+				command.Printf("repaired %s; %s of file data lost\n", problems, text.Bytes(lost))
+				return exitError{code: fsckRepaired}
+			}
+			command.Printf("%s; %s of file data unreadable\n", problems, text.Bytes(lost))
+			command.Println("restore any missing segments first if you can, then run bczfs fsck --repair")
+			return exitError{code: fsckDamaged}
+		},
+	}
+	command.Flags().BoolVar(&repair, "repair", false, "make the store consistent, and say what was lost")
+	return command
+}
+
+func newExportCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "export DATA DIR",
+		Short: "Copy everything out of a store, without FUSE",
+		Long: `Copy the whole tree of a store that is not mounted into the new or empty
+directory DIR, with owners, modes, times, links, holes and extended attributes.
+
+It goes on past damage, and then exits with 1. What is left of a damaged file
+is written as NAME.damaged. The store is not changed.`,
+		Example: "  bczfs export ./data ./recovered",
+		Args:    needs("DATA", "DIR"),
+		RunE: func(command *cobra.Command, args []string) error {
+			bar := progress.New("exporting")
+			report, err := store.Export(command.Context(), args[0], args[1], bar.Set)
+			bar.Clear()
+			printProblems(command, report.Problems, true)
+			if err != nil {
+				return explainOffline(err)
+			}
+			command.Printf("exported %s to %s\n", text.Count(report.Entries, "entry", "entries"), text.Name(args[1]))
+			if len(report.Problems) > 0 {
+				return fmt.Errorf("the export is incomplete: see the %s above", text.Count(int64(len(report.Problems)), "problem", "problems"))
+			}
+			return nil
+		},
+	}
+}
+
+func printProblems(command *cobra.Command, problems []store.Problem, remedied bool) (lostBytes int64) {
+	for _, problem := range problems {
+		line := text.Message(problem.Detail)
+		if problem.Path != "" {
+			line = text.Name(problem.Path) + ": " + line
+		}
+		if remedied {
+			line += "\n  " + text.Message(problem.Remedy)
+		}
+		command.Println(line)
+		lostBytes += problem.LostBytes
+	}
+	return lostBytes
+}
+
+func explainOffline(err error) error {
+	if errors.Is(err, store.ErrInUse) {
+		return fmt.Errorf("%w; run bczfs umount on its mount point first", err)
+	}
+	return err
+}

@@ -1,0 +1,103 @@
+// Package daemon runs a mount as a process: in front, or detached with a log file.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/exec"
+	"os/signal"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"bczfs/bicrit"
+	"bczfs/cmd/bczfs/internal/mountopts"
+	"bczfs/fs"
+)
+
+// A detached daemon is this program run again with childVariable set. It shares its parent's
+// stderr until the mount is usable, and then writes a byte to readyFD.
+const (
+	childVariable = "_BCZFS_DAEMON"
+	readyFD       = 3
+)
+
+// IsChild reports whether Spawn started this process.
+func IsChild() bool { return os.Getenv(childVariable) != "" }
+
+// Spawn runs this process's command line again as a daemon. It returns 0 once
+// the mount is usable, or the exit code of a daemon that has printed why it is not.
+func Spawn(ctx context.Context) (exitCode int, err error) {
+	program, err := os.Executable()
+	if err != nil {
+		return 0, fmt.Errorf("find this program: %w; use -f to mount without starting it again", err)
+	}
+	ready, childEnd, err := os.Pipe()
+	if err != nil {
+		return 0, err
+	}
+	defer ready.Close()
+	child := exec.Command(program, os.Args[1:]...)
+	child.Env = append(os.Environ(), childVariable+"=1")
+	child.Stderr, child.ExtraFiles = os.Stderr, []*os.File{childEnd}
+	child.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	if err := errors.Join(child.Start(), childEnd.Close()); err != nil {
+		return 0, fmt.Errorf("start the daemon: %w", err)
+	}
+	defer context.AfterFunc(ctx, func() { _ = child.Process.Signal(syscall.SIGTERM) })()
+	if n, _ := ready.Read(make([]byte, 1)); n == 1 {
+		return 0, ctx.Err()
+	}
+	err = child.Wait()
+	if code := child.ProcessState.ExitCode(); code > 0 {
+		return code, nil
+	}
+	return 0, errors.Join(errors.New("the daemon ended before the mount was usable"), err)
+}
+
+// ModelSource makes the function that gives the optimiser its decode time model.
+type ModelSource func(*slog.Logger) func(absolute bool) bicrit.Model
+
+// Serve mounts, and returns after an unmount or once ctx ends.
+func Serve(ctx context.Context, data, point string, options *mountopts.Options, models ModelSource) error {
+	detached := IsChild()
+	if detached {
+		unix.CloseOnExec(readyFD)
+	}
+	logFile, err := openLog(options.LogFile, detached)
+	if err != nil {
+		return err
+	}
+	log := slog.New(slog.NewTextHandler(logFile, nil)).With("mount", point)
+	options.Store.Log, options.Store.Model = log, models(log)
+	tuneRuntime()
+	// A closed terminal or log pipe must not end the daemon with data unsaved.
+	signal.Ignore(syscall.SIGPIPE)
+	ctx, stop := signal.NotifyContext(ctx, syscall.SIGHUP)
+	defer stop()
+
+	server, err := fs.Mount(ctx, data, point, options.Options)
+	if err != nil {
+		return err
+	}
+	// Holding on to the working directory would keep its filesystem busy.
+	err = os.Chdir("/")
+	if detached {
+		err = errors.Join(err, unix.Dup3(int(logFile.Fd()), unix.Stderr, 0))
+		_, writeErr := unix.Write(readyFD, []byte{1})
+		err = errors.Join(err, writeErr, unix.Close(readyFD))
+	}
+	if err != nil {
+		log.Warn("could not detach fully", "error", err)
+	}
+	log.Info("mounted", "data", data, "pid", os.Getpid())
+	defer context.AfterFunc(ctx, server.Stop)()
+	if err := server.Wait(); err != nil {
+		return fmt.Errorf("save the last changes to %q: %w", data, err)
+	}
+	log.Info("unmounted")
+	return nil
+}

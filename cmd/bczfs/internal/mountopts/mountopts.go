@@ -1,0 +1,123 @@
+// Package mountopts reads the option lists of mount(8) and fstab.
+package mountopts
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/dustin/go-humanize"
+
+	"bczfs/fs"
+	"bczfs/policies"
+)
+
+const (
+	minCacheBytes = 1_000_000
+	maxCacheBytes = 1 << 40
+)
+
+var (
+	kernelFlags = []string{"suid", "nosuid", "dev", "nodev", "exec", "noexec", "sync", "async"}
+	// ignored are for mount(8) and systemd, or ask for what is always so. Access times are never updated.
+	ignored = []string{
+		"", "defaults", "auto", "noauto", "nofail", "_netdev", "user", "nouser", "users", "owner", "group", "comment",
+		"default_permissions", "acl", "user_xattr", "atime", "noatime", "relatime", "norelatime", "diratime", "nodiratime", "lazytime", "nolazytime",
+	}
+	// policyParts continue the policy= before them, whose commas mount(8) cannot tell from its own.
+	policyParts = []string{"level", "speed", "time", "size", "extent"}
+)
+
+// Options is what a mount was asked for.
+type Options struct {
+	fs.Options
+	LogFile string
+}
+
+// Parse reads lists of options. A later option overrides an earlier one.
+func Parse(lists ...string) (*Options, error) {
+	options := &Options{}
+	parts := strings.Split(strings.Join(lists, ","), ",")
+	for len(parts) > 0 {
+		name, value := cut(parts[0])
+		for parts = parts[1:]; len(parts) > 0 && continues(name, parts[0]); parts = parts[1:] {
+			value += "," + parts[0]
+		}
+		if err := options.set(name, strings.Trim(value, `"`)); err != nil {
+			return nil, err
+		}
+	}
+	return options, nil
+}
+
+func cut(part string) (name, value string) {
+	name, value, _ = strings.Cut(part, "=")
+	return strings.ToLower(strings.TrimSpace(name)), strings.TrimSpace(value)
+}
+
+// continues also keeps "1,5" together, so that it is refused for what it is.
+func continues(option, next string) bool {
+	name, _ := cut(next)
+	startsWithDigit := name != "" && name[0] >= '0' && name[0] <= '9'
+	return option == "policy" && slices.Contains(policyParts, name) || (option == "policy" || option == "cache") && startsWithDigit
+}
+
+func (o *Options) set(name, value string) error {
+	switch name {
+	case "cache":
+		return o.SetCache(value)
+	case "policy":
+		return o.SetPolicy(value)
+	case "workers":
+		workers, err := strconv.Atoi(value)
+		if o.Store.Workers = workers; err != nil || workers < 1 {
+			return fmt.Errorf("workers is %q; give a whole number from 1, or use the option paused", value)
+		}
+		return nil
+	case "log":
+		if o.LogFile = value; value == "" {
+			return errors.New("log names no file; write log=FILE")
+		}
+		return nil
+	}
+	switch {
+	case slices.Contains(ignored, name) || strings.HasPrefix(name, "x-"):
+	case slices.Contains(policyParts, name):
+		return fmt.Errorf("%s= is part of a policy; write policy=%[1]s=%s", name, value)
+	case value != "":
+		return fmt.Errorf("unknown mount option %q", name+"="+value)
+	case name == "ro" || name == "rw":
+		o.Store.ReadOnly = name == "ro"
+	case name == "allow_other":
+		o.AllowOther = true
+	case name == "paused":
+		o.Store.Paused = true
+	case slices.Contains(kernelFlags, name):
+		o.Flags = append(o.Flags, name)
+	default:
+		return fmt.Errorf("unknown mount option %q", name)
+	}
+	return nil
+}
+
+// SetCache sets the cache's size.
+func (o *Options) SetCache(size string) error {
+	if strings.Contains(size, ",") {
+		return fmt.Errorf("the comma in the cache size %q is ambiguous; write decimals with a point (1.5GiB) and thousands with nothing", size)
+	}
+	bytes, err := humanize.ParseBytes(strings.TrimSpace(size))
+	if err != nil || bytes < minCacheBytes || bytes > maxCacheBytes {
+		return fmt.Errorf("the cache size is %q; give a size from 1MB to 1TiB with its unit, as in 512MiB", size)
+	}
+	o.Store.CacheBytes = int64(bytes)
+	return nil
+}
+
+// SetPolicy sets the root directory's policy.
+func (o *Options) SetPolicy(spec string) error {
+	policy, err := policies.Parse(spec)
+	o.Policy = &policy
+	return err
+}

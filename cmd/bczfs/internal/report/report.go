@@ -1,0 +1,28 @@
+// Package report presents a store's figures to people and to programs.
+package report
+
+import (
+	"encoding/json"
+	"io"
+
+	"bczfs/cmd/bczfs/internal/target"
+	"bczfs/store"
+)
+
+// Report is the figures of one place.
+type Report struct {
+	target.Place
+	store.Stats
+}
+
+// WriteJSON writes one object for each report.
+func WriteJSON(w io.Writer, reports []Report) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetIndent("", "  ")
+	for _, report := range reports {
+		if err := encoder.Encode(report); err != nil {
+			return err
+		}
+	}
+	return nil
+}

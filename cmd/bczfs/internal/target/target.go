@@ -1,0 +1,114 @@
+// Package target finds what a PATH argument means: a place on a mount, or a store's DATA, mounted or not.
+package target
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"bczfs/fs"
+	"bczfs/store"
+)
+
+// Target is an open file, directory or store.
+type Target interface {
+	Stats(ctx context.Context, query store.StatsQuery) (store.Stats, error)
+	Policy(ctx context.Context) (store.PolicyInForce, error)
+	Policies(ctx context.Context) ([]store.Assignment, error)
+	Optimize(ctx context.Context) error
+	Close() error
+}
+
+// Place says where a target is. Paths are absolute, and Mount is empty for a store that is not mounted.
+type Place struct {
+	Path  string `json:"path"`
+	Mount string `json:"mount"`
+	Data  string `json:"data"`
+}
+
+// Open opens path, using options if it is a store that is not mounted.
+func Open(path string, options store.Options) (Target, Place, error) {
+	mount, err := fs.MountOf(path)
+	if err == nil {
+		path = mount.Point
+	}
+	absolute, err := filepath.Abs(path)
+	if err != nil {
+		return nil, Place{}, err
+	}
+	client, err := fs.Dial(path)
+	if err == nil {
+		return client, Place{absolute, client.Mount.Point, client.Mount.Data}, nil
+	}
+	if !errors.Is(err, fs.ErrNotMounted) {
+		return nil, Place{}, err
+	}
+	opened, err := openExisting(path, options)
+	switch {
+	case errors.Is(err, store.ErrNotAStore):
+		return nil, Place{}, fmt.Errorf("%q is neither on a bczfs mount nor a store's DATA directory; name one of those", path)
+	case errors.Is(err, store.ErrInUse):
+		return nil, Place{}, fmt.Errorf("%w; name its mount point, or wait for the command that has it", err)
+	case err != nil:
+		return nil, Place{}, err
+	}
+	return unmounted{opened}, Place{Path: absolute, Data: absolute}, nil
+}
+
+// openExisting looks before it writes, since a writable Open makes a store of an empty directory.
+func openExisting(path string, options store.Options) (*store.Store, error) {
+	if info, err := os.Stat(path); err == nil && !info.IsDir() {
+		return nil, store.ErrNotAStore
+	}
+	if !options.ReadOnly {
+		probe, err := store.Open(path, store.Options{ReadOnly: true})
+		if err != nil {
+			return nil, err
+		}
+		if err := probe.Close(); err != nil {
+			return nil, err
+		}
+	}
+	return store.Open(path, options)
+}
+
+// Defaults returns what no PATH means: the mount that the working directory is on, or else every mount.
+func Defaults() ([]string, error) {
+	if client, err := fs.Dial("."); err == nil {
+		return []string{client.Mount.Point}, client.Close()
+	}
+	mounts, err := fs.Mounts()
+	var points []string
+	listed := map[string]bool{}
+	for _, mount := range mounts {
+		// Other users' mounts are closed to us.
+		if _, err := os.Stat(mount.Point); !listed[mount.Data] && !errors.Is(err, os.ErrPermission) {
+			points, listed[mount.Data] = append(points, mount.Point), true
+		}
+	}
+	if err == nil && len(points) == 0 {
+		err = errors.New("no bczfs store is mounted; run bczfs mount DATA MNT, or name a DATA directory")
+	}
+	return points, err
+}
+
+// unmounted is the root of a store that this process has opened.
+type unmounted struct{ *store.Store }
+
+func (u unmounted) Stats(ctx context.Context, query store.StatsQuery) (store.Stats, error) {
+	stats, err := u.Store.Stats(ctx, store.Root, query)
+	stats.Cache, stats.Optimiser = nil, nil
+	return stats, err
+}
+
+func (u unmounted) Policy(context.Context) (store.PolicyInForce, error) {
+	return u.Store.Policy(store.Root, store.Viewer{})
+}
+
+func (u unmounted) Policies(ctx context.Context) ([]store.Assignment, error) {
+	return u.Store.Policies(ctx, store.Root, store.Viewer{})
+}
+
+func (u unmounted) Optimize(ctx context.Context) error { return u.Store.Optimize(ctx, store.Root) }

@@ -1,0 +1,137 @@
+// Command bczfs mounts and manages a transparent compressed filesystem.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"bczfs/cmd/bczfs/internal/text"
+)
+
+// Exit codes. fsck has its own.
+const (
+	exitFailure     = 1
+	exitUsage       = 2
+	exitInterrupted = 130
+)
+
+// exitError ends the program with a code, and prints its cause if it has one.
+type exitError struct {
+	code  int
+	cause error
+}
+
+func (e exitError) Error() string { return fmt.Sprint(e.cause) }
+
+func (e exitError) Unwrap() error { return e.cause }
+
+// usageError marks a fault in the command line that cobra could not see.
+type usageError struct{ error }
+
+var commands []func() *cobra.Command
+
+// register adds a subcommand.
+func register(build func() *cobra.Command) { commands = append(commands, build) }
+
+// version is set by the linker for a package.
+var version string
+
+func currentVersion() string {
+	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
+		return strings.Trim(info.Main.Version, "()")
+	}
+	return version
+}
+
+func newRootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "bczfs",
+		Short: "A transparent compressed filesystem",
+		Long: `bczfs is a transparent compressed filesystem. Each directory's policy names a
+decode time, and its files are stored as small as they can be within it.
+
+Exit codes: 0 success, 1 failure, 2 wrong usage, 130 interrupted. fsck has its own.`,
+		Example: `  bczfs mount ./data ./mnt
+  mkdir mnt/old && bczfs policy set mnt/old archive
+  bczfs stats mnt
+  bczfs umount mnt`,
+		Version:       currentVersion(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.SetOut(os.Stdout)
+	for _, build := range commands {
+		root.AddCommand(build())
+	}
+	return root
+}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	// A second signal ends the program at once.
+	context.AfterFunc(ctx, stop)
+	os.Exit(run(ctx, os.Args[1:]))
+}
+
+func run(ctx context.Context, args []string) int {
+	root := newRootCommand()
+	// What fails before a command's own code starts is wrong usage.
+	started := false
+	root.PersistentPreRun = func(*cobra.Command, []string) { started = true }
+	root.SetArgs(asMountHelper(root, args))
+	command, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+
+	code := exitFailure
+	exit, hasCode := errors.AsType[exitError](err)
+	_, misused := errors.AsType[usageError](err)
+	switch {
+	case errors.Is(err, context.Canceled):
+		code, err = exitInterrupted, errors.New("interrupted")
+	case hasCode:
+		code, err = exit.code, exit.cause
+	case misused || !started:
+		code, err = usageCode(command), fmt.Errorf("%w\nusage: %s\nsee: %s --help", err, command.UseLine(), command.CommandPath())
+	}
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "bczfs:", text.Message(err.Error()))
+	}
+	return code
+}
+
+// asMountHelper accepts "bczfs DATA MNT -o OPTS", which is how mount(8) runs it.
+func asMountHelper(root *cobra.Command, args []string) []string {
+	if len(args) < 4 || strings.HasPrefix(args[0], "-") || !slices.Contains(args, "-o") {
+		return args
+	}
+	if _, _, err := root.Find(args[:1]); err == nil || args[0] == cobra.ShellCompRequestCmd || args[0] == cobra.ShellCompNoDescRequestCmd {
+		return args
+	}
+	return append([]string{"mount"}, args...)
+}
+
+// needs requires the named arguments, of which those in brackets may be left out.
+func needs(names ...string) cobra.PositionalArgs {
+	return func(_ *cobra.Command, args []string) error {
+		switch {
+		case len(args) > len(names):
+			return fmt.Errorf("unexpected argument %q; quote a name or a policy that has spaces in it", args[len(names)])
+		case len(args) < len(names) && !strings.HasPrefix(names[len(args)], "["):
+			return fmt.Errorf("%s is missing", names[len(args)])
+		case slices.Contains(args, ""):
+			return fmt.Errorf("%s is empty", strings.Trim(names[slices.Index(args, "")], "[]"))
+		}
+		return nil
+	}
+}

@@ -1,0 +1,125 @@
+package main
+
+import (
+	"fmt"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"bczfs/cmd/bczfs/internal/assign"
+	"bczfs/cmd/bczfs/internal/target"
+	"bczfs/cmd/bczfs/internal/text"
+	"bczfs/policies"
+)
+
+func init() { register(newPolicyCommand) }
+
+const specHelp = `SPEC is a preset, a bound or both, and optionally an extent size:
+  hot          fast to read, in 64 KiB extents
+  balanced     the default, in 512 KiB extents
+  archive      as small as can be, in 4 MiB extents
+  none         not compressed
+  level=0.4    between fastest (0) and smallest (1)
+  speed=2GB/s  smallest that decodes at least this fast
+  time=5ms     smallest that decodes each file within this time
+  size=40%     fastest within this share of the original size
+  extent=1MiB  the most that one small read decodes (4KiB to 64MiB)`
+
+func newPolicyCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "policy",
+		Short: "Set and show how directories are compressed",
+		Long: `A policy says how the files under a directory are compressed. A file follows
+its own policy if it has one, and else that of the nearest directory above it.
+
+` + specHelp,
+		Example: `  bczfs policy set /mnt/bcz/old archive
+  bczfs policy list /mnt/bcz`,
+		Args: cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error { return command.Help() },
+	}
+	command.AddCommand(newPolicySetCommand(), newPolicyGetCommand(), newPolicyUnsetCommand(), newPolicyListCommand())
+	return command
+}
+
+func newPolicySetCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "set [flags] DIR SPEC",
+		Short: "Give a directory or a file a policy",
+		Long: `Give a directory or a file a policy. Its data is encoded again in the
+background; bczfs optimize does it now.
+
+` + specHelp,
+		Example: `  bczfs policy set /mnt/bcz/src hot
+  bczfs policy set /mnt/bcz/datasets speed=2GB/s
+  bczfs policy set /mnt/bcz/old archive,extent=16MiB`,
+		Args: needs("DIR", "SPEC"),
+		RunE: func(_ *cobra.Command, args []string) error {
+			policy, err := policies.Parse(args[1])
+			if err != nil {
+				return usageError{err}
+			}
+			return assign.Set(args[0], policy)
+		},
+	}
+}
+
+func newPolicyUnsetCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "unset DIR",
+		Short:   "Let a directory or a file inherit its policy again",
+		Example: "  bczfs policy unset /mnt/bcz/src",
+		Args:    needs("DIR"),
+		RunE:    func(_ *cobra.Command, args []string) error { return assign.Unset(args[0]) },
+	}
+}
+
+func newPolicyGetCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "get PATH",
+		Short:   "Print the policy in force for a path",
+		Long:    "Print the policy in force for a path, its own or inherited, as a SPEC.",
+		Example: "  bczfs policy get /mnt/bcz/src/main.go",
+		Args:    needs("PATH"),
+		RunE: func(command *cobra.Command, args []string) error {
+			return eachTarget(args, func(opened target.Target, _ target.Place) error {
+				inForce, err := opened.Policy(command.Context())
+				if err == nil {
+					_, err = fmt.Fprintln(command.OutOrStdout(), inForce.Policy)
+				}
+				return err
+			})
+		},
+	}
+}
+
+func newPolicyListCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "list [PATH]",
+		Short: "List the policies set at and under a path",
+		Long: `List the policy in force at PATH and those set under it. With no PATH it is
+the mount you stand in, or else every mount.`,
+		Example: "  bczfs policy list /mnt/bcz",
+		Args:    needs("[PATH]"),
+		RunE: func(command *cobra.Command, args []string) error {
+			return eachTarget(args, func(opened target.Target, place target.Place) error {
+				inForce, err := opened.Policy(command.Context())
+				if err != nil {
+					return err
+				}
+				list, err := opened.Policies(command.Context())
+				width := len(inForce.Policy)
+				for _, assignment := range list {
+					width = max(width, len(assignment.Policy))
+				}
+				if !inForce.Own {
+					command.Printf("%-*s  %s (inherited)\n", width, inForce.Policy, text.Name(place.Path))
+				}
+				for _, assignment := range list {
+					command.Printf("%-*s  %s\n", width, assignment.Policy, text.Name(filepath.Join(place.Path, assignment.Path)))
+				}
+				return err
+			})
+		},
+	}
+}

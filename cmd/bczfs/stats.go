@@ -1,0 +1,74 @@
+package main
+
+import (
+	"context"
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"bczfs/cmd/bczfs/internal/report"
+	"bczfs/cmd/bczfs/internal/target"
+	"bczfs/store"
+)
+
+func init() { register(newStatsCommand) }
+
+func newStatsCommand() *cobra.Command {
+	var query store.StatsQuery
+	var asJSON bool
+	command := &cobra.Command{
+		Use:   "stats [flags] [PATH]",
+		Short: "Show space and decode time by policy",
+		Long: `Show what is stored at PATH: a file or directory on a mount, or a store's DATA,
+mounted or not. With no PATH it is the mount you stand in, or else every mount.
+
+BOUND, PREDICTED and MEASURED are times to decode all of a row's data once, on
+one core. MEASURED rests on the reads since mounting, and is "-" before any.`,
+		Example: `  bczfs stats
+  bczfs stats --depth 2 --top 10 /mnt/bcz
+  bczfs stats /mnt/bcz/logs/app.log
+  bczfs stats --json ./data`,
+		Args: needs("[PATH]"),
+		RunE: func(command *cobra.Command, args []string) error {
+			if query.Depth < 0 || query.Top < 0 || query.Top > 10000 {
+				return usageError{errors.New("--depth must be 0 or more, and --top from 0 to 10000")}
+			}
+			reports, err := gatherReports(command.Context(), args, query)
+			write := report.WriteText
+			if asJSON {
+				write = report.WriteJSON
+			}
+			return errors.Join(err, write(command.OutOrStdout(), reports))
+		},
+	}
+	flags := command.Flags()
+	flags.BoolVar(&asJSON, "json", false, "print one JSON object for each path")
+	flags.IntVar(&query.Depth, "depth", 0, "list directories down to `N` levels")
+	flags.IntVar(&query.Top, "top", 0, "list the `N` files that take the most space")
+	return command
+}
+
+// eachTarget opens the path in args, or the defaults, for reading, and goes on past a failure.
+func eachTarget(args []string, visit func(target.Target, target.Place) error) (err error) {
+	if len(args) == 0 {
+		args, err = target.Defaults()
+	}
+	for _, path := range args {
+		opened, place, openErr := target.Open(path, store.Options{ReadOnly: true})
+		if err = errors.Join(err, openErr); openErr == nil {
+			err = errors.Join(err, visit(opened, place), opened.Close())
+		}
+	}
+	return err
+}
+
+func gatherReports(ctx context.Context, args []string, query store.StatsQuery) (reports []report.Report, err error) {
+	err = eachTarget(args, func(opened target.Target, place target.Place) error {
+		stats, err := opened.Stats(ctx, query)
+		if err == nil {
+			reports = append(reports, report.Report{Place: place, Stats: stats})
+		}
+		return err
+	})
+	return reports, err
+}

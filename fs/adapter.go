@@ -1,0 +1,135 @@
+// Package fs serves a store through FUSE, and talks to the daemons that do.
+//
+// The daemon is its store's only writer, so the kernel may cache names,
+// attributes and data for as long as it likes, and needs no round trip to open
+// or close a file. A node id is an inode number.
+package fs
+
+import (
+	"errors"
+	"log/slog"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"bczfs/store"
+)
+
+const (
+	cacheTime = 24 * time.Hour
+	// bufferedCacheTime lets du see a file shrink once it is encoded.
+	bufferedCacheTime = time.Second
+	preferredIOBytes  = 128 << 10
+	blockBytes        = 4096
+)
+
+// adapter turns kernel requests into store calls.
+type adapter struct {
+	fuse.RawFileSystem
+	store   *store.Store
+	log     *slog.Logger
+	control *control
+
+	// gate is held shared by every request, and exclusively to shut them out for good.
+	gate sync.RWMutex
+	shut bool
+}
+
+func (a *adapter) String() string { return fsName }
+
+// serve runs one request.
+func (a *adapter) serve(request func() error) fuse.Status {
+	a.gate.RLock()
+	defer a.gate.RUnlock()
+	if a.shut {
+		return fuse.Status(syscall.ENOTCONN)
+	}
+	return a.status(request())
+}
+
+// shutOut waits for the requests in progress and refuses all later ones.
+func (a *adapter) shutOut() {
+	a.gate.Lock()
+	a.shut = true
+	a.gate.Unlock()
+	a.control.stop()
+}
+
+// status passes on the errno of a refusal only. That of a fault is about DATA:
+// a missing segment must not read as a missing file.
+func (a *adapter) status(err error) fuse.Status {
+	if err == nil {
+		return fuse.OK
+	}
+	if refusal, ok := errors.AsType[*store.Refusal](err); ok {
+		return fuse.Status(refusal.Errno)
+	}
+	for _, full := range []syscall.Errno{syscall.ENOSPC, syscall.EDQUOT} {
+		if errors.Is(err, full) {
+			return fuse.Status(full)
+		}
+	}
+	if !errors.Is(err, store.ErrUnreadable) {
+		a.log.Error("a request failed", "error", err)
+	}
+	return fuse.EIO
+}
+
+func refuse(errno syscall.Errno) error { return &store.Refusal{Errno: errno} }
+
+// fillAttr returns how long the kernel may keep the attributes.
+func fillAttr(out *fuse.Attr, attr store.Attr) time.Duration {
+	*out = fuse.Attr{
+		Ino: attr.Ino, Size: uint64(attr.Size), Blocks: uint64(attr.StoredBytes+511) / 512, Blksize: preferredIOBytes,
+		Mode: attr.Mode, Nlink: attr.Links, Owner: fuse.Owner{Uid: attr.UID, Gid: attr.GID}, Rdev: attr.Device,
+		Atime: uint64(attr.Atime.Unix()), Atimensec: uint32(attr.Atime.Nanosecond()),
+		Mtime: uint64(attr.Mtime.Unix()), Mtimensec: uint32(attr.Mtime.Nanosecond()),
+		Ctime: uint64(attr.Ctime.Unix()), Ctimensec: uint32(attr.Ctime.Nanosecond()),
+	}
+	switch {
+	case attr.Privileged():
+		// A write clears setuid without the kernel hearing of it.
+		return 0
+	case attr.Buffered:
+		return bufferedCacheTime
+	}
+	return cacheTime
+}
+
+func fillEntry(out *fuse.EntryOut, attr store.Attr) {
+	out.NodeId = attr.Ino
+	out.SetEntryTimeout(cacheTime)
+	out.SetAttrTimeout(fillAttr(&out.Attr, attr))
+}
+
+// serveEntry runs a request whose answer gives the kernel a reference to an inode.
+func (a *adapter) serveEntry(out *fuse.EntryOut, request func() (store.Attr, error)) fuse.Status {
+	return a.serve(func() error {
+		attr, err := request()
+		if err == nil {
+			a.store.Retain(attr.Ino)
+			fillEntry(out, attr)
+		}
+		return err
+	})
+}
+
+// Forget is also how a deleted file's last close arrives.
+func (a *adapter) Forget(ino, count uint64) { a.store.Release(ino, count) }
+
+func (a *adapter) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	return a.serve(func() error {
+		space, err := a.store.Space()
+		free := uint64(space.FreeBytes) / blockBytes
+		// Inodes are limited only by space, of which one takes well under a kilobyte.
+		freeInodes := uint64(space.FreeBytes) / 1024
+		*out = fuse.StatfsOut{
+			Blocks: uint64(space.CapacityBytes) / blockBytes, Bfree: free, Bavail: free,
+			Files: uint64(space.Inodes) + freeInodes, Ffree: freeInodes,
+			Bsize: blockBytes, Frsize: blockBytes, NameLen: store.MaxNameBytes,
+		}
+		return err
+	})
+}

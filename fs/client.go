@@ -1,0 +1,132 @@
+package fs
+
+import (
+	"bytes"
+	"context"
+	"encoding/gob"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"bczfs/store"
+)
+
+// ErrNotMounted reports a path that is not on a bczfs mount.
+var ErrNotMounted = errors.New("not on a bczfs mount")
+
+// Client asks a mount's daemon about one file or directory. It is safe for concurrent use.
+type Client struct {
+	// Mount is the mount that the file or directory is on.
+	Mount Mounted
+	file  *os.File
+}
+
+// Dial opens a file or directory on a mount.
+func Dial(path string) (*Client, error) {
+	var stat unix.Stat_t
+	if err := unix.Stat(path, &stat); err != nil {
+		return nil, explainDead(fmt.Errorf("%q: %w", path, err))
+	}
+	mount, err := mountOfDevice(stat.Dev)
+	if err != nil {
+		return nil, fmt.Errorf("%q: %w", path, err)
+	}
+	if fileType := stat.Mode & unix.S_IFMT; fileType != unix.S_IFDIR && fileType != unix.S_IFREG {
+		return nil, fmt.Errorf("%q is neither a directory nor a regular file, so it has no contents to ask about", path)
+	}
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, explainDead(fmt.Errorf("%q: %w", path, err))
+	}
+	return &Client{Mount: mount, file: os.NewFile(uintptr(fd), path)}, nil
+}
+
+func isDead(err error) bool {
+	return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
+}
+
+func explainDead(err error) error {
+	if isDead(err) {
+		return fmt.Errorf("%w: the daemon has gone; run the same bczfs mount command again", err)
+	}
+	return err
+}
+
+// Close releases the file or directory, which keeps the mount busy until then.
+func (c *Client) Close() error { return c.file.Close() }
+
+// call runs a job. If ctx ends, the daemon drops the job within a few seconds.
+func (c *Client) call(ctx context.Context, r request) (answer reply, err error) {
+	next := packet{}
+	if next.payload, err = json.Marshal(r); err != nil {
+		return reply{}, err
+	}
+	var encoded bytes.Buffer
+	for buffer := make([]byte, packetBytes); !next.last; {
+		if err := ctx.Err(); err != nil {
+			return reply{}, err
+		}
+		next.encode(buffer)
+		_, _, errno := unix.Syscall(unix.SYS_IOCTL, c.file.Fd(), controlCommand, uintptr(unsafe.Pointer(&buffer[0])))
+		switch errno {
+		case 0:
+		case unix.EINTR:
+			continue
+		case unix.ESRCH:
+			return reply{}, errors.New("the daemon gave up on this command while it was suspended; run it again")
+		default:
+			return reply{}, explainDead(fmt.Errorf("ask the daemon about %q: %w", c.file.Name(), errno))
+		}
+		if next, err = decodePacket(buffer); err != nil {
+			return reply{}, err
+		}
+		encoded.Write(next.payload)
+		next.payload = nil
+	}
+	if err := gob.NewDecoder(&encoded).Decode(&answer); err != nil {
+		return reply{}, fmt.Errorf("read the daemon's reply: %w", err)
+	}
+	if answer.Error != "" {
+		return reply{}, fmt.Errorf("%q: %w", c.file.Name(), remoteError{answer.Error, answer.Errno})
+	}
+	return answer, nil
+}
+
+// Stats is store.Store.Stats. The daemon decides who the viewer is.
+func (c *Client) Stats(ctx context.Context, query store.StatsQuery) (store.Stats, error) {
+	answer, err := c.call(ctx, request{Operation: statsOperation, Depth: query.Depth, Top: min(query.Top, maxTop)})
+	// A gob does not tell an empty list from none, and JSON does.
+	answer.Stats.Policies = append([]store.PolicyStats{}, answer.Stats.Policies...)
+	if file := answer.Stats.File; file != nil {
+		file.Slices = append([]store.SliceStats{}, file.Slices...)
+	}
+	return answer.Stats, err
+}
+
+// Policy is store.Store.Policy.
+func (c *Client) Policy(ctx context.Context) (store.PolicyInForce, error) {
+	answer, err := c.call(ctx, request{Operation: policyOperation})
+	return answer.Policy, err
+}
+
+// Policies is store.Store.Policies.
+func (c *Client) Policies(ctx context.Context) ([]store.Assignment, error) {
+	answer, err := c.call(ctx, request{Operation: policiesOperation})
+	return answer.Policies, err
+}
+
+// Optimize is store.Store.Optimize. It is for root and the user who mounted the store.
+func (c *Client) Optimize(ctx context.Context) error {
+	_, err := c.call(ctx, request{Operation: optimizeOperation})
+	return err
+}
+
+// SetOptimiser is store.Store.SetOptimiser. It is for root and the user who mounted the store.
+func (c *Client) SetOptimiser(ctx context.Context, workers int, paused bool) error {
+	_, err := c.call(ctx, request{Operation: optimiserOperation, Workers: workers, Paused: paused})
+	return err
+}

@@ -1,0 +1,91 @@
+package fs
+
+import (
+	"math"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+// maxCloneBytes fits the 32 bits of the answer, and keeps the next request aligned.
+const maxCloneBytes = 1 << 30
+
+// Open tells the kernel never to ask again, and to keep cached pages.
+func (a *adapter) Open(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status { return fuse.ENOSYS }
+
+// Flush tells the kernel never to ask again. It still writes mapped pages back on close.
+func (a *adapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+
+func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
+	var n int
+	status := a.serve(func() (err error) {
+		n, err = a.store.Read(in.NodeId, int64(in.Offset), buffer[:in.Size])
+		return err
+	})
+	return fuse.ReadResultData(buffer[:n]), status
+}
+
+func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	return uint32(len(data)), a.serve(func() error {
+		if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+			if err := a.dropPrivileges(in.NodeId); err != nil {
+				return err
+			}
+		}
+		return a.store.Write(in.NodeId, int64(in.Offset), data)
+	})
+}
+
+func (a *adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return a.serve(func() error { return a.store.Sync(in.NodeId) })
+}
+
+// Fallocate sets no space aside: how much the data will take is not known until it is written.
+func (a *adapter) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	const zeroing = unix.FALLOC_FL_PUNCH_HOLE | unix.FALLOC_FL_ZERO_RANGE
+	return a.serve(func() error {
+		if in.Mode&^(zeroing|unix.FALLOC_FL_KEEP_SIZE) != 0 {
+			return refuse(syscall.EOPNOTSUPP)
+		}
+		if err := a.dropPrivilegesFor(in.Caller, in.NodeId); err != nil {
+			return err
+		}
+		if in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
+			if err := a.store.Extend(in.NodeId, int64(min(in.Offset+in.Length, math.MaxInt64))); err != nil {
+				return err
+			}
+		}
+		if in.Mode&zeroing == 0 {
+			return nil
+		}
+		return a.store.Punch(in.NodeId, int64(in.Offset), int64(in.Length))
+	})
+}
+
+func (a *adapter) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
+	var cloned int64
+	status := a.serve(func() error {
+		err := a.dropPrivilegesFor(in.Caller, in.NodeIdOut)
+		if err == nil {
+			cloned, err = a.store.Clone(in.NodeId, int64(in.OffIn), in.NodeIdOut, int64(in.OffOut), int64(min(in.Len, maxCloneBytes)))
+		}
+		if cloned > 0 {
+			return nil // The kernel must hear of what changed. The next call meets the error.
+		}
+		return err
+	})
+	return uint32(cloned), status
+}
+
+func (a *adapter) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	return a.serve(func() error {
+		seek := a.store.SeekData
+		if in.Whence == unix.SEEK_HOLE {
+			seek = a.store.SeekHole
+		}
+		offset, err := seek(in.NodeId, int64(in.Offset))
+		out.Offset = uint64(offset)
+		return err
+	})
+}

@@ -1,0 +1,289 @@
+package fs
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"bczfs/policies"
+	"bczfs/store"
+)
+
+const (
+	fsName     = "bczfs"
+	fuseDevice = "/dev/fuse"
+	fusermount = "fusermount3"
+
+	maxRequestBytes = 1 << 20
+	readAheadKiB    = "2048"
+	// handoverTime is how long a mount waits for the daemon of one just unmounted.
+	handoverTime = 30 * time.Second
+	// lingerTime is how long files that are still open are served after Stop.
+	lingerTime = 2 * time.Second
+)
+
+// kernelFlags are the options that mount(2) takes as flags: each name sets or clears one.
+var kernelFlags = map[string]struct {
+	flag uintptr
+	set  bool
+}{
+	"suid": {unix.MS_NOSUID, false}, "nosuid": {unix.MS_NOSUID, true},
+	"dev": {unix.MS_NODEV, false}, "nodev": {unix.MS_NODEV, true},
+	"exec": {unix.MS_NOEXEC, false}, "noexec": {unix.MS_NOEXEC, true},
+	"async": {unix.MS_SYNCHRONOUS, false}, "sync": {unix.MS_SYNCHRONOUS, true},
+}
+
+// Options configure Mount.
+type Options struct {
+	Store store.Options
+	// Policy, unless nil, is set on the root directory.
+	Policy *policies.Policy
+	// AllowOther lets in other users, subject to the files' permissions.
+	AllowOther bool
+	// Flags are any of suid, dev, exec, each also with "no" before it, sync and async. The default is nosuid, nodev.
+	Flags []string
+}
+
+// Server is a mounted store.
+type Server struct {
+	mount   Mounted
+	adapter *adapter
+	// served is closed when the kernel has let go, and stopped when Stop has waited long enough for that.
+	served, stopped chan struct{}
+}
+
+// Mount opens the store in data and serves it at point, creating either if it is missing.
+// It returns once the mount is usable. The caller must then call Wait. ctx only ends a wait for the store.
+func Mount(ctx context.Context, data, point string, options Options) (*Server, error) {
+	log := cmp.Or(options.Store.Log, slog.New(slog.DiscardHandler))
+	mount := Mounted{Data: resolve(data), Point: resolve(point)}
+	mountOptions, err := options.forKernel(mount, log)
+	if err != nil {
+		return nil, err
+	}
+	if err := errors.Join(checkPlaces(mount), checkFUSE(options)); err != nil {
+		return nil, err
+	}
+	opened, err := openWhenFree(ctx, mount.Data, options.Store)
+	if err != nil {
+		return nil, err
+	}
+	s := &Server{
+		mount:   mount,
+		adapter: &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), store: opened, log: log, control: &control{store: opened, jobs: map[uint64]*job{}}},
+		served:  make(chan struct{}), stopped: make(chan struct{}, 1),
+	}
+	if err := s.start(mountOptions, options.Policy); err != nil {
+		s.adapter.shutOut()
+		return nil, errors.Join(err, opened.Close())
+	}
+	return s, nil
+}
+
+func (options Options) forKernel(mount Mounted, log *slog.Logger) (*fuse.MountOptions, error) {
+	kernel := &fuse.MountOptions{
+		Name: fsName, FsName: mount.Data, AllowOther: options.AllowOther, Options: []string{"default_permissions"},
+		MaxWrite: maxRequestBytes, MaxBackground: 64, MaxInflightRequestBytes: 32 << 20,
+		EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true, DisableSplice: true,
+		// A default ACL overrides the umask, and clearing setuid ourselves saves a round trip on every write.
+		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_ASYNC_DIO,
+		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
+		Logger:               slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+		DirectMountStrict:    os.Geteuid() == 0,
+		DirectMountFlags:     unix.MS_NOATIME | unix.MS_NOSUID | unix.MS_NODEV,
+	}
+	names := []string{"noatime"}
+	if options.Store.ReadOnly {
+		kernel.DirectMountFlags |= unix.MS_RDONLY
+		names = append(names, "ro")
+	}
+	for _, name := range options.Flags {
+		option, known := kernelFlags[name]
+		if !known {
+			return nil, fmt.Errorf("unknown mount flag %q", name)
+		}
+		if kernel.DirectMountFlags &^= option.flag; option.set {
+			kernel.DirectMountFlags |= option.flag
+		}
+		// Only root may have these, and mount(8) adds them unasked.
+		if name != "suid" && name != "dev" {
+			names = append(names, name)
+		}
+	}
+	if !kernel.DirectMountStrict {
+		kernel.Options = append(kernel.Options, names...)
+	}
+	return kernel, nil
+}
+
+func isWithin(path, dir string) bool {
+	return strings.HasPrefix(path+"/", strings.TrimSuffix(dir, "/")+"/")
+}
+
+func checkPlaces(mount Mounted) error {
+	switch {
+	case isWithin(mount.Data, mount.Point):
+		return fmt.Errorf("DATA %q is inside MNT %q, which would hide it; name two separate directories", mount.Data, mount.Point)
+	case isWithin(mount.Point, mount.Data):
+		return fmt.Errorf("MNT %q is inside DATA %q, which belongs to the store; name two separate directories", mount.Point, mount.Data)
+	}
+	if other, err := MountAt(mount.Point); err == nil && other.Data != mount.Data && other.alive() {
+		return fmt.Errorf("%q is already in use as the mount point of %q; run bczfs umount on it, or name another", mount.Point, other.Data)
+	}
+	for _, path := range []string{mount.Data, mount.Point} {
+		if info, err := os.Stat(path); err == nil && !info.IsDir() {
+			return fmt.Errorf("%q is not a directory; name a directory, or a path where one can be made", path)
+		}
+	}
+	return nil
+}
+
+func checkFUSE(options Options) error {
+	// Some systems open the device for the setuid helper alone, so only its absence is final.
+	if _, err := os.Stat(fuseDevice); errors.Is(err, os.ErrNotExist) {
+		return fmt.Errorf("%s is missing; load the module (modprobe fuse), or start the container with --device %[1]s --cap-add SYS_ADMIN", fuseDevice)
+	}
+	if os.Geteuid() == 0 {
+		return nil
+	}
+	if _, err := exec.LookPath(fusermount); err != nil {
+		return fmt.Errorf("%s is missing, and only root can mount without it; install the package fuse3", fusermount)
+	}
+	if config, _ := os.ReadFile("/etc/fuse.conf"); options.AllowOther && !slices.ContainsFunc(strings.Split(string(config), "\n"), func(line string) bool {
+		return strings.HasPrefix(strings.TrimSpace(line), "user_allow_other")
+	}) {
+		return errors.New("allow_other is for root only, until the line user_allow_other is added to /etc/fuse.conf")
+	}
+	return nil
+}
+
+// openWhenFree waits for a store that is locked but not mounted: its daemon is most likely on its way out.
+func openWhenFree(ctx context.Context, data string, options store.Options) (*store.Store, error) {
+	for deadline := time.Now().Add(handoverTime); ; time.Sleep(10 * time.Millisecond) {
+		opened, err := store.Open(data, options)
+		if !errors.Is(err, store.ErrInUse) {
+			return opened, err
+		}
+		if mount, mountErr := MountOf(data); mountErr == nil {
+			return nil, fmt.Errorf("%w: it is already mounted at %q; use it there, or run bczfs umount on that first", err, mount.Point)
+		}
+		if ctx.Err() != nil {
+			return nil, ctx.Err()
+		}
+		if time.Now().After(deadline) {
+			return nil, fmt.Errorf("%w: another process still holds it after %v; wait for bczfs fsck or export, or close the files of a lazy unmount", err, handoverTime)
+		}
+	}
+}
+
+func (s *Server) start(options *fuse.MountOptions, policy *policies.Policy) error {
+	opened := s.adapter.store
+	if err := s.preparePoint(); err != nil {
+		return err
+	}
+	if policy != nil {
+		if err := setRootPolicy(opened, policy.String()); err != nil {
+			return fmt.Errorf("set the policy: %w", err)
+		}
+	}
+	server, err := fuse.NewServer(s.adapter, s.mount.Point, options)
+	if err != nil {
+		return explainMountFailure(s.mount.Point, err)
+	}
+	go func() {
+		defer close(s.served)
+		server.Serve()
+	}()
+	// WaitMount opens a file in the root, which the root's mode may forbid.
+	if err := server.WaitMount(); err != nil && !errors.Is(err, unix.EACCES) {
+		return errors.Join(fmt.Errorf("mount %q: %w", s.mount.Point, err), unmount(s.mount.Point, true))
+	}
+	// The kernel answers ENOENT for an inode that it does not have, which is as good.
+	opened.Watch(func(ino uint64) { server.InodeNotify(ino, -1, 0) })
+	if mount, err := MountAt(s.mount.Point); err == nil {
+		s.mount = mount
+		// Only root may widen the kernel's read-ahead.
+		_ = os.WriteFile(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(mount.device), unix.Minor(mount.device)), []byte(readAheadKiB), 0)
+	}
+	return nil
+}
+
+// preparePoint clears the dead mount that a crash leaves, and makes the directory.
+func (s *Server) preparePoint() error {
+	for {
+		old, err := MountAt(s.mount.Point)
+		if err != nil {
+			break
+		}
+		if old.alive() {
+			return fmt.Errorf("%w: it is already mounted at %q", store.ErrInUse, old.Point)
+		}
+		if err := unmount(old.Point, true); err != nil {
+			return fmt.Errorf("clear the dead mount at %q: %w", old.Point, err)
+		}
+	}
+	return os.MkdirAll(s.mount.Point, 0o755)
+}
+
+func setRootPolicy(opened *store.Store, spec string) error {
+	if current, err := opened.Xattr(store.Root, policies.Xattr); err == nil && string(current) == spec {
+		return nil
+	}
+	return opened.SetXattr(store.Root, policies.Xattr, []byte(spec), store.XattrAny)
+}
+
+func explainMountFailure(point string, err error) error {
+	cure := ""
+	switch {
+	case os.Geteuid() == 0 && errors.Is(err, unix.EPERM):
+		cure = "; a container needs --device /dev/fuse --cap-add SYS_ADMIN"
+	case unix.Access(fuseDevice, unix.R_OK|unix.W_OK) != nil:
+		cure = "; you may not open /dev/fuse: have root run chmod 666 /dev/fuse"
+	case unix.Access(point, unix.W_OK) != nil:
+		cure = "; mount on a directory that you may write to"
+	}
+	return fmt.Errorf("mount %q: %s%s", point, strings.TrimSpace(err.Error()), cure)
+}
+
+// Stop unmounts, busy or not. Files that are still open fail shortly afterwards.
+func (s *Server) Stop() {
+	// Something else may be mounted there by now.
+	if mount, err := MountAt(s.mount.Point); err == nil && mount == s.mount {
+		if root, err := unix.Open(mount.Point, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err == nil {
+			s.warn("write back mapped files", errors.Join(unix.Syncfs(root), unix.Close(root)))
+		}
+		s.warn("unmount", unmount(mount.Point, true))
+	}
+	time.AfterFunc(lingerTime, func() {
+		select {
+		case s.stopped <- struct{}{}:
+		default:
+		}
+	})
+}
+
+func (s *Server) warn(step string, err error) {
+	if err != nil {
+		s.adapter.log.Warn("could not "+step, "error", err)
+	}
+}
+
+// Wait serves until the mount is unmounted, then makes all changes durable and closes the store.
+func (s *Server) Wait() error {
+	select {
+	case <-s.served:
+	case <-s.stopped:
+	}
+	s.adapter.shutOut()
+	return s.adapter.store.Close()
+}

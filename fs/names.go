@@ -1,0 +1,137 @@
+package fs
+
+import (
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"bczfs/store"
+)
+
+func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	status := a.serveEntry(out, func() (store.Attr, error) { return a.store.Lookup(in.NodeId, name) })
+	if status == fuse.ENOENT {
+		// Node id 0 lets the kernel remember that the name is free.
+		out.SetEntryTimeout(cacheTime)
+		return fuse.OK
+	}
+	return status
+}
+
+func newInode(in *fuse.InHeader, mode, umask uint32) store.NewInode {
+	return store.NewInode{Mode: mode, Umask: umask, UID: in.Uid, GID: in.Gid}
+}
+
+func (a *adapter) create(dir uint64, name string, inode store.NewInode, out *fuse.EntryOut) fuse.Status {
+	return a.serveEntry(out, func() (store.Attr, error) { return a.store.Create(dir, name, inode) })
+}
+
+func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	out.OpenFlags = fuse.FOPEN_KEEP_CACHE
+	return a.create(in.NodeId, name, newInode(&in.InHeader, in.Mode|syscall.S_IFREG, in.Umask), &out.EntryOut)
+}
+
+func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	return a.serve(func() error {
+		attr, err := a.store.CreateUnnamed(in.NodeId, newInode(&in.InHeader, in.Mode|syscall.S_IFREG, in.Umask))
+		attr.Links = 1 // The kernel takes one away.
+		fillEntry(&out.EntryOut, attr)
+		out.OpenFlags = fuse.FOPEN_KEEP_CACHE
+		return err
+	})
+}
+
+func (a *adapter) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	return a.create(in.NodeId, name, newInode(&in.InHeader, in.Mode|syscall.S_IFDIR, in.Umask), out)
+}
+
+func (a *adapter) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+	inode := newInode(&in.InHeader, in.Mode, in.Umask)
+	inode.Device = in.Rdev
+	return a.create(in.NodeId, name, inode, out)
+}
+
+func (a *adapter) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+	inode := newInode(in, syscall.S_IFLNK|0o777, 0)
+	inode.Target = target
+	return a.create(in.NodeId, name, inode, out)
+}
+
+func (a *adapter) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
+	var target string
+	status := a.serve(func() (err error) {
+		target, err = a.store.Readlink(in.NodeId)
+		return err
+	})
+	return []byte(target), status
+}
+
+func (a *adapter) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+	return a.serveEntry(out, func() (store.Attr, error) { return a.store.Link(in.Oldnodeid, in.NodeId, name) })
+}
+
+func (a *adapter) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return a.serve(func() error { return a.store.Unlink(in.NodeId, name) })
+}
+
+func (a *adapter) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return a.serve(func() error { return a.store.Rmdir(in.NodeId, name) })
+}
+
+var renameModes = map[uint32]store.RenameMode{0: store.Replace, unix.RENAME_NOREPLACE: store.NoReplace, unix.RENAME_EXCHANGE: store.Exchange}
+
+func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+	mode, known := renameModes[in.Flags]
+	if !known {
+		return fuse.EINVAL
+	}
+	return a.serve(func() error { return a.store.Rename(in.NodeId, oldName, in.Newdir, newName, mode) })
+}
+
+// OpenDir tells the kernel never to ask again, and to cache listings.
+func (a *adapter) OpenDir(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status {
+	return fuse.ENOSYS
+}
+
+// The least that one entry takes in each kind of answer.
+const (
+	minEntryBytes     = 32
+	minPlusEntryBytes = 160
+	maxEntriesAtOnce  = 1024
+)
+
+func (a *adapter) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return a.list(in, minEntryBytes, func(entry fuse.DirEntry, _ store.Attr) bool { return out.AddDirEntry(entry) })
+}
+
+func (a *adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return a.list(in, minPlusEntryBytes, func(entry fuse.DirEntry, attr store.Attr) bool {
+		added := out.AddDirLookupEntry(entry)
+		// The kernel takes no reference to these two.
+		if added != nil && entry.Name != "." && entry.Name != ".." {
+			a.store.Retain(attr.Ino)
+			fillEntry(added, attr)
+		}
+		return added != nil
+	})
+}
+
+func (a *adapter) list(in *fuse.ReadIn, entryBytes uint32, add func(fuse.DirEntry, store.Attr) bool) fuse.Status {
+	return a.serve(func() error {
+		entries, err := a.store.ReadDir(in.NodeId, in.Offset, int(min(in.Size/entryBytes+1, maxEntriesAtOnce)))
+		if err != nil {
+			return err
+		}
+		for _, entry := range entries {
+			if !add(fuse.DirEntry{Mode: entry.Attr.Mode, Name: entry.Name, Ino: entry.Attr.Ino, Off: entry.Cookie}, entry.Attr) {
+				break
+			}
+		}
+		return nil
+	})
+}
+
+func (a *adapter) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return a.serve(func() error { return a.store.Sync(in.NodeId) })
+}

@@ -1,0 +1,110 @@
+package fs
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"bczfs/store"
+)
+
+const (
+	accessACL  = "system.posix_acl_access"
+	defaultACL = "system.posix_acl_default"
+)
+
+// checkNamespace refuses the names for which the kernel checks no permission.
+func checkNamespace(name string) error {
+	namespace, rest, dotted := strings.Cut(name, ".")
+	switch {
+	case name == accessACL || name == defaultACL:
+		return nil
+	case !dotted || namespace != "user" && namespace != "trusted" && namespace != "security":
+		return refuse(syscall.EOPNOTSUPP)
+	case rest == "":
+		return refuse(syscall.EINVAL)
+	}
+	return nil
+}
+
+// serveBytes answers a request that may only be asking for the length.
+func (a *adapter) serveBytes(into []byte, request func() ([]byte, error)) (uint32, fuse.Status) {
+	var value []byte
+	status := a.serve(func() (err error) {
+		if value, err = request(); err == nil && copy(into, value) < len(value) {
+			return refuse(syscall.ERANGE)
+		}
+		return err
+	})
+	return uint32(len(value)), status
+}
+
+func (a *adapter) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, into []byte) (uint32, fuse.Status) {
+	return a.serveBytes(into, func() ([]byte, error) {
+		if err := checkNamespace(name); err != nil {
+			return nil, err
+		}
+		return a.store.Xattr(in.NodeId, name)
+	})
+}
+
+func (a *adapter) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, into []byte) (uint32, fuse.Status) {
+	return a.serveBytes(into, func() (list []byte, err error) {
+		names, err := a.store.XattrNames(in.NodeId)
+		for _, name := range names {
+			if in.Uid == 0 || !strings.HasPrefix(name, "trusted.") {
+				list = append(append(list, name...), 0)
+			}
+		}
+		return list, err
+	})
+}
+
+func (a *adapter) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
+	return a.serve(func() error {
+		if err := checkNamespace(name); err != nil {
+			return err
+		}
+		if in.Flags > uint32(store.XattrReplace) {
+			return refuse(syscall.EINVAL)
+		}
+		if name == accessACL {
+			if err := a.dropForeignSetgid(in.Caller, in.NodeId); err != nil {
+				return err
+			}
+		}
+		return a.store.SetXattr(in.NodeId, name, value, store.XattrMode(in.Flags))
+	})
+}
+
+func (a *adapter) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return a.serve(func() error {
+		if err := checkNamespace(name); err != nil {
+			return err
+		}
+		return a.store.RemoveXattr(in.NodeId, name)
+	})
+}
+
+// dropForeignSetgid does for a new ACL what the kernel does for chmod: a caller outside the file's group loses setgid.
+func (a *adapter) dropForeignSetgid(caller fuse.Caller, ino uint64) error {
+	attr, err := a.store.Attr(ino)
+	if err != nil || attr.Mode&syscall.S_ISGID == 0 || caller.Uid == 0 || inGroup(caller, attr.GID) {
+		return err
+	}
+	_, err = a.store.SetAttr(ino, store.AttrChange{Mode: new(attr.Mode &^ syscall.S_ISGID)})
+	return err
+}
+
+// inGroup looks in /proc, since a request carries only the caller's first group.
+func inGroup(caller fuse.Caller, gid uint32) bool {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", caller.Pid))
+	_, groups, _ := strings.Cut(string(status), "\nGroups:")
+	groups, _, _ = strings.Cut(groups, "\n")
+	return caller.Gid == gid || slices.Contains(strings.Fields(groups), strconv.FormatUint(uint64(gid), 10))
+}

@@ -1,0 +1,107 @@
+// Package check verifies and repairs a store.
+//
+// It loads the primary records (inodes, entries, slices, extents), drops what
+// is damaged, and works out from the rest what every record must be. Checking
+// compares that with the index, and repairing writes the difference in one commit.
+package check
+
+import (
+	"bytes"
+	"fmt"
+	"slices"
+	"strings"
+
+	"bczfs/store/internal/index"
+	"bczfs/store/internal/record"
+)
+
+// Problem is one thing that is wrong.
+type Problem struct {
+	// Path is empty if no one file is concerned.
+	Path   string
+	Detail string
+	// Remedy says what a repair does about it.
+	Remedy string
+	// LostBytes counts file data that no repair brings back.
+	LostBytes int64
+}
+
+// Plan is the outcome of a check.
+type Plan struct {
+	Problems        []Problem
+	Inodes, Extents int64
+	// fixes have a nil value for a record to delete.
+	fixes []pair
+}
+
+type pair struct {
+	key   string
+	value []byte
+}
+
+// Verifier returns why each of the extents that cannot be read cannot.
+type Verifier func(map[record.ExtentID]*record.Extent) (map[record.ExtentID]error, error)
+
+// Run checks an index that nothing changes meanwhile.
+func Run(db *index.DB, verify Verifier) (*Plan, error) {
+	m := newModel()
+	if err := db.View(m.load); err != nil {
+		return nil, err
+	}
+	damaged, err := verify(m.extents)
+	if err != nil {
+		return nil, err
+	}
+	m.checkTree()
+	m.checkData(damaged)
+	plan := &Plan{Inodes: int64(len(m.nodes)), Extents: int64(len(m.extents))}
+	want := m.records()
+	err = db.View(func(tx *index.Tx) error {
+		plan.fixes = difference(tx, want)
+		return nil
+	})
+	if plan.Problems = m.problems; len(plan.Problems) == 0 && len(plan.fixes) > 0 {
+		plan.Problems = []Problem{{
+			Detail: fmt.Sprintf("%d counts or cross-references in the index are wrong, the first under key %q", len(plan.fixes), plan.fixes[0].key),
+			Remedy: "worked out again",
+		}}
+	}
+	return plan, err
+}
+
+// difference returns the changes that make the index hold exactly want.
+func difference(tx *index.Tx, want []pair) (fixes []pair) {
+	slices.SortFunc(want, func(a, b pair) int { return strings.Compare(a.key, b.key) })
+	for key, value := range tx.All() {
+		for len(want) > 0 && want[0].key < key {
+			fixes, want = append(fixes, want[0]), want[1:]
+		}
+		if len(want) == 0 || want[0].key != key {
+			fixes = append(fixes, pair{key, nil})
+			continue
+		}
+		if !bytes.Equal(want[0].value, value) {
+			fixes = append(fixes, want[0])
+		}
+		want = want[1:]
+	}
+	return append(fixes, want...)
+}
+
+// Apply repairs the index in one commit.
+func (p *Plan) Apply(db *index.DB) error {
+	err := db.Update(func(tx *index.Tx) error {
+		for _, fix := range p.fixes {
+			if fix.value == nil {
+				tx.Delete(fix.key)
+			} else {
+				tx.Put(fix.key, fix.value)
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return db.Commit()
+}

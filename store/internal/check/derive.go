@@ -1,0 +1,160 @@
+package check
+
+import (
+	"cmp"
+	"slices"
+
+	"bczfs/store/internal/record"
+)
+
+// deriver lists the records that a sound model makes.
+type deriver struct {
+	*model
+	want []pair
+	// rechecked holds the directories that the optimiser has yet to look through.
+	rechecked map[uint64]bool
+	folders   map[uint64]*record.Folder
+}
+
+func (d *deriver) put(key string, value []byte) {
+	if value == nil {
+		value = []byte{}
+	}
+	d.want = append(d.want, pair{key, value})
+}
+
+func (m *model) records() []pair {
+	d := &deriver{model: m, rechecked: map[uint64]bool{}, folders: map[uint64]*record.Folder{}}
+	for _, h := range m.hints {
+		if h.table == record.PendingTreeTable {
+			d.rechecked[h.id] = true
+		}
+	}
+	for id, extent := range m.extents {
+		extent.References = 0
+		m.counters.NextExtent = max(m.counters.NextExtent, id+1)
+	}
+	m.counters.NextExtent = max(m.counters.NextExtent, 1)
+	m.counters.Inodes = int64(len(m.nodes))
+
+	nodes := m.sortedNodes()
+	d.entries(nodes)
+	for _, n := range nodes {
+		d.inode(n)
+	}
+	for ino, folder := range d.folders {
+		if ino != 0 {
+			d.put(record.FolderKey(m.nodes[ino].Home(), ino), folder.Encode())
+		} else if len(*folder) > 0 {
+			d.put(record.FolderKey(0, 0), folder.Encode())
+		}
+	}
+	d.extentsAndSegments()
+	for _, h := range m.hints {
+		// The optimiser drops a directory that has gone when it gets to it.
+		if h.table == record.PendingTreeTable || m.extents[record.ExtentID(h.id)] != nil {
+			d.put(h.key, h.value)
+		}
+	}
+	for id, spec := range m.policies {
+		d.put(record.In(record.PolicyTable).Number(uint64(id)).String(), []byte(spec))
+	}
+	d.put(record.In(record.CountersTable).String(), m.counters.Encode())
+	return d.want
+}
+
+// entries derives the directories' records and every inode's links, which keep their order.
+func (d *deriver) entries(nodes []*node) {
+	for _, n := range nodes {
+		for i := range n.Links {
+			n.Links[i].Count = 0
+		}
+		if d.policies[n.Policy] == "" {
+			n.Policy = 0
+		}
+	}
+	for _, dir := range nodes {
+		if dir.IsDir() {
+			dir.Size, dir.Subdirs = int64(len(dir.entries)), 0
+		}
+		for _, entry := range dir.entries {
+			child := d.nodes[entry.Ino]
+			entry.Cookie, entry.Type = record.Cookie(d.counters.Salt, entry.Name), child.Type()
+			d.put(entry.Key(dir.ino), entry.Encode())
+			if child.IsDir() {
+				dir.Subdirs++
+			}
+			child.AddLink(dir.ino)
+		}
+	}
+	for _, n := range nodes {
+		n.Links = slices.DeleteFunc(n.Links, func(link record.Link) bool { return link.Count == 0 })
+	}
+	d.nodes[record.RootIno].Links = []record.Link{{Dir: 0, Count: 1}}
+}
+
+func (d *deriver) folder(dir uint64) *record.Folder {
+	if d.folders[dir] == nil {
+		d.folders[dir] = &record.Folder{}
+	}
+	return d.folders[dir]
+}
+
+func (d *deriver) inode(n *node) {
+	n.XattrListBytes = 0
+	for _, xattr := range n.xattrs {
+		n.XattrListBytes += uint32(len(xattr.key) + 1)
+		d.put(record.XattrKey(n.ino, xattr.key), xattr.value)
+	}
+	switch {
+	case n.IsFile():
+		d.file(n)
+	case n.IsDir() && !n.Orphaned():
+		d.folder(n.ino)
+	}
+	if n.Orphaned() {
+		d.put(record.In(record.OrphanTable).Number(n.ino).String(), nil)
+	}
+	d.put(record.NodeKey(n.ino).String(), n.Encode())
+}
+
+func (d *deriver) file(n *node) {
+	n.Usage = record.Usage{}
+	for _, slice := range n.slices {
+		if slice.Tag != record.Incompressible && d.policies[slice.Tag] == "" {
+			slice.Tag = record.Pending
+		}
+		extent := d.extents[slice.Extent]
+		extent.References++
+		n.Usage.Add(slice.UsageIn(extent), 1)
+		d.put(record.SliceKey(n.ino, slice.End()), slice.Encode())
+		d.put(record.ReferenceKey(slice.Extent, n.ino, slice.End()), nil)
+	}
+	d.folder(n.Home()).Add(record.TallyOf(&n.Inode), 1)
+
+	// Pending data must be on the optimiser's way: queued, or under a directory that is.
+	policy, rechecked := record.PolicyID(0), false
+	for above := n; above != nil; above = d.nodes[above.Home()] {
+		policy, rechecked = cmp.Or(policy, above.Policy), rechecked || d.rechecked[above.ino]
+	}
+	pending := n.Usage.PendingBytes(cmp.Or(policy, record.DefaultPolicy)) > 0
+	if n.Queued = !n.Orphaned() && (n.Queued || pending && !rechecked); n.Queued {
+		d.put(record.In(record.PendingFileTable).Number(n.ino).String(), nil)
+	}
+}
+
+func (d *deriver) extentsAndSegments() {
+	live := map[record.SegmentID]int64{}
+	for id, extent := range d.extents {
+		if extent.References == 0 {
+			delete(d.extents, id)
+			continue
+		}
+		live[extent.Segment] += extent.Stored
+		d.put(record.ExtentKey(id).String(), extent.Encode())
+		d.put(record.MemberKey(extent.Segment, id), nil)
+	}
+	for segment, bytes := range live {
+		d.put(record.SegmentKey(segment).String(), record.Numbers(uint64(bytes)))
+	}
+}

@@ -1,0 +1,156 @@
+package check
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+
+	"bczfs/policies"
+	"bczfs/store/internal/index"
+	"bczfs/store/internal/record"
+)
+
+// model is the primary records in memory.
+type model struct {
+	counters record.Counters
+	policies map[record.PolicyID]string
+	nodes    map[uint64]*node
+	extents  map[record.ExtentID]*record.Extent
+	// hints are records that steer background work. They are kept if what they name exists.
+	hints    []hint
+	problems []Problem
+	// found is lost+found, once it is needed.
+	found      *node
+	foundNames map[string]bool
+}
+
+type node struct {
+	ino uint64
+	record.Inode
+	entries []record.Entry
+	slices  []record.Slice
+	xattrs  []pair
+
+	// parent and name give the first path by which the node was reached.
+	parent  *node
+	name    string
+	reached bool
+}
+
+type hint struct {
+	pair
+	table record.Table
+	id    uint64
+}
+
+func newModel() *model {
+	return &model{
+		counters: record.Counters{Salt: rand.Uint64()},
+		policies: map[record.PolicyID]string{record.DefaultPolicy: policies.Policy{}.String()},
+		nodes:    map[uint64]*node{},
+		extents:  map[record.ExtentID]*record.Extent{},
+	}
+}
+
+func (m *model) report(path, detail, remedy string) {
+	m.problems = append(m.problems, Problem{Path: path, Detail: detail, Remedy: remedy})
+}
+
+func (m *model) load(tx *index.Tx) error {
+	bad := 0
+	for key, value := range tx.All() {
+		if m.loadRecord(key, value) != nil {
+			bad++
+		}
+	}
+	if bad > 0 {
+		m.report("", fmt.Sprintf("%d records of the index are malformed or belong to nothing", bad), "removed")
+	}
+	return nil
+}
+
+var errStray = errors.New("stray record")
+
+func (m *model) loadRecord(key string, value []byte) error {
+	table := record.Table(key[0])
+	if key == record.In(record.CountersTable).String() {
+		counters, err := record.DecodeCounters(value)
+		if err == nil {
+			m.counters = counters
+		}
+		return err
+	}
+	id, rest, ok := record.CutNumber(key[1:])
+	if !ok {
+		return errStray
+	}
+	switch table {
+	case record.NodeTable:
+		return m.loadNodeRecord(id, rest, value)
+	case record.PolicyTable:
+		_, err := policies.Parse(string(value))
+		if err == nil && record.PolicyID(id) > record.DefaultPolicy {
+			m.policies[record.PolicyID(id)] = string(value)
+		}
+		return err
+	case record.ExtentTable:
+		if rest == "" {
+			extent, err := record.DecodeExtent(value)
+			if err == nil {
+				m.extents[record.ExtentID(id)] = &extent
+			}
+			return err
+		}
+		if rest == string(record.FingerprintsPart) {
+			return m.loadHint(table, id, key, value)
+		}
+	case record.FingerprintTable, record.PendingTreeTable, record.ThinnedTable, record.UnderfullTable:
+		return m.loadHint(table, id, key, value)
+	}
+	return nil
+}
+
+func (m *model) loadHint(table record.Table, id uint64, key string, value []byte) error {
+	numbers, err := record.DecodeNumbers(value)
+	if table == record.FingerprintTable {
+		if len(numbers) != 2 {
+			return errStray
+		}
+		id = numbers[0]
+	}
+	if err == nil {
+		m.hints = append(m.hints, hint{pair{key, value}, table, id})
+	}
+	return err
+}
+
+func (m *model) loadNodeRecord(ino uint64, rest string, value []byte) error {
+	if rest == "" {
+		inode, err := record.DecodeInode(value)
+		if err == nil && ino != 0 {
+			m.nodes[ino] = &node{ino: ino, Inode: inode}
+		}
+		return err
+	}
+	n := m.nodes[ino]
+	switch part := record.Part(rest[0]); {
+	case n == nil:
+		return errStray
+	case part == record.EntryPart && n.IsDir():
+		entry, err := record.DecodeEntry(rest[1:], value)
+		if err == nil {
+			n.entries = append(n.entries, entry)
+		}
+		return err
+	case part == record.SlicePart && n.IsFile():
+		slice, err := record.DecodeSlice(rest[1:], value)
+		if err == nil {
+			n.slices = append(n.slices, slice)
+		}
+		return err
+	case part == record.XattrPart:
+		n.xattrs = append(n.xattrs, pair{rest[1:], value})
+		return nil
+	}
+	return errStray
+}
