@@ -133,7 +133,7 @@ func (s *Store) Optimize(ctx context.Context, ino uint64) error {
 	if s.options.ReadOnly {
 		return errReadOnly
 	}
-	if err := errors.Join(s.reap(ctx), s.buffers.FlushAll()); err != nil {
+	if err := errors.Join(s.index.Sound(), s.reap(ctx), s.buffers.FlushAll()); err != nil {
 		return err
 	}
 	err := s.optimiser.Now(ctx, ino)

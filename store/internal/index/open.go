@@ -152,11 +152,15 @@ func (db *DB) Check() []error {
 		return db.findings
 	}
 	var found []error
-	_, err := replay{
+	end, err := replay{
 		dir:   db.dir,
 		visit: func([]change, position) error { return nil },
 		gap:   func(lost error) error { found = append(found, lost); return nil },
 	}.all()
+	// A bad last frame passes for a torn one, unless the tree has seen it whole.
+	if err == nil && end.before(db.tree.state.applied) {
+		err = fmt.Errorf("%w: %s ends too soon", ErrDamaged, journalName(end.file))
+	}
 	if err != nil {
 		found = append(found, err)
 	}

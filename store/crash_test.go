@@ -1,0 +1,152 @@
+package store
+
+import (
+	"errors"
+	"os"
+	"slices"
+	"syscall"
+	"testing"
+
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/disk/disktest"
+)
+
+// crashRun is a workload on a disk that can lose power.
+type crashRun struct {
+	*workload
+	disk *disktest.Dir
+	// history holds each state since the last one known to be durable.
+	history []snapshot
+	cuts    int
+}
+
+func newCrashRun(t *testing.T, seed uint64) *crashRun {
+	dir, err := disktest.New(t.TempDir())
+	if err != nil {
+		t.Fatal(err)
+	}
+	return &crashRun{workload: newWorkload(openFixture(t, dir), seed, 16<<10), disk: dir, history: []snapshot{{}}}
+}
+
+func (r *crashRun) advance() (operation, error) {
+	op := r.next()
+	now := r.expected()
+	r.history = append(r.history, now)
+	err := op.run()
+	if err == nil && op.durable {
+		r.history = []snapshot{now}
+	}
+	return op, err
+}
+
+// survive cuts the power. The store must open, be consistent, and have each path as it was at some time in the history.
+func (r *crashRun) survive(when string, survival float64) {
+	r.cuts++
+	image, err := os.MkdirTemp("", "bczfs-cut")
+	r.must(err)
+	defer os.RemoveAll(image)
+	r.must(r.disk.PowerCut(image, seeded(uint64(r.cuts)), survival))
+	s, err := open(disk.OS(image), Options{}, openMode{})
+	if err != nil {
+		r.t.Fatalf("power cut %s: %v", when, err)
+	}
+	after := &fixture{Store: s, t: r.t}
+	defer after.abandon()
+	after.verify()
+	got := after.snapshot()
+	for _, names := range []snapshot{got, r.history[0], r.history[len(r.history)-1]} {
+		for name := range names {
+			contents, exists := got[name]
+			if !slices.ContainsFunc(r.history, func(s snapshot) bool { was, existed := s[name]; return existed == exists && was == contents }) {
+				r.t.Fatalf("power cut %s: %s (exists: %v) has %d bytes that it never had since the last sync", when, name, exists, len(contents))
+			}
+		}
+	}
+}
+
+func TestPowerCutAtEveryStep(t *testing.T) {
+	cuts := 0
+	eachSeed(t, 2, func(t *testing.T, seed uint64) {
+		r := newCrashRun(t, seed)
+		r.disk.BeforeStep = func(step string) error {
+			for _, survival := range []float64{0, 0.5, 0.9} {
+				r.survive("before "+step, survival)
+			}
+			return nil
+		}
+		for range 120 {
+			op, err := r.advance()
+			if r.must(err); op.durable {
+				r.survive("after "+op.name, 0)
+			}
+		}
+		r.close()
+		r.history = []snapshot{r.expected()}
+		r.survive("after closing", 0)
+		cuts += r.cuts
+	})
+	t.Logf("%d power cuts survived", cuts)
+}
+
+func TestPowerCutWhileCreatingAStore(t *testing.T) {
+	dir, err := disktest.New(t.TempDir())
+	if err != nil {
+		t.Fatal(err)
+	}
+	random := seeded(1)
+	dir.BeforeStep = func(string) error {
+		for _, survival := range []float64{0, 0.5, 1} {
+			image := t.TempDir()
+			if err := dir.PowerCut(image, random, survival); err != nil {
+				t.Fatal(err)
+			}
+			after := openFixture(t, disk.OS(image))
+			after.put("file", []byte("data"))
+			after.verify()
+			after.close()
+		}
+		return nil
+	}
+	openFixture(t, dir)
+}
+
+func TestEachStepFailsInTurn(t *testing.T) {
+	faults := 0
+	eachSeed(t, 1, func(t *testing.T, seed uint64) {
+		for failAt := 1; failStep(t, seed, failAt); failAt++ {
+			faults++
+		}
+	})
+	if t.Logf("%d faults survived", faults); faults < 50 {
+		t.Errorf("the workload has only %d steps", faults)
+	}
+}
+
+// failStep fails one write, sync or other step, goes on for as long as the store does, and reports whether there was such a step.
+func failStep(t *testing.T, seed uint64, failAt int) bool {
+	r := newCrashRun(t, seed)
+	defer os.RemoveAll(r.data)
+	defer r.abandon()
+	steps, failed := 0, ""
+	r.disk.BeforeStep = func(step string) error {
+		if steps++; steps != failAt {
+			return nil
+		}
+		failed = step
+		return &os.PathError{Op: step, Err: []error{syscall.EIO, syscall.ENOSPC}[(failAt+int(seed))%2]}
+	}
+	for range 70 {
+		op, err := r.advance()
+		if _, refused := errors.AsType[*Refusal](err); refused || err != nil && failed == "" {
+			t.Fatalf("%s, with %q failed: %v", op.name, failed, err)
+		}
+		if err != nil && !op.upkeep {
+			break
+		}
+		r.compare(op.name + " with " + failed + " failed")
+	}
+	r.disk.BeforeStep = func(string) error { return nil }
+	r.survive("with "+failed+" failed", 0)
+	r.survive("with "+failed+" failed", 0.5)
+	return failed != ""
+}

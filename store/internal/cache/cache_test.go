@@ -1,0 +1,88 @@
+package cache
+
+import (
+	"errors"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"bczfs/store/internal/record"
+)
+
+const extentBytes = 64 << 10
+
+// read uses a whole extent, and reports whether it had to be loaded.
+func read(t *testing.T, c *Cache, id record.ExtentID, scan bool) (loaded bool) {
+	use := Use{Bytes: extentBytes, Scan: scan}
+	entry, err := c.Get(id, extentBytes, use, func(into []byte) error {
+		into[0], loaded = byte(id), true
+		return nil
+	})
+	if err != nil || entry.Data[0] != byte(id) {
+		t.Errorf("extent %d has other contents, %v", id, err)
+		return loaded
+	}
+	c.Release(entry, use)
+	return loaded
+}
+
+func TestLeastRecentlyUsedGoesFirst(t *testing.T) {
+	c := New(3 * (extentBytes + entryOverhead))
+	for _, id := range []record.ExtentID{1, 2, 3, 1, 4} {
+		read(t, c, id, false)
+	}
+	if stats := c.Stats(); c.Has(2) || !c.Has(1) || !c.Has(3) || stats.Hits != 1 || stats.Misses != 4 || stats.Bytes > stats.Capacity {
+		t.Errorf("has 1, 2, 3: %v %v %v; %+v", c.Has(1), c.Has(2), c.Has(3), stats)
+	}
+}
+
+func TestScanSparesTheWorkingSet(t *testing.T) {
+	for _, marked := range []bool{false, true} {
+		c := New(16 * extentBytes)
+		for id := range record.ExtentID(16) {
+			read(t, c, id%8, false)
+		}
+		for id := range record.ExtentID(200) {
+			read(t, c, 10+id, marked)
+		}
+		for id := range record.ExtentID(8) {
+			if read(t, c, id, false) {
+				t.Errorf("a scan (marked: %v) evicted extent %d", marked, id)
+			}
+		}
+	}
+}
+
+func TestEvictedEntryStaysValidForItsReader(t *testing.T) {
+	c := New(extentBytes)
+	held, _ := c.Get(1, extentBytes, Use{Bytes: 1}, func(into []byte) error { into[0] = 1; return nil })
+	for id := range record.ExtentID(20) {
+		read(t, c, 2+id, false)
+	}
+	if c.Has(1) || held.Data[0] != 1 {
+		t.Errorf("cached: %v, contents: %d", c.Has(1), held.Data[0])
+	}
+}
+
+func TestConcurrentReadersLoadOnce(t *testing.T) {
+	c := New(1 << 20)
+	var loads atomic.Int32
+	var readers sync.WaitGroup
+	for range 32 {
+		readers.Go(func() {
+			if read(t, c, 7, false) {
+				loads.Add(1)
+			}
+		})
+	}
+	if readers.Wait(); loads.Load() != 1 {
+		t.Errorf("loaded %d times", loads.Load())
+	}
+}
+
+func TestFailedLoadIsNotKept(t *testing.T) {
+	c, failure := New(1<<20), errors.New("damaged")
+	if _, err := c.Get(1, extentBytes, Use{Bytes: 1}, func([]byte) error { return failure }); !errors.Is(err, failure) || !read(t, c, 1, false) {
+		t.Errorf("got %v, and no second load", err)
+	}
+}

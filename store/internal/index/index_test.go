@@ -1,0 +1,158 @@
+package index
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"math"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"testing"
+
+	"bczfs/store/internal/disk"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func openForTest(t *testing.T, dir disk.Dir) *DB {
+	db, err := Open(dir, Options{SyncData: func() error { return nil }, NeedsTidy: func() {}, Log: slog.New(slog.DiscardHandler)})
+	must(t, err)
+	return db
+}
+
+func expectRange(t *testing.T, db *DB, want map[string]string, from, to string) {
+	t.Helper()
+	keys := slices.DeleteFunc(slices.Sorted(maps.Keys(want)), func(key string) bool { return key < from || key >= to })
+	must(t, db.View(func(tx *Tx) error {
+		for key, value := range tx.Scan(from, to) {
+			if len(keys) == 0 || key != keys[0] || string(value) != want[key] || string(tx.Get(key)) != want[key] {
+				return fmt.Errorf("scanning from %q gives %q out of turn or with another value", from, key)
+			}
+			keys = keys[1:]
+		}
+		if _, exists := want[from]; len(keys) > 0 || from != "" && exists != (tx.Get(from) != nil) {
+			return fmt.Errorf("scanning from %q leaves out %d keys", from, len(keys))
+		}
+		return nil
+	}))
+}
+
+func TestIndexFollowsAMap(t *testing.T) {
+	dir, random := disk.OS(t.TempDir()), rand.New(rand.NewPCG(1, 2))
+	must(t, Create(dir))
+	db := openForTest(t, dir)
+	current, committed := map[string]string{}, map[string]string{}
+	key := func(n int) string { return fmt.Sprintf("k%04d", n) }
+	for range 1500 {
+		next, first, deleting := maps.Clone(current), random.IntN(3000), random.IntN(3) == 0
+		var refusal error
+		if random.IntN(10) == 0 {
+			next, refusal = map[string]string{}, errors.New("undo")
+		}
+		err := db.Update(func(tx *Tx) error {
+			for n := range random.IntN(200) {
+				if k := key(first + n*random.IntN(3)); deleting {
+					tx.Delete(k)
+					delete(next, k)
+				} else {
+					value := bytes.Repeat([]byte{byte(n)}, random.IntN(5000>>random.IntN(4)>>random.IntN(9)+1))
+					tx.Put(k, value)
+					next[k] = string(value)
+				}
+			}
+			return refusal
+		})
+		if !errors.Is(err, refusal) {
+			t.Fatal(err)
+		} else if err == nil {
+			current = next
+		}
+
+		switch random.IntN(20) {
+		case 0, 1, 2, 3, 4:
+			must(t, db.Commit())
+			committed = current
+		case 5, 6, 7:
+			must(t, db.Checkpoint())
+		case 8:
+			must(t, db.Tidy(Effort(random.IntN(3)), math.MaxInt64))
+		case 9:
+			must(t, db.Close())
+			if random.IntN(4) == 0 {
+				must(t, os.Remove(dir.Path(treeName)))
+			}
+			db, current = openForTest(t, dir), committed
+			expectRange(t, db, current, "", lastKey)
+		}
+		expectRange(t, db, current, key(first), key(first+random.IntN(300)))
+	}
+	must(t, errors.Join(db.tree.verify(), db.Close()))
+}
+
+func TestEmptiedIndexShrinks(t *testing.T) {
+	dir := disk.OS(t.TempDir())
+	must(t, Create(dir))
+	db := openForTest(t, dir)
+	defer db.Close()
+	for _, value := range [][]byte{make([]byte, 100), nil} {
+		must(t, db.Update(func(tx *Tx) error {
+			for n := range 50000 {
+				tx.set(fmt.Sprint(n), value)
+			}
+			return nil
+		}))
+		must(t, errors.Join(db.Commit(), db.Tidy(Routine, math.MaxInt64)))
+	}
+	names, err := dir.List(".")
+	must(t, err)
+	for _, name := range names {
+		if info, _ := dir.Stat(name); info.Allocated > 64<<10 {
+			t.Errorf("%s still takes %d bytes", name, info.Allocated)
+		}
+	}
+}
+
+func FuzzChanges(f *testing.F) {
+	f.Add([]byte(appendChanges(nil, []change{{"a", []byte("1")}, {"ab", nil}, {"b", []byte{}}})))
+	f.Fuzz(func(t *testing.T, encoded []byte) {
+		changes, err := decodeChanges(encoded)
+		if err != nil {
+			return
+		}
+		b, err := decodeBlock([]byte(lastKey), encodeBlock("", lastKey, changes))
+		must(t, err)
+		again, err := decodeChanges(b.records)
+		same := func(a, b change) bool {
+			return a.key == b.key && bytes.Equal(a.value, b.value) && (a.value == nil) == (b.value == nil)
+		}
+		if err != nil || !slices.EqualFunc(again, changes, same) {
+			t.Fatalf("%q is read back as %q, %v", changes, again, err)
+		}
+	})
+}
+
+func FuzzFrames(f *testing.F) {
+	f.Add([]byte("bczf torn"), []byte("payload"))
+	f.Fuzz(func(t *testing.T, junk, payload []byte) {
+		file := append(slices.Clone(junk), finishFrame(append(newFrame(), payload...), int64(len(junk)))...)
+		frames := frameReader{file: bytes.NewReader(file), size: int64(len(file))}
+		var last []byte
+		for more := true; more && frames.offset < frames.size; {
+			var err error
+			if last, err = frames.next(); err != nil {
+				more, _ = frames.skipToFrame()
+			}
+		}
+		if !bytes.Equal(last, payload) {
+			t.Fatalf("the frame after %q reads as %q", junk, last)
+		}
+	})
+}

@@ -1,0 +1,66 @@
+package record
+
+import (
+	"bytes"
+	"syscall"
+	"testing"
+	"time"
+)
+
+func TestKeysSortAsTheirNumbers(t *testing.T) {
+	previous := ""
+	for _, n := range []uint64{0, 1, 255, 256, 65535, 1 << 32, 1<<64 - 1} {
+		key := In(NodeTable).Number(n).Name("rest")
+		if got, rest, ok := CutNumber(key[1:]); key <= previous || got != n || rest != "rest" || !ok {
+			t.Errorf("%d has the key %q, which follows %q and reads as %d", n, key, previous, got)
+		}
+		previous = key
+	}
+}
+
+func TestSharesAddUp(t *testing.T) {
+	extent := Extent{Length: MaxExtentBytes - 1, Cost: Cost{Stored: 1234567, BoundNs: 1 << 60, PredictedNs: 7}}
+	var sum Cost
+	for offset := int64(0); offset < extent.Length; offset += 99991 {
+		sum.Add(extent.Share(offset, min(99991, extent.Length-offset)), 1)
+	}
+	if sum != extent.Cost {
+		t.Errorf("the shares add up to %+v, want %+v", sum, extent.Cost)
+	}
+}
+
+// stable checks that a record which decodes at all survives being written again.
+func stable[T interface{ Encode() []byte }](t *testing.T, value []byte, decode func([]byte) (T, error)) {
+	first, err := decode(value)
+	if err != nil {
+		return
+	}
+	if second, err := decode(first.Encode()); err != nil || !bytes.Equal(second.Encode(), first.Encode()) {
+		t.Fatalf("%+v is read back as %+v, %v", first, second, err)
+	}
+}
+
+func FuzzRecords(f *testing.F) {
+	usage := Usage{Cost: Cost{Stored: 5}, ByTag: []TagBytes{{Pending, 9}}}
+	file := Inode{Mode: syscall.S_IFREG, Mtime: time.Unix(1, 2), Links: []Link{{1, 1}}, Usage: usage}
+	f.Add("\x01\x09", file.Encode())
+	f.Add("\x01\x09", Slice{Length: 9, Extent: 1}.Encode())
+	f.Add("\x01\x09name", Entry{Ino: 2, Type: syscall.S_IFDIR}.Encode())
+	f.Add("", (&Extent{Coding: Bicrit, Length: 9, Cost: usage.Cost}).Encode())
+	f.Add("", Folder{TallyOf(&file)}.Encode())
+	f.Add("", Counters{NextIno: 2}.Encode())
+	f.Fuzz(func(t *testing.T, key string, value []byte) {
+		stable(t, value, func(v []byte) (*Inode, error) { n, err := DecodeInode(v); return &n, err })
+		stable(t, value, func(v []byte) (Slice, error) { return DecodeSlice(key, v) })
+		stable(t, value, func(v []byte) (Entry, error) { return DecodeEntry(key, v) })
+		stable(t, value, DecodeFolder)
+		stable(t, value, DecodeCounters)
+		stable(t, value, func(v []byte) (*Extent, error) { e, err := DecodeExtent(v); return &e, err })
+		if extent, err := DecodeExtent(value); err == nil && extent.Share(0, MaxExtentBytes) != extent.Cost {
+			t.Fatalf("the whole of %+v has another cost", extent)
+		}
+		if numbers, err := DecodeNumbers(value); err == nil && len(Numbers(numbers...)) > len(value) {
+			t.Fatalf("%x grows when written again", value)
+		}
+	})
+}

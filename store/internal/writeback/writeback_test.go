@@ -1,0 +1,66 @@
+package writeback
+
+import (
+	"bytes"
+	"errors"
+	"math/rand/v2"
+	"testing"
+	"time"
+)
+
+func TestRunsAreDisjointAndStayInTheirCells(t *testing.T) {
+	const cell, size = 64, 1000
+	random := rand.New(rand.NewPCG(1, 2))
+	for range 300 {
+		got, want := make([]byte, size), make([]byte, size)
+		buffers := New(func(_ uint64, runs []Run) error {
+			end := int64(-1)
+			for _, run := range runs {
+				if run.Start < end || run.Start == end && end%cell != 0 || run.Start/cell != (run.End()-1)/cell {
+					t.Fatalf("a run from %d to %d follows one that ends at %d", run.Start, run.End(), end)
+				}
+				end = run.End()
+				copy(got[run.Start:], run.Data)
+			}
+			return nil
+		})
+		for value := range byte(30) {
+			start := random.IntN(size)
+			data := bytes.Repeat([]byte{value + 1}, 1+random.IntN(min(size-start, 100)))
+			copy(want[start:], data)
+			buffers.Write(1, int64(start), data, cell)
+		}
+		if err := buffers.Flush(1); err != nil || !bytes.Equal(got, want) || buffers.Memory() != 0 {
+			t.Fatalf("flushed other bytes than were written, or kept %d; %v", buffers.Memory(), err)
+		}
+	}
+}
+
+func TestFastWritersAreSlowedDown(t *testing.T) {
+	for _, files := range []uint64{1, 1000} {
+		buffers := New(func(uint64, []Run) error { time.Sleep(100 * time.Microsecond); return nil })
+		data := make([]byte, 64<<10)
+		for i := range uint64(4000) {
+			if _, err := buffers.MakeRoom(i % files); err != nil {
+				t.Fatal(err)
+			}
+			buffers.Write(i%files, int64(i/files)*int64(len(data)), data, 256<<10)
+			if buffers.Memory() > totalBytes+1<<20 {
+				t.Fatalf("%d files hold %d bytes", files, buffers.Memory())
+			}
+		}
+		buffers.Wait()
+	}
+}
+
+func TestDataIsKeptUntilItIsStored(t *testing.T) {
+	failure := errors.New("full")
+	buffers := New(func(uint64, []Run) error { return failure })
+	buffers.Write(1, 5, []byte("data"), 64)
+	if err := buffers.FlushAll(); !errors.Is(err, failure) || string(buffers.Copies(1, 6, 64)[0].Data) != "ata" {
+		t.Errorf("got %v and %v", err, buffers.Copies(1, 6, 64))
+	}
+	if failure = nil; buffers.Flush(1) != nil || buffers.Memory() != 0 {
+		t.Error("a second flush did not store it")
+	}
+}
