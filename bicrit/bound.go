@@ -71,3 +71,11 @@ func (b Bound) goal(size int) solve.Goal {
 		return solve.Goal{Kind: solve.Level, Value: b.value}
 	}
 }
+
+// share returns the bound for a fraction of a block.
+func (b Bound) share(fraction float64) Bound {
+	if b.kind == timeBound {
+		b.value = math.Floor(b.value * fraction)
+	}
+	return b
+}

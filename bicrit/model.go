@@ -1,8 +1,12 @@
 package bicrit
 
 import (
+	"context"
 	"errors"
+	"fmt"
+	"time"
 
+	"bczfs/bicrit/internal/calibrate"
 	"bczfs/bicrit/internal/cost"
 )
 
@@ -25,6 +29,9 @@ type Model struct {
 	HuffmanTable  float64 `json:"huffman_table"`  // a Huffman-coded stream
 	HuffmanSymbol float64 `json:"huffman_symbol"` // a byte of such a stream
 
+	FilterByte float64 `json:"filter_byte"` // a byte of a block filtered as x86 code
+	FilterSite float64 `json:"filter_site"` // a call or address in such a block
+
 	// Distance is for a match nearer than 32 B, 128 B, 512 B, 2 KiB, 32 KiB,
 	// 256 KiB or 1 MiB, or further.
 	Distance [8]float64 `json:"distance"`
@@ -35,12 +42,30 @@ type Model struct {
 // proportions. [Speed] and [Time] need a model of the machine that decodes.
 func DefaultModel() Model {
 	return Model{
-		Block: 50, Chunk: 200, StoredByte: 0.04,
-		Token: 1.2, Literal: 0.04, MatchByte: 0.02,
-		LongRun: 8, LongMatch: 8, LongMatchByte: 0.02, Overlap: 10,
-		HuffmanTable: 2000, HuffmanSymbol: 0.5,
-		Distance: [8]float64{3, 2, 1, 0.3, 0, 0.2, 0.4, 1.2},
+		Block: 35, Chunk: 160, StoredByte: 0.016,
+		Token: 1.0, Literal: 0.035, MatchByte: 0.016,
+		LongRun: 12, LongMatch: 4.2, LongMatchByte: 0.025, Overlap: 5,
+		HuffmanTable: 1200, HuffmanSymbol: 0.41,
+		FilterByte: 0.056, FilterSite: 3.8,
+		Distance: [8]float64{3.6, 2.8, 0.15, 0.05, 0.06, 0.3, 1.3, 3.3},
 	}
+}
+
+// calibrationTime is long enough to catch a busy machine at a quiet moment.
+const calibrationTime = 8 * time.Second
+
+// Calibrate times the decoder on one core for about eight seconds, and returns
+// a model of this machine.
+func Calibrate(ctx context.Context) (Model, error) {
+	model := DefaultModel()
+	fitted, err := calibrate.Run(ctx, model.terms(), calibrationTime)
+	if err != nil {
+		return Model{}, fmt.Errorf("bicrit: calibrate: %w", err)
+	}
+	for term, field := range model.fields() {
+		*field = fitted[term]
+	}
+	return model, nil
 }
 
 // Check returns an error if the model cannot be used, as one read from a
@@ -64,6 +89,7 @@ func (m *Model) fields() [cost.Terms]*float64 {
 		cost.Token: &m.Token, cost.Literal: &m.Literal, cost.MatchByte: &m.MatchByte,
 		cost.LongRun: &m.LongRun, cost.LongMatch: &m.LongMatch, cost.LongMatchByte: &m.LongMatchByte,
 		cost.Overlap: &m.Overlap, cost.HuffmanTable: &m.HuffmanTable, cost.HuffmanSymbol: &m.HuffmanSymbol,
+		cost.FilterByte: &m.FilterByte, cost.FilterSite: &m.FilterSite,
 	}
 	for class := range cost.DistanceClasses {
 		fields[int(cost.Distance)+class] = &m.Distance[class]

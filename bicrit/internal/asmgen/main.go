@@ -15,7 +15,7 @@ import (
 )
 
 func main() {
-	target := flag.String("for", "", "the package to write for: decode or huffman")
+	target := flag.String("for", "", "the package to write for: decode, huffman or x86")
 	flag.Parse()
 	if err := os.Chdir("../" + *target); err != nil {
 		log.Fatal(err)
@@ -28,6 +28,8 @@ func main() {
 		copyFast()
 	case "huffman":
 		decodeRounds()
+	case "x86":
+		markWords()
 	}
 	Generate()
 }

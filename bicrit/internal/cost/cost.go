@@ -25,6 +25,8 @@ const (
 	Overlap                   // a match longer than its distance
 	HuffmanTable              // a Huffman-coded stream
 	HuffmanSymbol             // a Huffman-coded byte
+	FilterByte                // a byte of a block with the x86 filter
+	FilterSite                // an instruction that the filter looks at
 	Distance                  // a match in the first distance class; the others follow
 
 	Terms = Distance + DistanceClasses
@@ -66,16 +68,18 @@ func (m *Model) Time(w *Work) float64 {
 	return total
 }
 
+// Add counts more work.
+func (w *Work) Add(more Work) {
+	for term, count := range more {
+		w[term] += count
+	}
+}
+
 // AddParse counts a chunk with the given parse, before any Huffman coding.
 func (w *Work) AddParse(parse []format.Token) {
 	w[Chunk]++
-	w.AddTokens(parse)
-}
-
-// AddTokens counts some tokens.
-func (w *Work) AddTokens(tokens []format.Token) {
 	literals, matched := 0, 0
-	for _, t := range tokens {
+	for _, t := range parse {
 		literals += int(t.Literals)
 		matched += int(t.Length)
 		if t.Length == 0 {
@@ -93,7 +97,7 @@ func (w *Work) AddTokens(tokens []format.Token) {
 			w[Overlap]++
 		}
 	}
-	w[Token] += len(tokens)
+	w[Token] += len(parse)
 	w[Literal] += literals
 	w[MatchByte] += matched
 }

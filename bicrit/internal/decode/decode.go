@@ -13,8 +13,10 @@ import (
 	"slices"
 	"sync"
 
+	"bczfs/bicrit/internal/cpu"
 	"bczfs/bicrit/internal/format"
 	"bczfs/bicrit/internal/huffman"
+	"bczfs/bicrit/internal/x86"
 )
 
 var (
@@ -55,7 +57,7 @@ type decoder struct {
 var decoders = sync.Pool{New: func() any { return new(decoder) }}
 
 // Block fills dst from the block src with the fastest code for this CPU.
-func Block(dst, src []byte) error { return run(dst, src, !Accelerated) }
+func Block(dst, src []byte) error { return run(dst, src, !cpu.Assembly) }
 
 // Portable is Block without assembly.
 func Portable(dst, src []byte) error { return run(dst, src, true) }
@@ -89,6 +91,10 @@ func (d *decoder) streams() [format.StreamCount]*stream {
 
 func (d *decoder) block(src []byte) error {
 	at := 0
+	filtered := len(src) > 0 && src[0] == format.FilterMark
+	if filtered {
+		at++
+	}
 	for d.written < len(d.dst) {
 		size, err := d.chunk(src[at:])
 		if err != nil {
@@ -98,6 +104,9 @@ func (d *decoder) block(src []byte) error {
 	}
 	if at != len(src) {
 		return fmt.Errorf("at byte %d: %w", at, errUnused)
+	}
+	if filtered {
+		x86.Undo(d.dst, d.portable)
 	}
 	return nil
 }

@@ -2,12 +2,7 @@
 
 package decode
 
-import "bczfs/bicrit/internal/cpu"
-
 //go:generate go run -C ../asmgen . -for decode -out ../decode/fast_amd64.s
-
-// Accelerated reports whether Block uses assembly on this machine.
-var Accelerated = cpu.HasAVX2
 
 // unpackGroups unpacks the start of a batch, 32 tokens at a time, and returns
 // how many. It moves every cursor but that of the tokens.

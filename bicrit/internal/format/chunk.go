@@ -114,17 +114,18 @@ func (c *Chunk) appendLength(value uint32) {
 	c.Streams[Lengths] = lengths
 }
 
-// Saving returns how many bytes the chunk loses when the first count symbols
-// of a stream are Huffman-coded. It is negative if the chunk grows.
-func (c *Chunk) Saving(stream Stream, count int) int {
+// Price returns what Huffman-coding the first count symbols of a stream does to
+// the chunk's size: the bytes of headers that it adds, and those that it saves.
+func (c *Chunk) Price(stream Stream, count int) (table, saving int) {
 	if count == 0 {
-		return 0
+		return 0, 0
 	}
 	coded := c.header
 	coded.Coding[stream] = count
 	symbols := c.Streams[stream][:count]
 	code := codeFor(symbols)
-	return c.header.EncodedSize() + count - coded.EncodedSize() - code.Size(symbols)
+	header, lanes := code.Size(symbols)
+	return header + coded.EncodedSize() - c.header.EncodedSize(), count - lanes
 }
 
 func codeFor(symbols []byte) huffman.Code {

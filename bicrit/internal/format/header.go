@@ -29,6 +29,13 @@ const (
 	maxHeader = 3 + 10*3
 )
 
+// MinHeader is the size of the shortest header of a chunk that is not stored.
+const MinHeader = 3 + 1 + int(StreamCount)
+
+// FilterMark, before a block's first chunk, says that the chunks decode to
+// data that went through the x86 filter. No chunk starts with this byte.
+const FilterMark = storedFlag | 1
+
 // ErrHeader reports a chunk header that no encoder writes.
 var ErrHeader = errors.New("invalid chunk header")
 
@@ -158,4 +165,9 @@ func (r *numberReader) widths(layout *Layout) {
 		r.failed = r.failed || layout.LowBits[class] > MaxLowBits
 	}
 	r.failed = r.failed || widths != 0
+}
+
+// MaxDecoded returns the most bytes that a block of a given size can decode to.
+func MaxDecoded(encoded int) int {
+	return min(encoded/MinHeader+1, MaxBlock/MaxChunk) * MaxChunk
 }

@@ -16,11 +16,11 @@ const (
 	maxHeader = alphabet*9/8 + maxLanes*binary.MaxVarintLen32
 )
 
-// Size returns the number of bytes that Append adds for symbols.
-func (c *Code) Size(symbols []byte) int {
+// Size returns the bytes that Append adds: for its header, and for the symbols.
+func (c *Code) Size(symbols []byte) (header, lanes int) {
 	var buf [maxHeader]byte
 	sizes, total := c.laneSizes(symbols)
-	return len(c.appendHeader(buf[:0], sizes[:laneCount(len(symbols))])) + total
+	return len(c.appendHeader(buf[:0], sizes[:laneCount(len(symbols))])), total
 }
 
 // Append appends the code and then symbols, each of which must have a codeword.

@@ -5,7 +5,6 @@ import (
 	"context"
 	"slices"
 
-	"bczfs/bicrit/internal/cost"
 	"bczfs/bicrit/internal/format"
 	"bczfs/bicrit/internal/huffman"
 )
@@ -17,37 +16,66 @@ import (
 // Chunks share only the bound, so each keeps lines of its own. One pass over
 // the block then adds a cut for every chunk, and few passes are needed.
 
-// maxCuts stops the search on a frontier that converges slowly. The gap that
-// is left shows in the lower bound.
-const maxCuts = 12
+const (
+	// maxCuts stops the search on a frontier that converges slowly. The gap
+	// that is left shows in the lower bound.
+	maxCuts = 16
+	// fewChunks is the most chunks for which one Huffman table can be a
+	// noticeable part of a block, so that settleTables may need old paths.
+	fewChunks = 4
+)
 
 // limit is the constraint of one solve: on time, or else on size.
 type limit struct {
+	outcome
 	bySize bool
-	size   int
-	time   float64
+}
+
+func (l limit) allows(o outcome) bool {
+	if l.bySize {
+		return o.size <= l.size
+	}
+	return o.time <= l.time
+}
+
+// prefers reports whether a is a better answer than b: within the limit and
+// less of the other resource, or else nearer to the limit.
+func (l limit) prefers(a, b outcome) bool {
+	if l.allows(a) != l.allows(b) {
+		return l.allows(a)
+	}
+	bySize, byTime := cmp.Compare(a.size, b.size), cmp.Compare(a.time, b.time)
+	if l.allows(a) == l.bySize {
+		return cmp.Or(byTime, bySize) < 0
+	}
+	return cmp.Or(bySize, byTime) < 0
 }
 
 // basis is the peak of the envelope: a point for each chunk, and in at most
 // one chunk a second point, with the bound between the two.
 type basis struct {
-	points []*point
-	size   int     // of points
-	time   float64 // of points
-
-	split  int    // the chunk with two points
-	small  *point // its slower and smaller one, or nil
+	points []point
+	total  outcome // of the block with those points
 	lambda float64
-	share  float64 // how far towards small the bound lies, from 0 to 1
+
+	split int     // the chunk with two points, or -1
+	small point   // its slower and smaller one
+	share float64 // how far towards small the bound lies, from 0 to 1
 }
 
 // relaxed returns the size and time of the basis if points could be mixed.
 func (b *basis) relaxed() (size, time float64) {
-	if b.small == nil {
-		return float64(b.size), b.time
+	var step outcome
+	if b.split >= 0 {
+		step = b.small.minus(b.points[b.split].outcome)
 	}
-	fast := b.points[b.split]
-	return float64(b.size) + b.share*float64(b.small.size-fast.size), b.time + b.share*(b.small.time-fast.time)
+	return float64(b.total.size) + b.share*float64(step.size), b.total.time + b.share*step.time
+}
+
+// replace gives a chunk another point.
+func (b *basis) replace(chunk int, p point) {
+	b.total = b.total.minus(b.points[chunk].outcome).plus(p.outcome)
+	b.points[chunk] = p
 }
 
 // peak starts from each chunk's fastest point and takes the steps that save
@@ -59,30 +87,25 @@ func (s *Solver) peak(l limit) basis {
 		lambda float64
 	}
 	var steps []step
-	b := basis{time: s.model[cost.Block]}
+	b := basis{total: s.overhead, split: -1}
 	for chunk, f := range s.frontiers {
-		b.points = append(b.points, &f[0])
-		b.size += f[0].size
-		b.time += f[0].time
-		for i := 1; i < len(f); i++ {
-			steps = append(steps, step{chunk, &f[i], slope(&f[i-1], &f[i])})
+		b.points, b.total = append(b.points, f.hull[0]), b.total.plus(f.hull[0].outcome)
+		for i := 1; i < len(f.hull); i++ {
+			steps = append(steps, step{chunk, &f.hull[i], slope(f.hull[i-1].outcome, f.hull[i].outcome)})
 		}
 	}
 	slices.SortStableFunc(steps, func(a, b step) int { return cmp.Compare(b.lambda, a.lambda) })
 	for _, next := range steps {
-		from := b.points[next.chunk]
-		saving, delay := from.size-next.to.size, next.to.time-from.time
-		share := (l.time - b.time) / delay
+		change := next.to.minus(b.points[next.chunk].outcome)
+		share := (l.time - b.total.time) / change.time
 		if l.bySize {
-			share = float64(b.size-l.size) / float64(saving)
+			share = float64(l.size-b.total.size) / float64(change.size)
 		}
 		if share < 1 {
-			b.split, b.small, b.lambda, b.share = next.chunk, next.to, next.lambda, max(share, 0)
+			b.split, b.small, b.lambda, b.share = next.chunk, *next.to, next.lambda, max(share, 0)
 			break
 		}
-		b.points[next.chunk] = next.to
-		b.size -= saving
-		b.time += delay
+		b.replace(next.chunk, *next.to)
 	}
 	return b
 }
@@ -90,27 +113,61 @@ func (s *Solver) peak(l limit) basis {
 // dual cuts until the envelope's peak is within half of epsilon of the lower
 // bound. The other half is for the swap.
 func (s *Solver) dual(ctx context.Context, l limit, epsilon float64) (basis, error) {
-	for cuts := 0; ; cuts++ {
+	for {
 		b := s.peak(l)
 		size, time := b.relaxed()
-		if size-s.lowerBound(time) <= size*epsilon/2 || cuts == maxCuts {
+		tolerance := size * epsilon / 2
+		gap := size - s.lowerBound(time)
+		if gap > tolerance && len(s.searched) < maxCuts {
+			if err := s.cut(ctx, b.lambda); err != nil {
+				return b, err
+			}
+		} else if !s.settleTables(&b, l, tolerance) {
 			return b, nil
-		}
-		if err := s.cut(ctx, b.lambda); err != nil {
-			return basis{}, err
 		}
 	}
 }
 
-// lightest returns the totals of the best known points at lambda.
-func (s *Solver) lightest(lambda float64) (size int, time float64) {
-	time = s.model[cost.Block]
-	for _, f := range s.frontiers {
-		p := f.lightest(lambda)
-		size += p.size
-		time += p.time
+// settleTables fixes which Huffman tables the split chunk has, if its two
+// points differ in that. A mix of them pays for a whole table and not a share,
+// which no λ can see, so each set of tables is tried and the best one kept.
+func (s *Solver) settleTables(b *basis, l limit, tolerance float64) bool {
+	if b.split < 0 || b.share == 0 || s.frontiers[b.split].tables != anyTables {
+		return false
 	}
-	return size, time
+	hidden := 0.0
+	for stream, count := range b.small.coding {
+		if count > 0 && b.points[b.split].coding[stream] == 0 {
+			table := b.small.path.table[stream]
+			hidden += (1 - b.share) * (float64(table.size) + b.lambda*table.time)
+		}
+	}
+	if hidden <= tolerance {
+		return false
+	}
+	f := &s.frontiers[b.split]
+	best, bestOutcome := noTables, outcome{}
+	for f.tables = noTables; f.tables <= allTables; f.tables++ {
+		f.rebuild()
+		trial := s.peak(l)
+		size, time := trial.relaxed()
+		// Rounding must not put a mix that just meets the limit outside it.
+		if o := (outcome{int(size), time - roundingRoom}); f.tables == noTables || l.prefers(o, bestOutcome) {
+			best, bestOutcome = f.tables, o
+		}
+	}
+	f.tables = best
+	f.rebuild()
+	return true
+}
+
+// lightest returns the total of the best known points at lambda.
+func (s *Solver) lightest(lambda float64) outcome {
+	total := s.overhead
+	for i := range s.frontiers {
+		total = total.plus(s.frontiers[i].lightest(lambda).outcome)
+	}
+	return total
 }
 
 // lowerBound returns a size that no parse within the given time beats: the
@@ -118,59 +175,70 @@ func (s *Solver) lightest(lambda float64) (size int, time float64) {
 func (s *Solver) lowerBound(time float64) float64 {
 	bound := 0.0
 	for _, lambda := range s.searched {
-		size, t := s.lightest(lambda)
-		bound = max(bound, float64(size)+lambda*(t-time))
+		o := s.lightest(lambda)
+		bound = max(bound, float64(o.size)+lambda*(o.time-time))
 	}
 	return bound
 }
 
 // cut adds every chunk's shortest path at lambda to its frontier.
 func (s *Solver) cut(ctx context.Context, lambda float64) error {
-	for i := range s.graphs {
-		if ctx.Err() != nil {
-			return ctx.Err()
+	for chunk := range s.graphs {
+		if err := s.cutChunk(ctx, chunk, lambda); err != nil {
+			return err
 		}
-		g := &s.graphs[i]
-		s.freezePrices(i, lambda)
-		parse := slices.Clone(s.paths.shortest(g, &s.prices, lambda))
-		layout := format.FitLayout(parse, s.prices.layout.LiteralBits, g.reach())
-		s.frontiers[i] = s.frontiers[i].with(s.codings(g, parse, layout)...)
 	}
 	s.searched = append(s.searched, lambda)
 	return nil
 }
 
-var codedLiteralBits = uint8(1)
+func (s *Solver) cutChunk(ctx context.Context, chunk int, lambda float64) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	g, f := &s.graphs[chunk], &s.frontiers[chunk]
+	s.freezePrices(chunk, lambda)
+	f.paths = append(f.paths, s.measure(g, s.paths.shortest(g, &s.prices, lambda), s.prices.layout.LiteralBits))
+	f.rebuild()
+	if len(s.graphs) > fewChunks {
+		f.dropIdle()
+	}
+	return nil
+}
 
 // freezePrices prices a chunk's edges as in its best known point at lambda.
 func (s *Solver) freezePrices(chunk int, lambda float64) {
-	g, known := &s.graphs[chunk], s.frontiers[chunk].lightest(lambda)
-	var stats statistics
-	if len(s.searched) == 0 && lambda == 0 && chunk > 0 {
-		// Before its first parse, a chunk is most like the one before.
-		g, known = &s.graphs[chunk-1], s.frontiers[chunk-1].lightest(lambda)
+	g, guide := &s.graphs[chunk], chunk
+	unparsed := len(s.frontiers[chunk].paths) == 0
+	if unparsed && chunk > 0 {
+		guide--
 	}
-	if known.parse == nil {
-		g = &s.graphs[chunk]
-		if lambda == 0 && len(s.searched) == 0 {
+	var stats statistics
+	known := s.frontiers[guide].lightest(lambda)
+	if known.path == nil {
+		if lambda == 0 && unparsed {
 			histogram := huffman.Count(g.data())
 			stats[format.Literals] = &histogram
 		}
 		s.prices.set(&s.model, format.DefaultLayout(len(g.block)), stats)
 		return
 	}
-	s.chunk.Split(g.data(), known.parse, known.layout, g.last)
+
+	layout := known.path.layout
+	if known.coding != (format.Coding{}) {
+		s.chunk.Split(s.graphs[guide].data(), known.path.parse, layout, false)
+	}
 	for stream, count := range known.coding {
 		if count > 0 {
 			histogram := huffman.Count(s.chunk.Streams[stream])
 			stats[stream] = &histogram
 		}
 	}
-	layout := known.layout
-	layout.LowBits[format.Classes-1] = format.LowBitsFor(s.graphs[chunk].reach())
+	layout.LowBits[format.Classes-1] = format.LowBitsFor(g.reach())
+	// Extra bits for literals save tokens, but coded tokens are the smaller way.
 	layout.LiteralBits = format.MaxLiteralBits
-	if stats[format.Tokens] != nil && lambda*8*s.model[cost.Token] < float64(2) {
-		layout.LiteralBits = codedLiteralBits
+	if stats[format.Tokens] != nil && lambda < s.lambdaFor(float64(2)) {
+		layout.LiteralBits = 1
 	}
 	s.prices.set(&s.model, layout, stats)
 }

@@ -8,96 +8,153 @@ import (
 	"bczfs/bicrit/internal/format"
 )
 
-// point is one way to write a chunk, with its true size and predicted time.
-// In the dual it is the line size + λ·time.
-type point struct {
-	parse  []format.Token // nil for a stored chunk
-	layout format.Layout
-	coding format.Coding
-	size   int     // bytes
-	time   float64 // nanoseconds
+// outcome is a size in bytes and a predicted time in nanoseconds. In the dual
+// it is the line size + λ·time.
+type outcome struct {
+	size int
+	time float64
 }
 
-func (p *point) weight(lambda float64) float64 { return float64(p.size) + lambda*p.time }
+func (o outcome) plus(p outcome) outcome  { return outcome{o.size + p.size, o.time + p.time} }
+func (o outcome) minus(p outcome) outcome { return outcome{o.size - p.size, o.time - p.time} }
 
-// work counts what decoding a chunk of the given size takes.
-func (p *point) work(size int) cost.Work {
-	var work cost.Work
-	if p.parse == nil {
-		work[cost.StoredByte] = size
-		return work
-	}
-	work.AddParse(p.parse)
-	work.AddCoding(p.coding)
-	return work
-}
-
-// slope returns the λ at which a point and a slower, smaller one weigh the same.
-func slope(fast, small *point) float64 {
+// slope returns the λ at which an outcome and a slower, smaller one weigh the same.
+func slope(fast, small outcome) float64 {
 	return float64(fast.size-small.size) / (small.time - fast.time)
 }
 
-// frontier is the lower convex hull of a chunk's known points, from the
-// fastest to the smallest. No other point is lightest at any λ.
-type frontier []point
+// path is a parse of a chunk, measured by really splitting it into streams.
+type path struct {
+	parse   []format.Token
+	layout  format.Layout
+	raw     outcome
+	symbols [format.StreamCount]int
+	// What a stream's Huffman table adds, and then what coding all of its
+	// symbols adds, which is a negative size.
+	table, coded [format.StreamCount]outcome
+}
 
-func (f frontier) with(points ...point) frontier {
-	all := append(f, points...)
-	slices.SortStableFunc(all, func(a, b point) int {
+func (s *Solver) measure(g *graph, parse []format.Token, literalBits uint8) *path {
+	p := s.measureRaw(g, parse, literalBits)
+	for stream := range format.StreamCount {
+		count := p.symbols[stream]
+		table, saving := s.chunk.Price(stream, count)
+		p.table[stream] = outcome{table, s.model[cost.HuffmanTable]}
+		p.coded[stream] = outcome{-saving, float64(count) * s.model[cost.HuffmanSymbol]}
+	}
+	return p
+}
+
+// measureRaw leaves the parse split in s.chunk.
+func (s *Solver) measureRaw(g *graph, parse []format.Token, literalBits uint8) *path {
+	p := &path{parse: slices.Clone(parse), layout: format.FitLayout(parse, literalBits, g.reach())}
+	s.chunk.Split(g.data(), parse, p.layout, g.last)
+	var work cost.Work
+	work.AddParse(parse)
+	p.raw = outcome{s.chunk.RawSize(), s.model.Time(&work)}
+	for stream, symbols := range s.chunk.Streams {
+		p.symbols[stream] = len(symbols)
+	}
+	return p
+}
+
+// point is one way to write a chunk.
+type point struct {
+	outcome
+	path   *path // nil for a stored chunk
+	coding format.Coding
+}
+
+// tables is a set of streams, a bit each, whose Huffman tables a chunk is made
+// to pay for, while it may have no others; or else anyTables.
+type tables int
+
+const (
+	noTables  tables = 0
+	allTables tables = 1<<format.StreamCount - 1
+	anyTables tables = -1
+)
+
+// appendPoints appends the path raw, and then with one more stream coded each,
+// in order of the bytes saved for the time it takes.
+func (p *path) appendPoints(points []point, allowed tables) []point {
+	next := point{outcome: p.raw, path: p}
+	changes := p.coded
+	var order []format.Stream
+	for stream := range format.StreamCount {
+		switch {
+		case allowed == anyTables:
+			changes[stream] = changes[stream].plus(p.table[stream])
+		case allowed>>stream&1 != 0:
+			next.outcome = next.plus(p.table[stream])
+		default:
+			continue
+		}
+		if changes[stream].size < 0 {
+			order = append(order, stream)
+		}
+	}
+	slices.SortStableFunc(order, func(a, b format.Stream) int {
+		return cmp.Compare(float64(changes[a].size)*changes[b].time, float64(changes[b].size)*changes[a].time)
+	})
+	points = append(points, next)
+	for _, stream := range order {
+		next.outcome, next.coding[stream] = next.plus(changes[stream]), p.symbols[stream]
+		points = append(points, next)
+	}
+	return points
+}
+
+// frontier holds what is known of a chunk's trade-off.
+type frontier struct {
+	stored outcome
+	paths  []*path
+	tables tables
+	// hull is the lower convex hull of the points, from the fastest to the
+	// smallest. No other point is lightest at any λ.
+	hull []point
+}
+
+func (f *frontier) rebuild() {
+	var points []point
+	if f.tables == anyTables || f.tables == noTables {
+		points = append(points, point{outcome: f.stored})
+	}
+	for _, p := range f.paths {
+		points = p.appendPoints(points, f.tables)
+	}
+	slices.SortStableFunc(points, func(a, b point) int {
 		return cmp.Or(cmp.Compare(a.time, b.time), cmp.Compare(a.size, b.size))
 	})
-	hull := all[:0]
-	for _, p := range all {
+	hull := points[:0]
+	for _, p := range points {
 		if len(hull) > 0 && p.size >= hull[len(hull)-1].size {
 			continue
 		}
-		for n := len(hull); n >= 2 && slope(&hull[n-2], &hull[n-1]) <= slope(&hull[n-1], &p); n-- {
+		for n := len(hull); n >= 2 && slope(hull[n-2].outcome, hull[n-1].outcome) <= slope(hull[n-1].outcome, p.outcome); n-- {
 			hull = hull[:n-1]
 		}
 		hull = append(hull, p)
 	}
-	clear(all[len(hull):])
-	return hull
+	clear(points[len(hull):])
+	f.hull = hull
+}
+
+// dropIdle forgets the paths that have no point on the hull.
+func (f *frontier) dropIdle() {
+	if len(f.paths) > 1 {
+		newest := f.paths[len(f.paths)-1]
+		f.paths = slices.DeleteFunc(f.paths, func(p *path) bool {
+			return p != newest && !slices.ContainsFunc(f.hull, func(q point) bool { return q.path == p })
+		})
+	}
 }
 
 // lightest returns the best known point at lambda.
-func (f frontier) lightest(lambda float64) *point {
+func (f *frontier) lightest(lambda float64) point {
 	i := 0
-	for i+1 < len(f) && slope(&f[i], &f[i+1]) > lambda {
+	for i+1 < len(f.hull) && slope(f.hull[i].outcome, f.hull[i+1].outcome) > lambda {
 		i++
 	}
-	return &f[i]
-}
-
-// codings returns the points of one parse: raw, and then with one more stream
-// Huffman-coded each, in order of bytes saved for the time it takes.
-func (s *Solver) codings(g *graph, parse []format.Token, layout format.Layout) []point {
-	s.chunk.Split(g.data(), parse, layout, g.last)
-	raw := point{parse: parse, layout: layout, size: s.chunk.RawSize()}
-	work := raw.work(len(g.data()))
-	raw.time = s.model.Time(&work)
-
-	var steps []point // each stream's change to the raw point
-	for stream := range format.StreamCount {
-		count := len(s.chunk.Streams[stream])
-		if saving := s.chunk.Saving(stream, count); saving > 0 {
-			step := point{size: -saving, time: s.model[cost.HuffmanTable] + float64(count)*s.model[cost.HuffmanSymbol]}
-			step.coding[stream] = count
-			steps = append(steps, step)
-		}
-	}
-	slices.SortStableFunc(steps, func(a, b point) int {
-		return cmp.Compare(float64(a.size)*b.time, float64(b.size)*a.time)
-	})
-	points := []point{raw}
-	for _, step := range steps {
-		next := points[len(points)-1]
-		next.size += step.size
-		next.time += step.time
-		for stream, count := range step.coding {
-			next.coding[stream] += count
-		}
-		points = append(points, next)
-	}
-	return points
+	return f.hull[i]
 }

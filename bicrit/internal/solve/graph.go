@@ -8,8 +8,8 @@ import (
 
 // The paper's graph has a node for each byte and an edge for each phrase,
 // O(n²) in all. Costs step only with the width of a distance, so it is enough
-// to keep each position's maximal matches: the longest of each width. The
-// shorter phrases nested in them are generated when a path is searched.
+// to keep each position's maximal matches: the longest of each width. A
+// phrase nested in one of those is no cheaper a way to get as far.
 
 // A packed match is distance<<lengthBits | length. One that is too long for
 // that has longLength there, and its length in the next word.
@@ -20,12 +20,16 @@ const (
 
 	// maxMatches bounds the words of one position, and so the graph's memory.
 	maxMatches = 8
+
+	// A path never needs a match cut short, since the next one can start later
+	// instead; unless that leaves the next too short to be a match at all.
+	maxCut = format.MinMatch - 1
 )
 
 // graph is the pruned graph of one chunk. No edge leaves a chunk, though its
 // matches reach back to the start of the block.
 type graph struct {
-	block      []byte // up to the chunk's end
+	block      []byte // up to the chunk's end, with padding in its capacity
 	start      int
 	last       bool     // the chunk ends its block
 	wordCounts []uint8  // for each position
@@ -40,9 +44,9 @@ func (g *graph) reach() uint32 { return uint32(len(g.block) - 1) }
 // candidate is a maximal match.
 type candidate struct{ distance, length uint32 }
 
-// add records the matches of the next position. If they need too many words,
+// add records the matches of the next position that has any. If they need too many words,
 // the nearest and the longest stay.
-func (g *graph) add(matches []candidate) {
+func (g *graph) add(position int, matches []candidate) {
 	first := len(g.words)
 	for i, m := range matches {
 		if len(g.words)-first > maxMatches-4 && i < len(matches)-1 {
@@ -53,14 +57,13 @@ func (g *graph) add(matches []candidate) {
 			g.words = append(g.words, m.length)
 		}
 	}
-	g.wordCounts = append(g.wordCounts, uint8(len(g.words)-first))
+	g.wordCounts[position] = uint8(len(g.words) - first)
 }
 
-// phrases yields the match edges that the words of one position stand for:
-// each maximal match, and each short length that no nearer match reaches.
+// phrases yields the match edges that the words of one position stand for: each
+// maximal match, the most of it that is a short match, and that less a cut.
 func phrases(words []uint32) iter.Seq[format.Token] {
 	return func(yield func(format.Token) bool) {
-		covered := uint32(format.MinMatch - 1)
 		for i := 0; i < len(words); i++ {
 			distance, length := words[i]>>lengthBits, words[i]&lengthMask
 			if length == longLength {
@@ -68,7 +71,7 @@ func phrases(words []uint32) iter.Seq[format.Token] {
 				length = words[i]
 			}
 			short := min(length, format.MaxShortMatch)
-			for cut := min(covered+1, length); cut <= short; cut++ {
+			for cut := max(short-maxCut, format.MinMatch); cut <= short; cut++ {
 				if !yield(format.Token{Length: cut, Distance: distance}) {
 					return
 				}
@@ -76,7 +79,6 @@ func phrases(words []uint32) iter.Seq[format.Token] {
 			if length > short && !yield(format.Token{Length: length, Distance: distance}) {
 				return
 			}
-			covered = short
 		}
 	}
 }

@@ -161,22 +161,11 @@ func (p *prices) ofLength(class uint8, length uint32) price {
 	return total
 }
 
-// ofToken returns the price of a token with a new distance, or of a run,
-// whose literals start data.
-func (p *prices) ofToken(t format.Token, data []byte) price {
-	var total price
-	for _, b := range data[:t.Literals] {
-		total = total.plus(p.literal[b])
-	}
-	switch {
-	case t.IsLongRun():
-		return total.plus(p.longRun)
-	case t.Length == 0:
-		return total.plus(p.shortRun)
-	}
+// ofMatch returns the price of a match with a new distance, apart from the
+// literals before it.
+func (p *prices) ofMatch(t format.Token) price {
 	class := p.layout.Class(t.Distance)
-	total = total.plus(p.newLiterals[min(t.Literals, format.WideLiteralCode)])
-	total = total.plus(p.ofLength(class, t.Length)).plus(p.high[t.Distance>>p.layout.LowBits[class]])
+	total := p.ofLength(class, t.Length).plus(p.high[t.Distance>>p.layout.LowBits[class]])
 	total.nanos += p.model[cost.DistanceTerm(t.Distance)]
 	if t.Length > t.Distance {
 		total.nanos += p.model[cost.Overlap]

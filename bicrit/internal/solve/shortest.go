@@ -26,6 +26,10 @@ type pathFinder struct {
 	noRepeats bool
 }
 
+// labelsAhead covers the nodes that a short match can reach, with room to spare
+// so that the compiler drops the bounds checks.
+const labelsAhead = format.MaxShortMatch + maxCut
+
 // history holds the last nodes' labels, less the literals before them. Row k
 // is the minimum over 1<<k nodes.
 type history [format.MaxLiteralBits + 1][historySize]label
@@ -40,7 +44,7 @@ const (
 func (f *pathFinder) shortest(g *graph, p *prices, lambda float64) []format.Token {
 	size := len(g.data())
 	f.set(p, lambda, size)
-	f.labels = sized(f.labels, size+1)
+	f.labels = sized(f.labels, size+labelsAhead)
 	f.longStart = sized(f.longStart, size+1)
 	for i := range f.labels {
 		f.labels[i] = unreached
@@ -57,65 +61,67 @@ func (f *pathFinder) sweep(g *graph) {
 			past[k][i] = unreached
 		}
 	}
-	wide := &past[f.prices.layout.LiteralBits&3]
-	data, words, labels := g.data(), g.words, f.labels
+	wide := f.prices.layout.LiteralBits & 3
+	data, words := g.data(), g.words
 	literals, lightest := label(0), unreached
 	for i := 0; ; i++ {
 		shortRun := min(past[3][(i-2)&historyMask], past[3][(i-9)&historyMask]) + f.shortRun
-		here := min(labels[i]-literals, shortRun, lightest+f.longRun)
-		labels[i] = here + literals
-		if i == len(data) {
+		here := min(shortRun, lightest+f.longRun, f.labels[i]-literals)
+		f.labels[i] = here + literals
+		if i >= len(data) {
 			return
 		}
 		step := here & lengthMask
 		here &= pathMask
-		one, two, more := past[0][(i-1)&historyMask], past[0][(i-2)&historyMask], wide[(i-3)&historyMask]
+		one, two, more := past[0][(i-1)&historyMask], past[0][(i-2)&historyMask], past[wide][(i-3)&historyMask]
 		lightest = min(lightest, here)
 		pair := min(here, one)
 		quad := min(pair, past[1][(i-2)&historyMask])
 		past[0][i&historyMask], past[1][i&historyMask], past[2][i&historyMask] = here, pair, quad
 		past[3][i&historyMask] = min(quad, past[2][(i-4)&historyMask])
 
-		if count := int(g.wordCounts[i]); count > 0 {
-			start := min(here+f.newLiterals[0], one+f.newLiterals[1], two+f.newLiterals[2], more+f.newLiterals[3])
-			f.relaxMatches(i, (start+literals)&weightMask, words[:count])
-			words = words[count:]
-		}
-		if at := g.start + i; at+8 <= len(g.block) && i > 0 && !f.noRepeats {
-			start := min(one+f.repeatLiterals[1], two+f.repeatLiterals[2], more+f.repeatLiterals[3])
-			if step == runStep {
-				start = min(start, here+f.repeatLiterals[0])
-			}
-			if resumes(g.block, at, int(distanceOf(start))) {
-				f.relaxRepeat(i, start+literals, g.block, at)
-			}
-			if step == format.MaxShortMatch || step == repeatStep+format.MaxShortMatch-1 {
-				f.relaxRepeat(i, here+f.repeatLiterals[0]+literals, g.block[:min(at+format.MaxShortMatch-1, len(g.block))], at)
-			}
+		fresh := literals + min(one+f.newLiterals[1], two+f.newLiterals[2], more+f.newLiterals[3], here+f.newLiterals[0])
+		repeat := literals + min(one+f.repeatLiterals[1], two+f.repeatLiterals[2], more+f.repeatLiterals[3])
+		direct := literals + here + f.repeatLiterals[0]
+		if step == runStep {
+			repeat = min(repeat, direct)
 		}
 		literals += f.literal[data[i]]
+
+		if i > 0 && !f.noRepeats {
+			if g.resumes(i, distanceOf(repeat)) {
+				f.relaxRepeat(g, i, repeat, len(data))
+			}
+			if fullSteps>>step&1 != 0 {
+				f.relaxRepeat(g, i, direct, format.MaxShortMatch-1)
+			}
+		}
+		if count := int(g.wordCounts[i]); count > 0 {
+			f.relaxMatches(i, fresh&weightMask, words[:count])
+			words = words[count:]
+		}
 	}
 }
 
-// resumes reports whether a match at distance starts right after a mismatch.
-// Anywhere else, a repeat after literals could have started sooner.
-func resumes(block []byte, at, distance int) bool {
-	if distance >= at {
-		return distance == at && block[0] == block[at] && block[1] == block[at+1]
-	}
-	difference := uint32(match.Load(block, at-1) ^ match.Load(block, at-1-distance))
-	return difference&0xFFFFFF-1 < 0xFF
+// fullSteps has a bit for each step that a short token cannot make longer.
+// Only after those is a repeat without literals any use.
+const fullSteps uint64 = 1<<format.MaxShortMatch | 1<<(repeatStep+format.MaxShortMatch-1)
+
+// resumes reports whether a match at distance starts at node i right after a
+// mismatch. Anywhere else, a repeat after literals could have started sooner.
+func (g *graph) resumes(i int, distance uint32) bool {
+	at := g.start + i
+	from := max(at-int(distance), 1)
+	return (match.Load(g.block, at-1)^match.Load(g.block, from-1))&0xFFFFFF-1 < 0xFF
 }
 
 // relaxMatches relaxes the edges that phrases yields for node i.
 func (f *pathFinder) relaxMatches(i int, start label, words []uint32) {
-	ahead := f.labels[i:]
-	covered := uint32(format.MinMatch - 1)
+	ahead := (*[labelsAhead]label)(f.labels[i:])
 	for k := 0; k < len(words); k++ {
 		distance, length := words[k]>>lengthBits, words[k]&lengthMask
-		width := &f.byWidth[bits.Len32(distance)]
-		base := start + width.access + f.high[uint8(distance>>(width.lowBits&31))] + label(distance<<lengthBits)
-		cut := min(covered+1, length)
+		width := &f.byWidth[bits.Len32(distance)%32]
+		base := start + width.access + f.high[uint8(distance>>(width.lowBits&31))] + label(words[k]&^lengthMask)
 		if length > format.MaxShortMatch {
 			if length == longLength {
 				k++
@@ -124,15 +130,21 @@ func (f *pathFinder) relaxMatches(i int, start label, words []uint32) {
 			f.relaxLong(i, base+f.ofLong(width.class, length)+longStep, length)
 			length = format.MaxShortMatch
 		}
-		covered = length
-		f.relaxShort(ahead, base, width.lengths, cut, length, distance)
+		shortest := (length - maxCut) % format.MaxShortMatch
+		if length > distance {
+			f.relaxShort(ahead, base, width.lengths, shortest, length)
+			continue
+		}
+		ahead[shortest] = min(ahead[shortest], base+width.lengths[shortest])
+		ahead[shortest+1] = min(ahead[shortest+1], base+width.lengths[shortest+1])
+		ahead[shortest+2] = min(ahead[shortest+2], base+width.lengths[shortest+2])
 	}
 }
 
-func (f *pathFinder) relaxShort(ahead []label, base label, lengths *[format.MaxShortMatch + 1]label, from, to, distance uint32) {
+func (f *pathFinder) relaxShort(ahead *[labelsAhead]label, base label, lengths *lengthWeights, from, to uint32) {
 	for length := from; length <= to; length++ {
 		arrival := base + lengths[length]
-		if length > distance {
+		if length > distanceOf(base) {
 			arrival += f.overlap
 		}
 		ahead[length] = min(ahead[length], arrival)
@@ -148,14 +160,15 @@ func (f *pathFinder) relaxLong(i int, arrival label, length uint32) {
 	}
 }
 
-func (f *pathFinder) relaxRepeat(i int, start label, block []byte, at int) {
-	distance := distanceOf(start)
-	length := uint32(match.Length(block, at-int(distance), at))
+func (f *pathFinder) relaxRepeat(g *graph, i int, start label, limit int) {
+	at, distance := g.start+i, distanceOf(start)
+	length := uint32(match.Length(g.block[:min(at+limit, len(g.block))], at-int(distance), at))
 	base := start + f.byWidth[bits.Len32(distance)].access
 	if length > format.MaxShortMatch {
 		f.relaxLong(i, base+f.ofLong(format.RepeatClass, length)+longRepeatStep, length)
 	}
-	f.relaxShort(f.labels[i:], base, &f.lengths[format.RepeatClass], format.MinRepeat, min(length, format.MaxShortMatch-1), distance)
+	ahead := (*[labelsAhead]label)(f.labels[i:])
+	f.relaxShort(ahead, base, &f.lengths[format.RepeatClass], format.MinRepeat, min(length, format.MaxShortMatch-1))
 }
 
 // traceBack turns the labels into the parse that they stand for.

@@ -1,10 +1,10 @@
 // Package solve finds the smallest parse of a block that decodes within a
 // given time, or the fastest within a given size. It follows Farruggia,
-// Ferragina, Frangioni and Venturini, "Bicriteria data compression" (SODA
-// 2014): the parses are the paths of a graph (graph.go, finder.go), whose
-// edges have a size and a time (prices.go); shortest paths under size + λ·time
-// (shortest.go) solve the Lagrangian dual (dual.go, frontier.go); a path swap
-// closes the gap (swap.go); and small inputs are searched exactly (exact.go).
+// Ferragina, Frangioni and Venturini, "Bicriteria data compression": the
+// parses are the paths of a graph (graph.go, finder.go), whose edges have a
+// size and a time (prices.go); shortest paths under size + λ·time (shortest.go)
+// solve the Lagrangian dual (dual.go, frontier.go); a path swap closes the gap
+// (swap.go); and tiny inputs are searched exactly (exact.go).
 //
 // docs/algorithm.md lists where this departs from the paper.
 package solve
@@ -15,6 +15,7 @@ import (
 
 	"bczfs/bicrit/internal/cost"
 	"bczfs/bicrit/internal/format"
+	"bczfs/bicrit/internal/greedy"
 )
 
 // Kind says what a Goal's value means.
@@ -45,148 +46,197 @@ type Result struct {
 	Incompressible bool
 }
 
-var chunkSize = 128 << 10
-
-// fastestRate sets level 0: the most bits that it spends to save the time of
-// one token. Without such a limit the fastest parse is no compression at all.
-var fastestRate = float64(32)
+var (
+	// chunkSize weighs the cost of a chunk's header and tables against their
+	// fit to data that changes.
+	chunkSize = 128 << 10
+	// fastestRate sets level 0: the most bits that it spends to save the time
+	// of one token. Without a limit the fastest parse is no compression at all.
+	fastestRate = float64(32)
+)
 
 // Solver keeps its buffers from one block to the next.
 type Solver struct {
 	model     cost.Model
+	filter    filter
+	overhead  outcome // of the block apart from its chunks
 	graphs    []graph
 	frontiers []frontier
 	searched  []float64 // the λ of each cut so far
+	noSaving  bool      // even the smallest parse is no smaller than the block
 
 	finder finder
 	paths  pathFinder
 	prices prices
 	chunk  format.Chunk
+	quick  greedy.Encoder
 	joined []format.Token
 }
 
-// Append appends a block for src, which must not be empty, to dst.
+// attempt is the answer for a block with or without the filter.
+type attempt struct {
+	Result
+	outcome
+	limit  limit
+	lambda float64
+}
+
+// Append appends a block for src to dst. src must not be empty.
 func (s *Solver) Append(ctx context.Context, dst, src []byte, model *cost.Model, goal Goal) ([]byte, Result, error) {
-	defer s.release()
+	defer func() { clear(s.frontiers) }()
 	s.model = *model
-	if err := s.buildGraphs(ctx, src); err != nil {
+	if err := s.tryFilter(ctx, src); err != nil {
 		return dst, Result{}, err
 	}
-	l, err := s.findLimit(ctx, goal)
+	filtered := s.filter.likely(goal)
+	out, first, err := s.attempt(ctx, dst, src, goal, filtered)
+	if err != nil || !s.filter.worthSwitching(filtered, &first, goal.Epsilon) {
+		return out, first.Result, err
+	}
+	if goal.Kind == Level {
+		goal.Kind, goal.Value = Time, first.limit.time
+	}
+	both, second, err := s.attempt(ctx, out, src, goal, !filtered)
 	if err != nil {
 		return dst, Result{}, err
+	}
+	if first.limit.prefers(second.outcome, first.outcome) {
+		return append(both[:len(dst)], both[len(out):]...), second.Result, nil
+	}
+	return out, first.Result, nil
+}
+
+// attempt runs the paper's steps in order.
+func (s *Solver) attempt(ctx context.Context, dst, src []byte, goal Goal, filtered bool) ([]byte, attempt, error) {
+	work := cost.Work{cost.Block: 1}
+	data, header := src, []byte(nil)
+	if filtered {
+		data, header = s.filter.data, []byte{format.FilterMark}
+		work.Add(s.filter.work)
+	}
+	s.overhead = outcome{len(header), s.model.Time(&work)}
+	if err := s.buildGraphs(ctx, data); err != nil {
+		return dst, attempt{}, err
+	}
+	l, err := s.findLimit(ctx, goal, filtered)
+	if err != nil {
+		return dst, attempt{}, err
 	}
 	b, err := s.dual(ctx, l, goal.Epsilon)
 	if err != nil {
-		return dst, Result{}, err
+		return dst, attempt{}, err
 	}
-	if b.small != nil {
-		swapped := s.swap(&b, l)
-		b.points[b.split] = &swapped
+	if b.split >= 0 {
+		b.replace(b.split, s.swap(&b, l))
 	}
-	dst, result := s.write(dst, src, b.points, l)
-	return dst, result, nil
-}
+	allowed := b.total.time
+	if !l.bySize {
+		allowed = max(allowed, l.time)
+	}
+	lowerBound := s.searchExactly(ctx, &b, l, goal.Epsilon, s.lowerBound(allowed))
+	if err := ctx.Err(); err != nil {
+		return dst, attempt{}, err
+	}
 
-// release drops what refers to the caller's block.
-func (s *Solver) release() {
-	s.finder.block = nil
-	for i := range s.graphs {
-		s.graphs[i].block = nil
+	out := s.write(append(dst, header...), b.points, &work)
+	a := attempt{Result{Work: work}, outcome{len(out) - len(dst), s.model.Time(&work)}, l, b.lambda}
+	stored := cost.Stored(len(src))
+	if plain := (outcome{len(src), s.model.Time(&stored)}); a.size >= len(src) || l.prefers(plain, a.outcome) {
+		out, a.outcome, a.Work = append(out[:len(dst)], src...), plain, stored
 	}
-	clear(s.frontiers)
+	a.Bound, a.Missed, a.LowerBound = l.time, !l.allows(a.outcome), min(int(lowerBound), a.size)
+	if l.bySize {
+		a.Bound = a.time
+	}
+	a.Incompressible = s.noSaving && a.size == len(src)
+	return out, a, nil
 }
 
 // buildGraphs cuts src into even chunks, each known only as stored so far.
 func (s *Solver) buildGraphs(ctx context.Context, src []byte) error {
 	count := (len(src) + chunkSize - 1) / chunkSize
 	s.graphs, s.frontiers, s.searched = sized(s.graphs, count), sized(s.frontiers, count), s.searched[:0]
-	s.finder.reset(src)
-	size := (len(src) + count - 1) / count
+	src = s.finder.reset(src)
 	for i := range s.graphs {
 		g := &s.graphs[i]
-		g.start, g.block, g.last = i*size, src[:min((i+1)*size, len(src))], i == count-1
+		g.start, g.block, g.last = chunkStart(len(src), count, i), src[:chunkStart(len(src), count, i+1)], i == count-1
 		if err := s.finder.fill(ctx, g); err != nil {
 			return err
 		}
-		stored := len(g.data())
-		s.frontiers[i] = frontier{{size: format.StoredSize(stored, g.last), time: float64(stored) * s.model[cost.StoredByte]}}
+		size := len(g.data())
+		s.frontiers[i] = frontier{stored: outcome{format.StoredSize(size, g.last), float64(size) * s.model[cost.StoredByte]}, tables: anyTables}
+		s.frontiers[i].rebuild()
 	}
 	return nil
 }
 
+func chunkStart(size, count, i int) int { return min((size+count-1)/count*i, size) }
+
 // findLimit searches the two ends of the frontier, as far as the goal needs
 // them, and turns a level into the time that lies between theirs.
-func (s *Solver) findLimit(ctx context.Context, goal Goal) (limit, error) {
-	l := limit{bySize: goal.Kind == Size, size: int(goal.Value), time: goal.Value}
-	// Prices settle after a second parse, and a third pays when it is the result.
-	for round := range 3 {
-		size, time := s.lightest(0)
-		wanted := goal.Kind == Level && goal.Value == 1 || goal.Kind == Time && time <= l.time || l.bySize && size > l.size
-		if round >= 2 && !wanted {
-			break
-		}
+func (s *Solver) findLimit(ctx context.Context, goal Goal, filtered bool) (limit, error) {
+	// Prices come from a parse. Each chunk starts from those of the chunk
+	// before, so the first needs a parse to start from.
+	if err := s.cutChunk(ctx, 0, 0); err != nil {
+		return limit{}, err
+	}
+	if err := s.cut(ctx, 0); err != nil {
+		return limit{}, err
+	}
+	l := limit{outcome{int(goal.Value), goal.Value}, goal.Kind == Size}
+	// If the smallest parse is the answer, it is worth settling its prices.
+	if goal.Kind == Level && goal.Value == 1 || goal.Kind != Level && l.allows(s.lightest(0)) != l.bySize {
 		if err := s.cut(ctx, 0); err != nil {
 			return l, err
 		}
 	}
+	smallest := s.lightest(0)
+	s.noSaving = smallest.size >= s.finder.size
 	if goal.Kind != Level {
 		return l, nil
 	}
-	_, slowest := s.lightest(0)
-	l.time = slowest
+	slowest, fastest := smallest.time, smallest.time
 	if goal.Value < 1 {
-		lambda := fastestRate / 8 / s.tokenTime()
+		lambda := s.lambdaFor(fastestRate)
 		if err := s.cut(ctx, lambda); err != nil {
 			return l, err
 		}
-		_, fastest := s.lightest(lambda)
-		l.time = fastest + goal.Value*(slowest-fastest)
+		slowest, fastest = s.lightest(0).time, s.lightest(lambda).time
 	}
-	// A level always lands on a point or between two, so rounding must not
-	// push it past one.
-	l.time = math.Ceil(l.time + 0.01)
+	// The scale runs from the fastest parse without the filter to the
+	// smallest with it, whichever of the two this attempt is.
+	if filtered {
+		fastest -= s.filter.time
+	} else {
+		slowest += s.filter.time
+	}
+	// Levels 0 and 1 land right on a point, which rounding must not rule out.
+	l.time = math.Ceil(fastest + goal.Value*(slowest-fastest) + 0.01)
 	return l, nil
 }
 
-// tokenTime returns the time of an ordinary token, the unit that keeps levels
-// alike on fast and slow machines.
-func (s *Solver) tokenTime() float64 {
+// lambdaFor returns the λ at which the time of an ordinary token is worth the
+// given bits: a unit that keeps levels alike on fast and slow machines.
+func (s *Solver) lambdaFor(bits float64) float64 {
 	const length, distance = 8, 16 << 10
-	return s.model[cost.Token] + length*s.model[cost.MatchByte] + s.model[cost.DistanceTerm(distance)]
+	return bits / 8 / (s.model[cost.Token] + length*s.model[cost.MatchByte] + s.model[cost.DistanceTerm(distance)])
 }
 
-// write appends the chosen points, or src itself if that is better.
-func (s *Solver) write(dst, src []byte, points []*point, l limit) ([]byte, Result) {
-	result := Result{Work: cost.Work{cost.Block: 1}}
-	origin := len(dst)
+// write appends the chosen points, and adds the work of decoding them.
+func (s *Solver) write(dst []byte, points []point, work *cost.Work) []byte {
 	for i, p := range points {
 		g := &s.graphs[i]
-		if p.parse == nil {
+		if p.path == nil {
 			dst = format.AppendStored(dst, g.data(), g.last)
-		} else {
-			s.chunk.Split(g.data(), p.parse, p.layout, g.last)
-			dst = s.chunk.Append(dst, p.coding)
+			work[cost.StoredByte] += len(g.data())
+			continue
 		}
-		for term, count := range p.work(len(g.data())) {
-			result.Work[term] += count
-		}
+		s.chunk.Split(g.data(), p.path.parse, p.path.layout, g.last)
+		dst = s.chunk.Append(dst, p.coding)
+		work.AddParse(p.path.parse)
+		work.AddCoding(p.coding)
 	}
-	stored := cost.Stored(len(src))
-	storedIsFaster := s.model.Time(&stored) <= s.model.Time(&result.Work)
-	if len(dst)-origin >= len(src) || l.bySize && len(src) <= l.size && storedIsFaster {
-		dst, result.Work = append(dst[:origin], src...), stored
-	}
-
-	size, time := len(dst)-origin, s.model.Time(&result.Work)
-	result.Bound, result.Missed = l.time, time > l.time
-	if l.bySize {
-		result.Bound, result.Missed = time, size > l.size
-	}
-	result.LowerBound = min(int(s.lowerBound(max(result.Bound, time))), size)
-	smallest, _ := s.lightest(0)
-	result.Incompressible = smallest >= len(src)
-	return dst, result
+	return dst
 }
 
 // Stored returns the result for a block known to be incompressible.

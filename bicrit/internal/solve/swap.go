@@ -1,9 +1,9 @@
 package solve
 
 import (
-	"slices"
 	"sort"
 
+	"bczfs/bicrit/internal/cost"
 	"bczfs/bicrit/internal/format"
 )
 
@@ -15,80 +15,93 @@ import (
 // The paper takes the first joint past the bound. This takes the last one
 // before it, so the bound holds outright and the additive term is all in size.
 
-// swap returns the best point between the two of a basis that meets the limit.
+// swap returns the best point between the two of a basis.
 func (s *Solver) swap(b *basis, l limit) point {
-	g, fast, small := &s.graphs[b.split], b.points[b.split], b.small
+	g, fast := &s.graphs[b.split], b.points[b.split]
 	size := len(g.data())
-	if l.bySize {
-		room := l.size - (b.size - fast.size)
-		if fast.size <= room {
-			return *fast
-		}
-		joint := sort.Search(size, func(at int) bool { return s.sizedJoin(g, small, fast, at).size <= room })
-		if p := s.sizedJoin(g, small, fast, joint); p.size <= room && p.time < small.time {
-			return p
-		}
-		return *small
+	// From here on the limit is what the other chunks leave to this one.
+	l.outcome = l.minus(b.total.minus(fast.outcome))
+	best := fast
+	if l.prefers(b.small.outcome, fast.outcome) {
+		best = b.small
 	}
-	room := l.time - (b.time - fast.time)
-	joint := sort.Search(size, func(at int) bool { return s.join(g, small, fast, at+1).time > room })
-	if p := s.sizedJoin(g, small, fast, joint); p.time <= room && p.size < fast.size {
+	if b.share == 0 {
+		return best
+	}
+	var joint int
+	if l.bySize {
+		joint = sort.Search(size, func(at int) bool { return l.allows(s.joinedPoint(g, b.small, fast, at).outcome) })
+	} else {
+		// Timing a parse is far quicker than sizing it.
+		joint = sort.Search(size, func(at int) bool {
+			var work cost.Work
+			parse, coding := s.join(b.small, fast, at+1, size)
+			work.AddParse(parse)
+			work.AddCoding(coding)
+			return s.model.Time(&work) > l.time-roundingRoom
+		})
+	}
+	if p := s.joinedPoint(g, b.small, fast, joint); l.prefers(p.outcome, best.outcome) {
 		return p
 	}
-	return *fast
+	return best
 }
 
-// join returns the point that is front before a position and back after it,
-// sized as if raw, and leaves it split in s.chunk. A stream that only one of
-// the two codes is coded for as many symbols as that one's part has.
-func (s *Solver) join(g *graph, front, back *point, at int) point {
-	data := g.data()
-	head, literals := prefix(front.tokens(len(data)), at, s.joined[:0])
-	literalBits := max(front.layout.LiteralBits, back.layout.LiteralBits)
+// roundingRoom, in nanoseconds, covers summing the same times in another order.
+const roundingRoom = 0.001
+
+// join returns the parse that is front before a position and back after it.
+// A stream that only one of the two codes is coded for as many symbols as that
+// one's part has.
+func (s *Solver) join(front, back point, at, size int) ([]format.Token, format.Coding) {
+	head, literals := prefix(front.parse(size), at, s.joined[:0])
 	inHead := format.CountSymbols(head)
 	inHead[format.Literals] += int(literals)
+	layout := format.Layout{LiteralBits: max(front.literalBits(), back.literalBits())}
+	s.joined = appendSuffix(head, literals, back.parse(size), at, layout)
 
-	p := point{layout: format.Layout{LiteralBits: literalBits}}
-	p.parse = appendSuffix(head, literals, back.tokens(len(data)), at, p.layout)
-	s.joined = p.parse
-	for stream, count := range format.CountSymbols(p.parse) {
+	var coding format.Coding
+	for stream, count := range format.CountSymbols(s.joined) {
 		if front.coding[stream] > 0 {
-			p.coding[stream] += min(inHead[stream], count)
+			coding[stream] += min(inHead[stream], count)
 		}
 		if back.coding[stream] > 0 {
-			p.coding[stream] += max(count-inHead[stream], 0)
+			coding[stream] += max(count-inHead[stream], 0)
 		}
 	}
-	work := p.work(len(data))
-	p.time = s.model.Time(&work)
-	return p
+	return s.joined, coding
 }
 
-// sizedJoin is join with a size, and without Huffman codes that do not pay.
-func (s *Solver) sizedJoin(g *graph, front, back *point, at int) point {
-	p := s.join(g, front, back, at)
-	p.parse = slices.Clone(p.parse)
-	p.layout = format.FitLayout(p.parse, p.layout.LiteralBits, g.reach())
-	s.chunk.Split(g.data(), p.parse, p.layout, g.last)
-	p.size = s.chunk.RawSize()
+// joinedPoint measures a join, and drops the Huffman codes that do not pay.
+func (s *Solver) joinedPoint(g *graph, front, back point, at int) point {
+	parse, coding := s.join(front, back, at, len(g.data()))
+	p := point{path: s.measureRaw(g, parse, max(front.literalBits(), back.literalBits()))}
+	p.outcome = p.path.raw
 	for stream := range format.StreamCount {
-		if saving := s.chunk.Saving(stream, p.coding[stream]); saving > 0 {
-			p.size -= saving
-		} else {
-			p.coding[stream] = 0
+		if table, saving := s.chunk.Price(stream, coding[stream]); saving > table {
+			p.size += table - saving
+			p.coding[stream] = coding[stream]
 		}
 	}
-	work := p.work(len(g.data()))
-	p.time = s.model.Time(&work)
+	var work cost.Work
+	work.AddCoding(p.coding)
+	p.time += s.model.Time(&work)
 	return p
 }
 
-// tokens returns the point's parse; for a stored chunk, one run.
-func (p *point) tokens(size int) []format.Token {
-	if p.parse == nil {
+// parse returns the point's tokens; for a stored chunk, one run.
+func (p point) parse(size int) []format.Token {
+	if p.path == nil {
 		return []format.Token{{Literals: uint32(size)}}
 	}
-	return p.parse
+	return p.path.parse
+}
+
+func (p point) literalBits() uint8 {
+	if p.path == nil {
+		return 0
+	}
+	return p.path.layout.LiteralBits
 }
 
 // prefix appends the part of a parse before a position. What is left of the

@@ -23,15 +23,18 @@ const (
 	repeatStep     = format.MaxShortMatch // plus the length, from 2 to 31
 
 	// No path weighs more than maxWeight, nor any edge, so sums cannot overflow.
-	maxWeight = 1 << 29
-	unreached = label(3*maxWeight) << weightShift
+	maxWeight = 1 << 28
+	unreached = label(4*maxWeight) << weightShift
 )
 
 func distanceOf(l label) uint32 { return uint32(l) >> lengthBits }
 
+// lengthWeights holds a weight and a step for each short length of one class.
+type lengthWeights [labelsAhead]label
+
 // widthWeights is what the distances of one bit width have in common.
 type widthWeights struct {
-	lengths *[format.MaxShortMatch + 1]label // with the step
+	lengths *lengthWeights
 	access  label
 	class   uint8
 	lowBits uint8
@@ -44,8 +47,8 @@ type weights struct {
 	perBit, perNano float64
 
 	literal, high               [256]label
-	lengths                     [format.Classes][format.MaxShortMatch + 1]label
-	byWidth                     [33]widthWeights
+	lengths                     [format.Classes]lengthWeights
+	byWidth                     [32]widthWeights
 	newLiterals, repeatLiterals [format.LiteralCodes]label
 	shortRun, longRun, overlap  label
 	// long holds the lengths of long matches that need no varint.
@@ -66,19 +69,22 @@ func (w *weights) set(p *prices, lambda float64, size int) {
 		dearest = max(dearest, weigh(literal))
 	}
 	// One run of literals reaches every node, so no shortest path is heavier.
-	scale := maxWeight / 4 / (float64(size)*dearest + weigh(p.longRun) + weigh(p.shortRun))
+	scale := maxWeight / 2 / (float64(size)*dearest + weigh(p.longRun) + weigh(p.shortRun))
 	w.perBit, w.perNano = w.perBit*scale, w.perNano*scale
 
 	for s := range w.literal {
 		w.literal[s], w.high[s] = w.of(p.literal[s]), w.of(p.high[s])
 	}
 	for class := range uint8(format.Classes) {
-		for length := uint32(format.MinRepeat); length <= format.MaxShortMatch; length++ {
-			step := label(length)
-			if class == format.RepeatClass {
-				step += repeatStep
-			}
-			w.lengths[class][length] = w.of(p.ofLength(class, length)) | step&lengthMask
+		shortest, longest, firstStep := uint32(format.MinMatch), uint32(format.MaxShortMatch), uint32(0)
+		if class == format.RepeatClass {
+			shortest, longest, firstStep = shortest-1, longest-1, repeatStep
+		}
+		for length := range shortest {
+			w.lengths[class][length] = maxWeight << weightShift
+		}
+		for length := shortest; length <= longest; length++ {
+			w.lengths[class][length] = w.of(p.ofLength(class, length)) | label(firstStep+length)
 		}
 		for value := range uint32(min(format.LongEscape, size)) {
 			w.long[class][value] = w.of(p.ofLength(class, format.MaxShortMatch+1+value))

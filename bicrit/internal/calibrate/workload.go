@@ -1,0 +1,198 @@
+package calibrate
+
+import (
+	"math"
+	"math/rand/v2"
+
+	"bczfs/bicrit/internal/cost"
+	"bczfs/bicrit/internal/cpu"
+	"bczfs/bicrit/internal/decode"
+	"bczfs/bicrit/internal/format"
+	"bczfs/bicrit/internal/sample"
+	"bczfs/bicrit/internal/x86"
+)
+
+const (
+	maxWorkload = 4 << 20
+	chunkSize   = 128 << 10
+)
+
+// workload is blocks of one size, to be decoded one after another.
+type workload struct {
+	blocks    [][]byte
+	blockSize int
+	work      cost.Work
+}
+
+func (w *workload) decode(dst []byte) error {
+	for _, block := range w.blocks {
+		if err := decode.Block(dst[:w.blockSize], block); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// shape is the statistics of a parse. Parses are drawn at random, not found in
+// data: that is quick, and it varies the model's terms independently, within
+// the ranges that real parses have.
+type shape struct {
+	// Shares of the tokens.
+	withLiterals, shortRuns, longRuns, longMatches, overlaps, near float64
+
+	meanLength, meanLong float64
+	// spread is 1 if every width of distance is as likely, and less if wide ones are likelier.
+	spread   float64
+	coded    [format.StreamCount]bool
+	filtered bool
+
+	// Structured data repeats a sequence of lengths, which the CPU learns to
+	// predict. The share regular of the tokens follows record.
+	regular float64
+	record  [12]format.Token
+}
+
+func between(r *rand.Rand, low, high float64) float64 {
+	return low * math.Pow(high/low, r.Float64())
+}
+
+func randomShape(r *rand.Rand) shape {
+	s := shape{
+		withLiterals: between(r, 0.2, 0.9), shortRuns: between(r, 0.005, 0.2), longRuns: between(r, 0.0001, 0.15),
+		longMatches: between(r, 0.001, 0.3), overlaps: between(r, 0.0001, 0.03), near: between(r, 0.01, 0.3),
+		meanLength: between(r, 3, 14), meanLong: between(r, 10, 150), spread: between(r, 0.25, 1.3), filtered: r.IntN(5) == 0,
+	}
+	s.regular = min(0.8, 1.5*math.Sqrt(s.longMatches))
+	for i := range s.record {
+		s.record[i] = s.token(r)
+	}
+	share := float64(r.IntN(3)) / 2
+	for stream := range s.coded {
+		s.coded[stream] = r.Float64() < share
+	}
+	return s
+}
+
+// token draws a token but for its distance.
+func (s *shape) token(r *rand.Rand) format.Token {
+	kind := r.Float64()
+	switch {
+	case kind < s.longRuns:
+		return format.Token{Literals: format.MaxShortRun + 1 + uint32(r.ExpFloat64()*s.meanLong/2)}
+	case kind < s.longRuns+s.shortRuns:
+		return format.Token{Literals: format.MaxShortRun - r.Uint32N(format.MaxShortRun/2)}
+	}
+	t := format.Token{Length: min(format.MinMatch+uint32(r.ExpFloat64()*s.meanLength), format.MaxShortMatch)}
+	if r.Float64() < s.withLiterals {
+		t.Literals = min(1+uint32(r.ExpFloat64()*2), format.MaxShortRun/2)
+	}
+	if r.Float64() < s.longMatches {
+		t.Length = format.MaxShortMatch + 1 + uint32(r.ExpFloat64()*s.meanLong)
+	}
+	return t
+}
+
+func (s *shape) distance(r *rand.Rand, position int, length uint32) uint32 {
+	const nearest = 128
+	distance := max(length, uint32(nearest*math.Pow(float64(position)/nearest, math.Pow(r.Float64(), s.spread))))
+	switch kind := r.Float64(); {
+	case kind < s.overlaps:
+		distance = 1 + r.Uint32N(format.MinMatch-1)
+	case kind < s.overlaps+s.near:
+		distance = max(length, uint32(between(r, 8, nearest)))
+	}
+	return min(distance, uint32(position))
+}
+
+// generator keeps its buffers from one workload to the next.
+type generator struct {
+	random   *rand.Rand
+	literals []byte
+	parse    []format.Token
+	chunk    format.Chunk
+	decoded  []byte
+}
+
+func newGenerator() *generator {
+	return &generator{random: sample.Source(1), literals: make([]byte, 2*chunkSize), decoded: make([]byte, maxWorkload)}
+}
+
+// workload returns the index-th of an endless and repeatable series.
+func (g *generator) workload(index int) (workload, error) {
+	sizes := [...]struct{ block, total int }{
+		{64 << 10, 1 << 20}, {4 << 20, 4 << 20}, {256 << 10, 2 << 20}, {4 << 10, 512 << 10},
+		{512 << 10, 4 << 20}, {64 << 10, 4 << 20}, {1 << 20, 2 << 20}, {4 << 20, 4 << 20}, {512, 128 << 10},
+	}
+	size := sizes[index%len(sizes)]
+	w := workload{blockSize: size.block}
+	s := randomShape(g.random)
+	calls := 0.0
+	if s.filtered {
+		calls = between(g.random, 0.004, 0.05)
+	}
+	for i := range g.literals {
+		g.literals[i] = byte(min(g.random.ExpFloat64()*24, 127))
+		if g.random.Float64() < calls {
+			g.literals[i] = x86.CallOpcode
+		}
+	}
+	const storedEvery = 10
+	for range size.total / size.block {
+		block, work := []byte(nil), cost.Work{}
+		if index%storedEvery != storedEvery-1 {
+			block, work = g.block(&s, size.block)
+		}
+		if len(block) == 0 || len(block) >= size.block {
+			block, work = sample.Noise(g.random, size.block), cost.Stored(size.block)
+		} else if s.filtered {
+			decoded := g.decoded[:size.block]
+			if err := decode.Block(decoded, block); err != nil {
+				return w, err
+			}
+			work[cost.FilterByte], work[cost.FilterSite] = size.block, x86.Apply(decoded, !cpu.Assembly).Sites
+		}
+		w.blocks = append(w.blocks, block)
+		w.work.Add(work)
+	}
+	return w, nil
+}
+
+func (g *generator) block(s *shape, size int) (block []byte, work cost.Work) {
+	work[cost.Block] = 1
+	if s.filtered {
+		block = append(block, format.FilterMark)
+	}
+	for start := 0; start < size; start += chunkSize {
+		end := min(start+chunkSize, size)
+		g.parse = g.parse[:0]
+		for at := start; at < end; {
+			t := s.record[len(g.parse)%len(s.record)]
+			if at == 0 {
+				t = format.Token{Literals: format.MaxShortRun}
+			} else if g.random.Float64() >= s.regular {
+				t = s.token(g.random)
+			}
+			t.Distance = s.distance(g.random, at, t.Length)
+			if at+t.Span() > end {
+				t = format.Token{Literals: uint32(end - at)}
+			}
+			g.parse = append(g.parse, t)
+			at += t.Span()
+		}
+		data := g.literals[g.random.IntN(chunkSize):][:end-start]
+		g.chunk.Split(data, g.parse, format.DefaultLayout(end), end == size)
+		var coding format.Coding
+		for stream, symbols := range g.chunk.Streams {
+			if s.coded[stream] && len(symbols) >= minCoded {
+				coding[stream] = len(symbols)
+			}
+		}
+		block = g.chunk.Append(block, coding)
+		work.AddParse(g.parse)
+		work.AddCoding(coding)
+	}
+	return block, work
+}
+
+// minCoded is about the shortest stream that a Huffman code pays for.
+const minCoded = 256

@@ -1,0 +1,77 @@
+package solve
+
+import (
+	"context"
+	"slices"
+
+	"bczfs/bicrit/internal/cost"
+	"bczfs/bicrit/internal/cpu"
+	"bczfs/bicrit/internal/x86"
+)
+
+// The x86 filter is one more trade of time for size, but it changes the data
+// and so the graph. The likelier choice is solved first. Its λ then prices the
+// filter, and only if that says the other choice is better is that solved too.
+
+// filter is what the x86 filter would do to the block. It is zero, but for its
+// buffers, if the filter gains nothing.
+type filter struct {
+	data    []byte
+	work    cost.Work
+	time    float64
+	gain    int // bytes, as the greedy encoder sees it
+	scratch []byte
+}
+
+var (
+	// filterLevel is about the level from which the filter pays on machine code.
+	filterLevel = float64(30) / 100
+)
+
+const (
+	// Data with a rewritten site in every maxSiteSpacing bytes may be code.
+	maxSiteSpacing = 2000
+	// trialSize is how much of a block is encoded at a time to size the gain.
+	trialSize = 1 << 20
+)
+
+func (s *Solver) tryFilter(ctx context.Context, src []byte) error {
+	f := &s.filter
+	*f = filter{data: append(f.data[:0], src...), scratch: f.scratch}
+	counts := x86.Apply(f.data, !cpu.Assembly)
+	if counts.Rewritten <= len(src)/maxSiteSpacing {
+		return nil
+	}
+	var sizes [2]int
+	for i, data := range [][]byte{src, f.data} {
+		for part := range slices.Chunk(data, trialSize) {
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			f.scratch, _ = s.quick.Append(f.scratch[:0], part)
+			sizes[i] += len(f.scratch)
+		}
+	}
+	if gain := sizes[0] - sizes[1]; gain > 1+sizes[0]/500 {
+		f.gain, f.work = gain, cost.Work{cost.FilterByte: len(src), cost.FilterSite: counts.Sites}
+		f.time = s.model.Time(&f.work)
+	}
+	return nil
+}
+
+// likely reports whether the first attempt should be the filtered one.
+func (f *filter) likely(goal Goal) bool {
+	return f.gain > 0 && (goal.Kind != Level || goal.Value >= filterLevel)
+}
+
+// worthSwitching reports whether the other choice may beat an attempt.
+func (f *filter) worthSwitching(filtered bool, a *attempt, epsilon float64) bool {
+	if f.gain == 0 {
+		return false
+	}
+	advantage := float64(f.gain) - a.lambda*f.time
+	if filtered {
+		advantage = -advantage
+	}
+	return a.Missed && !a.limit.bySize || advantage > epsilon*float64(a.size)
+}

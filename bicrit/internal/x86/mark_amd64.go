@@ -1,0 +1,20 @@
+//go:build !purego
+
+package x86
+
+//go:generate go run -C ../asmgen . -for x86 -out ../x86/mark_amd64.s
+
+// markWords fills words masks, at least one, and reads one byte more than they
+// cover. It needs AVX2.
+//
+//go:noescape
+func markWords(masks *uint64, data *byte, words int)
+
+// markFast fills the masks that lie clear of the end of data, and returns how many.
+func markFast(masks *[stretch / 64]uint64, data []byte) int {
+	words := min(len(masks), (len(data)-siteSize)/64)
+	if words > 0 {
+		markWords(&masks[0], &data[0], words)
+	}
+	return words
+}

@@ -1,0 +1,107 @@
+// Package x86 is a reversible filter for machine code. Calls and references to
+// data name their target by its distance from the instruction, so the same
+// target looks different each time. Adding the position makes them repeat.
+package x86
+
+import (
+	"encoding/binary"
+	"math/bits"
+)
+
+const (
+	// CallOpcode starts the commonest instruction that is rewritten.
+	CallOpcode = 0xE8
+	// siteSize is the longest instruction that is rewritten.
+	siteSize = 6
+	// stretch is how many bytes are scanned at a time, a bit for each.
+	stretch = 64 * 32
+)
+
+// Counts says how much a pass of the filter found.
+type Counts struct {
+	Sites     int // instructions, or bytes that look like one
+	Rewritten int // those whose target is near enough to be real
+}
+
+// Apply rewrites data in place. With portable set it uses no assembly.
+func Apply(data []byte, portable bool) Counts { return rewrite(data, 1, portable) }
+
+// Undo reverses Apply.
+func Undo(data []byte, portable bool) { rewrite(data, -1, portable) }
+
+// rewrite skips each site's operand whether it changes it or not. Sites are
+// therefore found in bytes that neither direction changes.
+func rewrite(data []byte, direction int32, portable bool) (counts Counts) {
+	var masks [stretch / 64]uint64
+	var offsets [stretch + 4]uint16
+	next := 0
+	for start := 0; start+siteSize <= len(data); start += stretch {
+		rest := data[start:]
+		words := 0
+		if !portable {
+			words = markFast(&masks, rest)
+		}
+		markFrom(&masks, words, rest)
+		sites := listSites(&offsets, &masks)
+		var rewritten int
+		next, rewritten = rewriteSites(data, start, next, sites, direction)
+		counts.Sites += len(sites)
+		counts.Rewritten += rewritten
+	}
+	return counts
+}
+
+// rewriteSites handles the sites of one stretch that are not before next, and
+// returns the end of the last. Its choices are arithmetic, as branches would
+// be mispredicted.
+func rewriteSites(data []byte, start, next int, offsets []uint16, direction int32) (end, rewritten int) {
+	for _, offset := range offsets {
+		at := start + int(offset)
+		if at < next {
+			continue
+		}
+		// Every opcode but a call's is odd, and has a byte before its operand.
+		next = at + 5 + int(data[at]&1)
+		operand := data[next-4 : next]
+		value := int32(binary.LittleEndian.Uint32(operand))
+		moved := (value + direction*int32(next)) << 7 >> 7
+		// Only targets within 16 MiB change, and they stay within it.
+		near := int32((int64(uint32(value+1<<24)) - 1<<25) >> 63)
+		binary.LittleEndian.PutUint32(operand, uint32(moved&near|value&^near))
+		rewritten -= int(near)
+	}
+	return next, rewritten
+}
+
+// markFrom sets a bit for each site of a stretch, from the given word on.
+func markFrom(masks *[stretch / 64]uint64, word int, data []byte) {
+	clear(masks[word:])
+	for at := 64 * word; at < stretch && at+siteSize <= len(data); at++ {
+		// MOV to or from, or LEA of, an address relative to the instruction.
+		opcode := data[at]
+		if opcode == CallOpcode || data[at+1]&0xC7 == 0x05 && (opcode == 0x89 || opcode == 0x8B || opcode == 0x8D) {
+			masks[at/64] |= 1 << (at % 64)
+		}
+	}
+}
+
+// listSites returns the positions of the set bits. Writing four whether or not
+// there are that many saves a mispredicted branch for most words.
+func listSites(offsets *[stretch + 4]uint16, masks *[stretch / 64]uint64) []uint16 {
+	count := 0
+	for word, mask := range masks {
+		base, at := 64*word, count
+		count += bits.OnesCount64(mask)
+		for ; ; at += 4 {
+			four := (*[4]uint16)(offsets[at:])
+			four[0], mask = uint16(base+bits.TrailingZeros64(mask)), mask&(mask-1)
+			four[1], mask = uint16(base+bits.TrailingZeros64(mask)), mask&(mask-1)
+			four[2], mask = uint16(base+bits.TrailingZeros64(mask)), mask&(mask-1)
+			four[3], mask = uint16(base+bits.TrailingZeros64(mask)), mask&(mask-1)
+			if mask == 0 {
+				break
+			}
+		}
+	}
+	return offsets[:count]
+}
