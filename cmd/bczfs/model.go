@@ -1,12 +1,36 @@
 package main
 
 import (
+	"context"
 	"log/slog"
 
+	"github.com/spf13/cobra"
+
 	"bczfs/bicrit"
+	"bczfs/cmd/bczfs/internal/hostmodel"
 )
 
 // modelSource returns where a mount gets its decode time model.
-func modelSource(*slog.Logger) func(absolute bool) bicrit.Model {
-	return func(bool) bicrit.Model { return bicrit.DefaultModel() }
+func modelSource(log *slog.Logger) func(absolute bool) bicrit.Model {
+	source := &hostmodel.Source{Log: log}
+	return func(absolute bool) bicrit.Model {
+		model, err := source.Model(context.Background(), absolute)
+		if err != nil {
+			log.Error("calibration failed: speed= and time= rest on the built-in model, which is another machine's", "cause", err)
+			return bicrit.DefaultModel()
+		}
+		return model
+	}
+}
+
+// commandModel returns the model for a command that runs in the foreground.
+func commandModel(command *cobra.Command, absolute bool) (bicrit.Model, error) {
+	withoutTime := func(_ []string, attr slog.Attr) slog.Attr {
+		if attr.Key == slog.TimeKey {
+			return slog.Attr{}
+		}
+		return attr
+	}
+	log := slog.New(slog.NewTextHandler(command.ErrOrStderr(), &slog.HandlerOptions{ReplaceAttr: withoutTime}))
+	return (&hostmodel.Source{Log: log}).Model(command.Context(), absolute)
 }

@@ -1,0 +1,159 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"slices"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"bczfs/cmd/bczfs/internal/bench"
+	"bczfs/cmd/bczfs/internal/hostmodel"
+	"bczfs/cmd/bczfs/internal/outfile"
+	"bczfs/cmd/bczfs/internal/progress"
+	"bczfs/policies"
+)
+
+func init() { register(newBenchCommand) }
+
+var defaultBenchPolicies = []string{
+	"level=0", "level=0.1", "level=0.2", "level=0.4", "level=0.6", "level=0.8", "level=1", "hot", "balanced", "archive",
+}
+
+type benchFlags struct {
+	specs       []string
+	first, svg  string
+	json, force bool
+}
+
+func newBenchCommand() *cobra.Command {
+	var f benchFlags
+	command := &cobra.Command{
+		Use:   "bench [flags] FILE...",
+		Short: "Show the trade-off between size and decode speed for your files",
+		Long: `Encode each FILE in memory under each policy, and time its decoding on one
+core. The default policies are levels from 0 to 1 and the presets. Encoding runs
+at a few MB/s a core for each policy, so use --first on large files.`,
+		Example: `  bczfs bench access.log
+  bczfs bench --first 16MiB --svg curve.svg dump.sql disk.img
+  bczfs bench --json --policy speed=5GB/s --policy size=30% index.bin`,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return errors.New("FILE is missing")
+			}
+			return nil
+		},
+		RunE: func(command *cobra.Command, paths []string) error {
+			if f.svg == "" {
+				_, err := runBench(command, paths, f)
+				return err
+			}
+			// Opening the plot first finds a bad path before the long work.
+			err := outfile.Write(f.svg, outfile.Options{Replace: f.force, Mode: 0o666}, func(w io.Writer) error {
+				results, err := runBench(command, paths, f)
+				if err == nil {
+					_, err = io.WriteString(w, bench.Chart(results).SVG())
+				}
+				return err
+			})
+			if errors.Is(err, fs.ErrExist) {
+				return fmt.Errorf("%s exists; choose another name, or replace it with --force", f.svg)
+			}
+			return err
+		},
+	}
+	flags := command.Flags()
+	flags.StringArrayVarP(&f.specs, "policy", "p", nil, "measure `SPEC`; may be repeated")
+	flags.StringVar(&f.first, "first", "", "use only the first `SIZE` of each file")
+	flags.BoolVar(&f.json, "json", false, "print JSON, an object for each file and policy")
+	flags.StringVar(&f.svg, "svg", "", "also plot size against decode speed in `FILE`")
+	flags.BoolVarP(&f.force, "force", "f", false, "replace the plot if it exists")
+	return command
+}
+
+func runBench(command *cobra.Command, paths []string, f benchFlags) ([][]bench.Result, error) {
+	runner, err := newBenchRunner(f.specs)
+	if err != nil {
+		return nil, err
+	}
+	sizes, total, err := benchSizes(paths, f.first)
+	if err != nil {
+		return nil, err
+	}
+	if runner.Model, err = commandModel(command, slices.ContainsFunc(runner.Policies, policies.Policy.Absolute)); err != nil {
+		return nil, err
+	}
+	bar, done := progress.New("measuring"), int64(0)
+	defer bar.Clear()
+	runner.Progress = func(bytes int64) {
+		done += bytes
+		bar.Set(done/int64(len(runner.Policies)), total)
+	}
+	results := make([][]bench.Result, len(paths))
+	for i, path := range paths {
+		file, err := os.Open(path)
+		if err != nil {
+			return nil, err
+		}
+		results[i], err = runner.File(command.Context(), path, file, sizes[i])
+		file.Close()
+		if err != nil {
+			return nil, err
+		}
+	}
+	bar.Clear()
+
+	if f.json {
+		encoder := json.NewEncoder(command.OutOrStdout())
+		encoder.SetIndent("", "  ")
+		return results, encoder.Encode(slices.Concat(results...))
+	}
+	table := bench.Table(results)
+	if _, err := hostmodel.Load(); err != nil {
+		table += "MODEL is another machine's; \"bczfs calibrate\" fits it to this one.\n"
+	}
+	_, err = io.WriteString(command.OutOrStdout(), table)
+	return results, err
+}
+
+func newBenchRunner(specs []string) (*bench.Runner, error) {
+	if len(specs) == 0 {
+		specs = defaultBenchPolicies
+	}
+	runner := new(bench.Runner)
+	for _, spec := range specs {
+		policy, err := policies.Parse(spec)
+		if err != nil {
+			return nil, usageError{err}
+		}
+		runner.Policies = append(runner.Policies, policy)
+	}
+	return runner, nil
+}
+
+// benchSizes returns how much of each file is measured, and the sum.
+func benchSizes(paths []string, first string) (sizes []int64, total int64, err error) {
+	limit := ^uint64(0)
+	if first != "" {
+		if limit, err = humanize.ParseBytes(first); err != nil || limit == 0 {
+			return nil, 0, usageError{fmt.Errorf("--first %q is not a size such as 16MiB", first)}
+		}
+	}
+	for _, path := range paths {
+		info, err := os.Stat(path)
+		if err != nil {
+			return nil, 0, err
+		}
+		if !info.Mode().IsRegular() {
+			return nil, 0, fmt.Errorf("%s is not a regular file; name files, or a tar of a directory", path)
+		}
+		size := int64(min(uint64(info.Size()), limit))
+		sizes, total = append(sizes, size), total+size
+	}
+	return sizes, total, nil
+}
