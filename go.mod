@@ -1,6 +1,12 @@
 module bczfs
 
-go 1.26.8
+go 1.26.0
+
+// quickstart.sh mounts a store here.
+ignore (
+	./data
+	./mnt
+)
 
 require (
 	github.com/dustin/go-humanize v1.1.0 // indirect

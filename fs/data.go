@@ -23,7 +23,11 @@ func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.
 		n, err = a.store.Read(in.NodeId, int64(in.Offset), buffer[:in.Size])
 		return err
 	})
-	return fuse.ReadResultData(buffer[:n]), status
+	if !status.Ok() {
+		// go-fuse lets a result override the status, and the kernel would take it for the end of the file.
+		return nil, status
+	}
+	return fuse.ReadResultData(buffer[:n]), fuse.OK
 }
 
 func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {

@@ -1,0 +1,26 @@
+# Shared by the scripts that set a machine up.
+
+sudo=()
+[ "$(id -u)" = 0 ] || sudo=(sudo)
+
+as_root() { "${sudo[@]}" "$@"; }
+
+test_as_root() {
+  go test -exec "${sudo[*]} env 'PATH=$PATH' 'GOMODCACHE=$(go env GOMODCACHE)'" "$@"
+}
+
+# Installs those of the named Debian packages that are missing.
+install_packages() {
+  if ! command -v apt-get >/dev/null; then
+    echo "This is not Debian: make sure that you have $*." >&2
+    return
+  fi
+  local missing=() package
+  for package; do
+    dpkg-query -Wf '${Status}\n' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
+  done
+  if [ ${#missing[@]} -gt 0 ]; then
+    as_root apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
+  fi
+}
