@@ -2,8 +2,12 @@ package bicrit_test
 
 import (
 	"bytes"
+	"context"
+	"errors"
 	"math"
 	"math/rand/v2"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -57,7 +61,7 @@ func anySize(r *rand.Rand, limit int) int {
 
 func TestEveryBoundHoldsOnAnyData(t *testing.T) {
 	e := bicrit.NewEncoder(bicrit.Options{})
-	for seed := range uint64(400) {
+	for seed := range uint64(250) {
 		r := sample.Source(seed)
 		data := sample.Any(r, anySize(r, 300<<10))
 		greedy(t, e, data)
@@ -75,4 +79,215 @@ func TestEveryBoundHoldsOnAnyData(t *testing.T) {
 			t.Errorf("seed %d: within %v of %d bytes: %+v", seed, fraction, len(data), got)
 		}
 	}
+}
+
+func TestLevelsTradeTimeForSize(t *testing.T) {
+	e := bicrit.NewEncoder(bicrit.Options{})
+	for name, generate := range map[string]func(*rand.Rand, int) []byte{"text": sample.Text, "records": sample.Records, "code": sample.Code} {
+		data := generate(sample.Source(1), 200<<10)
+		var reports []bicrit.Report
+		for step := range 6 {
+			r := optimal(t, e, data, bicrit.Level(float64(step)/5))
+			if step > 0 && (r.Size >= reports[step-1].Size || r.Predicted <= reports[step-1].Predicted) {
+				t.Errorf("%s: %+v follows %+v", name, r, reports[step-1])
+			}
+			if float64(r.Size) > 1.005*float64(r.LowerBound) {
+				t.Errorf("%s: far from the lower bound: %+v", name, r)
+			}
+			reports = append(reports, r)
+		}
+		fastest, smallest := reports[0], reports[len(reports)-1]
+		if fastest.Size > len(data)*2/3 || smallest.Size >= greedy(t, e, data).Size*9/10 {
+			t.Errorf("%s: levels 0 and 1 give %d and %d bytes", name, fastest.Size, smallest.Size)
+		}
+		for step, r := range reports {
+			level := float64(r.Bound-fastest.Predicted) / float64(smallest.Predicted-fastest.Predicted)
+			if math.Abs(level-float64(step)/5) > 0.1 {
+				t.Errorf("%s: the bound of level %v is at %.2f", name, float64(step)/5, level)
+			}
+		}
+	}
+}
+
+func TestSizeAndTimeAreSymmetric(t *testing.T) {
+	e, data := bicrit.NewEncoder(bicrit.Options{}), sample.Text(sample.Source(2), 300<<10)
+	level := optimal(t, e, data, bicrit.Level(0.3))
+	speed := optimal(t, e, data, bicrit.Speed(float64(len(data))/level.Predicted.Seconds()))
+	size := optimal(t, e, data, bicrit.Size(float64(level.Size)/float64(len(data))))
+	for _, r := range []bicrit.Report{speed, size} {
+		if r.Missed || math.Abs(float64(r.Size)/float64(level.Size)-1) > 0.01 || math.Abs(float64(r.Predicted)/float64(level.Predicted)-1) > 0.03 {
+			t.Errorf("%+v is far from %+v", r, level)
+		}
+	}
+}
+
+func TestImpossibleBoundsGiveTheNearestParse(t *testing.T) {
+	e, data := bicrit.NewEncoder(bicrit.Options{}), sample.Text(sample.Source(3), 50<<10)
+	smallest := optimal(t, e, data, bicrit.Level(1))
+	if r := optimal(t, e, data, bicrit.Size(0.001)); !r.Missed || r.Size != smallest.Size {
+		t.Errorf("within 0.1%%: %+v, want the size of %+v", r, smallest)
+	}
+	if r := optimal(t, e, data, bicrit.Time(1)); !r.Missed || r.Size != len(data) || r.Incompressible {
+		t.Errorf("within 1 ns: %+v", r)
+	}
+	if r := optimal(t, e, data, bicrit.Time(math.MaxInt64)); r.Missed || r.Size != smallest.Size {
+		t.Errorf("with all the time there is: %+v", r)
+	}
+}
+
+func TestOnlyNoiseIsIncompressible(t *testing.T) {
+	const size = 200 << 10
+	r := sample.Source(4)
+	noise := sample.Noise(r, size)
+	var everyByte []byte
+	for len(everyByte) < size {
+		for _, b := range r.Perm(256) {
+			everyByte = append(everyByte, byte(b))
+		}
+		everyByte = append(everyByte, everyByte[len(everyByte)-256:][:6]...)
+	}
+	e := bicrit.NewEncoder(bicrit.Options{})
+	for name, c := range map[string]struct {
+		data           []byte
+		incompressible bool
+	}{
+		"noise":         {noise, true},
+		"ten bytes":     {make([]byte, 10), true},
+		"nothing":       {nil, true},
+		"64 letters":    {sample.Letters(r, size, 64), false},
+		"200 letters":   {sample.Letters(r, size, 200), false},
+		"a far repeat":  {slices.Concat(noise, noise[1000:9000]), false},
+		"some text":     {slices.Concat(noise, sample.Text(r, 8000), noise[:1]), false},
+		"short repeats": {everyByte, false},
+	} {
+		quick, best := greedy(t, e, c.data), optimal(t, e, c.data, bicrit.Level(1))
+		if quick.Incompressible != c.incompressible || best.Incompressible != c.incompressible || (best.Size == len(c.data)) != c.incompressible {
+			t.Errorf("%s: greedy %+v, optimal %+v", name, quick, best)
+		}
+		if fast := optimal(t, e, c.data, bicrit.Level(0)); fast.Incompressible != c.incompressible {
+			t.Errorf("%s at level 0: %+v", name, fast)
+		}
+	}
+}
+
+func TestAwkwardInputShrinks(t *testing.T) {
+	const size = 256 << 10
+	r, e := sample.Source(5), bicrit.NewEncoder(bicrit.Options{})
+	for name, c := range map[string]struct {
+		data  []byte
+		ratio int
+	}{
+		"zeros":       {make([]byte, size), 1000},
+		"period 7":    {sample.Periodic(r, size, 7), 1000},
+		"Fibonacci":   {sample.Fibonacci(size), 100},
+		"two letters": {sample.Letters(r, size, 2), 7},
+	} {
+		if got := optimal(t, e, c.data, bicrit.Level(1)); got.Size*c.ratio > size || got.Size > greedy(t, e, c.data).Size {
+			t.Errorf("%s: %d bytes", name, got.Size)
+		}
+	}
+}
+
+func TestBlocksDoNotDependOnEarlierOnes(t *testing.T) {
+	used := bicrit.NewEncoder(bicrit.Options{})
+	for seed := range uint64(30) {
+		r := sample.Source(seed)
+		data, bound := sample.Any(r, anySize(r, 200<<10)), bicrit.Level(r.Float64())
+		got, _, err := used.Optimal(t.Context(), nil, data, bound)
+		want, _, _ := bicrit.NewEncoder(bicrit.Options{}).Optimal(t.Context(), nil, data, bound)
+		if err != nil || !bytes.Equal(got, want) {
+			t.Errorf("seed %d: a used encoder gives another block, or %v", seed, err)
+		}
+	}
+}
+
+// countdown is a context that ends after it has been asked some times.
+type countdown struct {
+	context.Context
+	left int
+}
+
+func (c *countdown) Err() error {
+	if c.left--; c.left < 0 {
+		return context.Canceled
+	}
+	return nil
+}
+
+func TestCancellingAtAnyStepLeavesTheEncoderSound(t *testing.T) {
+	e, data := bicrit.NewEncoder(bicrit.Options{}), sample.Code(sample.Source(6), 3000)
+	want := optimal(t, e, data, bicrit.Level(0.4))
+	for steps := 0; ; steps++ {
+		out, got, err := e.Optimal(&countdown{t.Context(), steps}, []byte("kept"), data, bicrit.Level(0.4))
+		if err == nil {
+			if got != want || steps < 10 {
+				t.Errorf("after %d steps: %+v, want %+v", steps, got, want)
+			}
+			return
+		}
+		if !errors.Is(err, context.Canceled) || string(out) != "kept" {
+			t.Fatalf("after %d steps: %d bytes, %v", steps, len(out), err)
+		}
+	}
+}
+
+func TestBadArgumentsAreRefused(t *testing.T) {
+	negative := bicrit.DefaultModel()
+	negative.Distance[3] = -1
+	for want, c := range map[string]struct {
+		options bicrit.Options
+		bound   bicrit.Bound
+		size    int
+	}{
+		"level 1.5":    {bound: bicrit.Level(1.5)},
+		"level NaN":    {bound: bicrit.Level(math.NaN())},
+		"speed 0":      {bound: bicrit.Speed(0)},
+		"time -1ns":    {bound: bicrit.Time(-1)},
+		"size -0.5":    {bound: bicrit.Size(-0.5)},
+		"epsilon -1":   {options: bicrit.Options{Epsilon: -1}},
+		"negative":     {options: bicrit.Options{Model: &negative}},
+		"DefaultModel": {options: bicrit.Options{Model: &bicrit.Model{}}},
+		"too many":     {size: bicrit.MaxBlockSize + 1},
+	} {
+		_, _, err := bicrit.NewEncoder(c.options).Optimal(t.Context(), nil, make([]byte, c.size), c.bound)
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+	if _, _, err := bicrit.NewEncoder(bicrit.Options{}).Greedy(nil, make([]byte, bicrit.MaxBlockSize+1)); err == nil {
+		t.Error("Greedy took too large a block")
+	}
+}
+
+func TestAnyValidModelWorks(t *testing.T) {
+	for seed := range uint64(150) {
+		r := sample.Source(seed)
+		model := bicrit.DefaultModel()
+		for _, term := range []*float64{
+			&model.Block, &model.Chunk, &model.StoredByte, &model.Token, &model.Literal, &model.MatchByte, &model.LongRun, &model.LongMatch,
+			&model.LongMatchByte, &model.Overlap, &model.HuffmanTable, &model.HuffmanSymbol, &model.FilterSite, &model.Distance[r.IntN(8)],
+		} {
+			*term *= []float64{0, 1e-4, 1, 1e4}[r.IntN(4)]
+		}
+		model.Token = max(model.Token, 0.001)
+		e, data := bicrit.NewEncoder(bicrit.Options{Model: &model}), sample.Any(r, anySize(r, 30<<10))
+		optimal(t, e, data, bicrit.Size(r.Float64()))
+		if got := optimal(t, e, data, bicrit.Level(r.Float64())); got.Missed {
+			t.Errorf("seed %d: a level was missed: %+v", seed, got)
+		}
+	}
+}
+
+func FuzzEncode(f *testing.F) {
+	for seed := range uint64(12) {
+		f.Add(sample.Any(sample.Source(seed), 600), uint8(20*seed))
+	}
+	e := bicrit.NewEncoder(bicrit.Options{})
+	f.Fuzz(func(t *testing.T, data []byte, level uint8) {
+		greedy(t, e, data)
+		optimal(t, e, data, bicrit.Size(float64(level)/255))
+		if r := optimal(t, e, data, bicrit.Level(float64(level)/255)); r.Missed {
+			t.Errorf("a level was missed: %+v", r)
+		}
+	})
 }

@@ -15,10 +15,10 @@ import (
 type Model struct {
 	Block      float64 `json:"block"`       // a call of Decode
 	Chunk      float64 `json:"chunk"`       // a compressed chunk, of which a block has one or more
-	StoredByte float64 `json:"stored_byte"` // a byte that is not compressed
+	StoredByte float64 `json:"stored_byte"` // a byte that is not compressed, or is in a long run
 
 	Token     float64 `json:"token"`      // some literals and a match
-	Literal   float64 `json:"literal"`    // a literal byte
+	Literal   float64 `json:"literal"`    // any other literal
 	MatchByte float64 `json:"match_byte"` // a matched byte
 
 	LongRun       float64 `json:"long_run"`        // more than 16 literals in a row

@@ -11,6 +11,7 @@ import (
 
 const (
 	groupTokens = 32
+	literalBits = 3
 	// A group may read this far: its own highs, and its own 24 bits a token
 	// plus the rest of the last window.
 	highsReach = groupTokens
@@ -165,7 +166,7 @@ func (u *unpacker) group(tokens Mem) {
 	VPADDB(more, literals, literals)
 	VMOVDQU(literals, address(u.d.Field("batch").Field("literals")).Idx(u.index, 1))
 
-	VPSRLW(address(u.tables.Field("wideShift")), counts, shifted)
+	VPSRLW(U8(literalBits), counts, shifted)
 	VPXOR(more, more, more)
 	VPCMPEQB(more, literalMask, literalMask)
 	VPBLENDVB(literalMask, counts, shifted, counts)

@@ -15,9 +15,9 @@ type Term int
 const (
 	Block         Term = iota // one call of the decoder
 	Chunk                     // one chunk that is not stored
-	StoredByte                // a byte of a stored block or chunk
+	StoredByte                // a byte of a stored block or chunk, or of a long run
 	Token                     // any token
-	Literal                   // a literal byte
+	Literal                   // any other literal
 	MatchByte                 // a byte of any match
 	LongRun                   // a run with its length in the Lengths stream
 	LongMatch                 // a match with its length in the Lengths stream
@@ -85,6 +85,8 @@ func (w *Work) AddParse(parse []format.Token) {
 		if t.Length == 0 {
 			if t.IsLongRun() {
 				w[LongRun]++
+				w[StoredByte] += int(t.Literals)
+				literals -= int(t.Literals)
 			}
 			continue
 		}

@@ -43,7 +43,6 @@ type decoder struct {
 	dst      []byte
 	written  int
 
-	layout                           format.Layout
 	highs, tokens, lengths, literals stream
 	extra                            stream // size and next count bits
 	distance                         uint32 // of the last match unpacked
@@ -54,7 +53,7 @@ type decoder struct {
 	decoded [format.StreamCount][]byte
 }
 
-var decoders = sync.Pool{New: func() any { return new(decoder) }}
+var decoders = sync.Pool{New: func() any { return &decoder{tables: fixedTables} }}
 
 // Block fills dst from the block src with the fastest code for this CPU.
 func Block(dst, src []byte) error { return run(dst, src, !cpu.Assembly) }
@@ -151,8 +150,8 @@ func (d *decoder) openStreams(header *format.Header, src []byte) (int, error) {
 		return 0, errTruncated
 	}
 	d.extra = stream{data: src, size: 8 * at}
-	d.layout, d.distance = header.Layout, format.FirstDistance
-	d.tables.fill(d.layout)
+	d.distance = format.FirstDistance
+	d.tables.setLayout(header.Layout)
 	for i, s := range d.streams() {
 		symbols, coded := header.Symbols[i], header.Coding[i]
 		*s = stream{data: src[at:], size: symbols}

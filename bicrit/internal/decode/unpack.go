@@ -33,16 +33,17 @@ type unpackTables struct {
 	runLiterals, runLength [16]uint8
 	// By the low nibble.
 	lengthBase, lengthBits, lengthMask [16]uint8
-	// wideShift is Layout.LiteralBits as a vector shift count.
-	wideShift [2]uint64
 }
 
-// fixedTables holds the entries that no layout changes.
+// fixedTables holds every table but lowBits.
 var fixedTables = func() (t unpackTables) {
 	for nibble := range uint8(16) {
 		t.literalBase[nibble] = nibble % format.LiteralCodes
 		if nibble/format.LiteralCodes == format.RepeatClass {
 			t.repeat[nibble] = 0xFF
+		}
+		if nibble%format.LiteralCodes == format.WideLiteralCode {
+			t.literalBits[nibble], t.literalMask[nibble] = format.LiteralBits, 1<<format.LiteralBits-1
 		}
 		t.runLiterals[nibble] = nibble + 1
 		t.lengthMask[nibble] = 1<<format.LengthBits[nibble] - 1
@@ -53,14 +54,9 @@ var fixedTables = func() (t unpackTables) {
 	return t
 }()
 
-func (t *unpackTables) fill(layout format.Layout) {
-	*t = fixedTables
-	t.wideShift[0] = uint64(layout.LiteralBits)
-	for class, width := range layout.LowBits {
-		first := class * format.LiteralCodes
-		*(*[format.LiteralCodes]uint8)(t.lowBits[first:]) = [...]uint8{width, width, width, width}
-		t.literalBits[first+format.WideLiteralCode] = layout.LiteralBits
-		t.literalMask[first+format.WideLiteralCode] = 1<<layout.LiteralBits - 1
+func (t *unpackTables) setLayout(layout format.Layout) {
+	for nibble := range t.lowBits {
+		t.lowBits[nibble] = layout[nibble/format.LiteralCodes]
 	}
 }
 

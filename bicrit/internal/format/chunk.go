@@ -53,7 +53,7 @@ func (c *Chunk) splitMatches(parse []Token, layout Layout) {
 	for width := range classOf {
 		classOf[width] = layout.Class(1<<(HighBits+width) - 1)
 	}
-	literalBits := [LiteralCodes]uint8{WideLiteralCode: layout.LiteralBits}
+	literalBits := [LiteralCodes]uint8{WideLiteralCode: LiteralBits}
 	tokens := resize(c.Streams[Tokens], len(parse))
 	highs := resize(c.Streams[Highs], len(parse))
 	extra := resize(c.extra, 3*len(parse)+8)
@@ -68,7 +68,7 @@ func (c *Chunk) splitMatches(parse []Token, layout Layout) {
 			continue
 		}
 		class, length, low := classOf[LowBitsFor(t.Distance)], t.Length, t.Distance
-		highs[highCount] = byte(t.Distance >> (layout.LowBits[class%Classes] & 31))
+		highs[highCount] = byte(t.Distance >> (layout[class%Classes] & 31))
 		if t.Repeats(previous) {
 			class, length = RepeatClass, length+1
 		} else {
@@ -84,7 +84,7 @@ func (c *Chunk) splitMatches(parse []Token, layout Layout) {
 		literalCode := min(t.Literals, WideLiteralCode)
 		tokens[i] = class<<ClassShift | uint8(literalCode)<<LiteralShift | lengthCode
 
-		width := layout.LowBits[class%Classes] & 31
+		width := layout[class%Classes] & 31
 		field := low&(1<<width-1) | (t.Literals-literalCode)<<width
 		width += literalBits[literalCode]
 		field |= lengthExtra << (width & 31)

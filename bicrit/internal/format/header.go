@@ -19,10 +19,10 @@ const (
 
 // The first byte of a chunk.
 const (
-	literalBitsMask = 0x03
-	lastFlag        = 0x04
-	storedFlag      = 0x08
-	codedShift      = 4
+	reservedFlags = 0x03
+	lastFlag      = 0x04
+	storedFlag    = 0x08
+	codedShift    = 4
 
 	widthBits = 5
 	// maxHeader is the flags, the widths, and ten numbers of three bytes.
@@ -34,7 +34,7 @@ const MinHeader = 3 + 1 + int(StreamCount)
 
 // FilterMark, before a block's first chunk, says that the chunks decode to
 // data that went through the x86 filter. No chunk starts with this byte.
-const FilterMark = storedFlag | 1
+const FilterMark = 0x01
 
 // ErrHeader reports a chunk header that no encoder writes.
 var ErrHeader = errors.New("invalid chunk header")
@@ -57,7 +57,7 @@ type Header struct {
 
 // Append appends the header to dst.
 func (h *Header) Append(dst []byte) []byte {
-	flags := h.Layout.LiteralBits
+	flags := byte(0)
 	if h.Last {
 		flags |= lastFlag
 	}
@@ -77,7 +77,7 @@ func (h *Header) Append(dst []byte) []byte {
 		return dst
 	}
 	widths := uint16(0)
-	for i, width := range h.Layout.LowBits[1:] {
+	for i, width := range h.Layout[1:] {
 		widths |= uint16(width) << (widthBits * i)
 	}
 	dst = binary.LittleEndian.AppendUint16(dst, widths)
@@ -101,7 +101,7 @@ func (h *Header) EncodedSize() int {
 // bytes left to decode, and returns its size. No count that it accepts is
 // over MaxChunk, except ExtraBytes, which is within src.
 func (h *Header) Parse(src []byte, remaining int) (int, error) {
-	if len(src) == 0 {
+	if len(src) == 0 || src[0]&reservedFlags != 0 {
 		return 0, ErrHeader
 	}
 	flags := src[0]
@@ -120,7 +120,6 @@ func (h *Header) Parse(src []byte, remaining int) (int, error) {
 		return len(src) - len(r.rest), nil
 	}
 
-	h.Layout.LiteralBits = flags & literalBitsMask
 	r.widths(&h.Layout)
 	h.ExtraBytes = r.upTo(len(src))
 	for stream := range h.Symbols {
@@ -160,9 +159,9 @@ func (r *numberReader) widths(layout *Layout) {
 	widths := binary.LittleEndian.Uint16(r.rest)
 	r.rest = r.rest[2:]
 	for class := 1; class < Classes; class++ {
-		layout.LowBits[class] = uint8(widths % (1 << widthBits))
+		layout[class] = uint8(widths % (1 << widthBits))
 		widths >>= widthBits
-		r.failed = r.failed || layout.LowBits[class] > MaxLowBits
+		r.failed = r.failed || layout[class] > MaxLowBits
 	}
 	r.failed = r.failed || widths != 0
 }

@@ -55,7 +55,10 @@ const (
 	RepeatClass = 0 // the other classes name a width of distance
 
 	LiteralCodes    = 4
-	WideLiteralCode = 3 // three literals, plus Layout.LiteralBits extra bits
+	WideLiteralCode = 3 // three literals, plus LiteralBits extra bits
+	LiteralBits     = 3
+	// MaxLiterals is the most that a token holds before its match.
+	MaxLiterals = WideLiteralCode + 1<<LiteralBits - 1
 
 	LengthCodes = 16
 	RunCode     = 0  // no match; the high nibble is the run's length less one
@@ -89,29 +92,19 @@ func LengthCode(length uint32) uint8 {
 	return lengthCodes[min(length, MaxShortMatch+1)]
 }
 
-// Limits of a Layout.
+// A new distance is a byte in the Highs stream over up to MaxLowBits extra bits.
 const (
-	MaxLiteralBits = 3
-	MaxLowBits     = 18
-	HighBits       = 8
+	HighBits   = 8
+	MaxLowBits = 18
 )
 
-// Layout is a chunk's choice of field widths.
-type Layout struct {
-	// LiteralBits is the number of extra bits after WideLiteralCode.
-	LiteralBits uint8
-	// LowBits is, per class, how many bits of a distance lie below its byte in
-	// the Highs stream. It is 0 for RepeatClass.
-	LowBits [Classes]uint8
-}
-
-// MaxLiterals returns how many literals a token can hold before its match.
-func (l Layout) MaxLiterals() int { return WideLiteralCode - 1 + 1<<l.LiteralBits }
+// Layout is a chunk's choice of low bits for each class, 0 for RepeatClass.
+type Layout [Classes]uint8
 
 // Class returns the first class that is wide enough for a new distance.
 func (l Layout) Class(distance uint32) uint8 {
 	class := uint8(1)
-	for class < Classes-1 && distance>>HighBits>>l.LowBits[class] != 0 {
+	for class < Classes-1 && distance>>HighBits>>l[class] != 0 {
 		class++
 	}
 	return class
@@ -126,12 +119,12 @@ func LowBitsFor(distance uint32) uint8 {
 // the given position in its block.
 func DefaultLayout(end int) Layout {
 	widest := LowBitsFor(uint32(max(end, 1) - 1))
-	return Layout{LiteralBits: MaxLiteralBits, LowBits: [Classes]uint8{0, widest / 4, widest * 2 / 3, widest}}
+	return Layout{0, widest / 4, widest * 2 / 3, widest}
 }
 
 // FitLayout returns the layout that spends the fewest raw bits on the
 // distances of a parse and holds every distance up to reach.
-func FitLayout(parse []Token, literalBits uint8, reach uint32) Layout {
+func FitLayout(parse []Token, reach uint32) Layout {
 	var upTo [MaxLowBits + 1]int // new distances that fit each width
 	previous := uint32(FirstDistance)
 	for _, t := range parse {
@@ -146,12 +139,12 @@ func FitLayout(parse []Token, literalBits uint8, reach uint32) Layout {
 		upTo[width] += upTo[width-1]
 	}
 	widest := LowBitsFor(reach)
-	best, bestSaving := Layout{LiteralBits: literalBits}, -1
+	best, bestSaving := Layout{}, -1
 	for middle := range widest + 1 {
 		for narrow := range middle + 1 {
 			saving := upTo[middle]*int(widest-middle) + upTo[narrow]*int(middle-narrow)
 			if saving > bestSaving {
-				best.LowBits, bestSaving = [Classes]uint8{0, narrow, middle, widest}, saving
+				best, bestSaving = Layout{0, narrow, middle, widest}, saving
 			}
 		}
 	}

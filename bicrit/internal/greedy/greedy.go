@@ -35,17 +35,17 @@ type Encoder struct {
 
 // Append appends a block for src to dst, and returns the work of decoding it.
 func (e *Encoder) Append(dst, src []byte) ([]byte, cost.Work) {
-	e.reset(len(src))
+	e.Reset(len(src))
 	work := cost.Work{cost.Block: 1}
 	origin := len(dst)
 	for start := 0; start < len(src); start += chunkSize {
 		end := min(start+chunkSize, len(src))
 		data, last := src[start:end], end == len(src)
-		e.parseChunk(src[:end], start)
-		e.chunk.Split(data, e.parse, format.DefaultLayout(end), last)
+		parse := e.Parse(src[:end], start)
+		e.chunk.Split(data, parse, format.DefaultLayout(end), last)
 		if e.chunk.RawSize() < format.StoredSize(len(data), last) {
 			dst = e.chunk.Append(dst, format.Coding{})
-			work.AddParse(e.parse)
+			work.AddParse(parse)
 		} else {
 			dst = format.AppendStored(dst, data, last)
 			work[cost.StoredByte] += len(data)
@@ -57,7 +57,8 @@ func (e *Encoder) Append(dst, src []byte) ([]byte, cost.Work) {
 	return dst, work
 }
 
-func (e *Encoder) reset(size int) {
+// Reset starts a block of the given size.
+func (e *Encoder) Reset(size int) {
 	e.tableBits = uint(min(bits.Len(uint(size)), maxTableBits))
 	e.table = slices.Grow(e.table[:0], 1<<e.tableBits)[:1<<e.tableBits]
 	clear(e.table)
@@ -67,10 +68,10 @@ func (e *Encoder) reset(size int) {
 	}
 }
 
-// parseChunk parses src from start to its end.
-func (e *Encoder) parseChunk(src []byte, start int) {
-	e.parse = e.parse[:0]
-	covered := start
+// Parse parses the block's next chunk, which is src from start on. The result
+// is valid until the next call.
+func (e *Encoder) Parse(src []byte, start int) []format.Token {
+	parse, covered := e.parse[:0], start
 	for {
 		at, from := e.nextMatch(src, max(covered, 1))
 		if at == len(src) {
@@ -81,23 +82,27 @@ func (e *Encoder) parseChunk(src []byte, start int) {
 			at--
 			from--
 		}
-		literals := at - covered
-		if literals > maxLiterals {
-			e.parse = append(e.parse, format.Token{Literals: uint32(max(literals-maxLiterals, format.MinShortRun))})
-			literals -= e.parse[len(e.parse)-1].Span()
+		literals := uint32(at - covered)
+		if literals > format.MaxLiterals {
+			// A run of its own takes the literals, or all that keep it short.
+			run := literals
+			if literals <= format.MaxShortRun+format.MaxLiterals {
+				run = min(literals, format.MaxShortRun)
+			}
+			parse, literals = append(parse, format.Token{Literals: run}), literals-run
 		}
-		e.parse = append(e.parse, format.Token{Literals: uint32(literals), Length: uint32(end - at), Distance: uint32(at - from)})
+		parse = append(parse, format.Token{Literals: literals, Length: uint32(end - at), Distance: uint32(at - from)})
 		covered = end
 		if end+8 <= len(src) {
 			e.table[match.Hash(match.Load(src, end-2), e.hashBytes, e.tableBits)] = uint32(end - 2)
 		}
 	}
 	if covered < len(src) {
-		e.parse = append(e.parse, format.Token{Literals: uint32(len(src) - covered)})
+		parse = append(parse, format.Token{Literals: uint32(len(src) - covered)})
 	}
+	e.parse = parse
+	return parse
 }
-
-const maxLiterals = format.WideLiteralCode - 1 + 1<<format.MaxLiteralBits
 
 // nextMatch returns the first position from start on whose four bytes it finds
 // earlier, and where; or len(src).

@@ -115,7 +115,7 @@ func Mixed(r *rand.Rand, size, maxRun, maxCopy, nearest int) []byte {
 
 // Any returns data of a random kind, or of several kinds in a row.
 func Any(r *rand.Rand, size int) []byte {
-	switch r.IntN(9) {
+	switch r.IntN(10) {
 	case 0:
 		return Noise(r, size)
 	case 1:
@@ -129,9 +129,29 @@ func Any(r *rand.Rand, size int) []byte {
 	case 5:
 		return Records(r, size)
 	case 6:
+		return Code(r, size)
+	case 7:
 		return Mixed(r, size, 1+skewed(r, 600), 1+skewed(r, 900), 1)
 	default:
 		front := r.IntN(size + 1)
 		return append(Any(r, front), Any(r, size-front)...)
 	}
+}
+
+// Code returns what looks like x86 code: common instructions, and calls to a
+// few hundred functions.
+func Code(r *rand.Rand, size int) []byte {
+	instructions := make([][]byte, 200)
+	for i := range instructions {
+		instructions[i] = Noise(r, 2+r.IntN(10))
+	}
+	data := make([]byte, 0, size+16)
+	for len(data) < size {
+		data = append(data, instructions[skewed(r, len(instructions))]...)
+		if r.IntN(5) == 0 {
+			data = append(data, [][]byte{{0xE8}, {0x48, 0x8D, 0x05}}[r.IntN(2)]...)
+			data = binary.LittleEndian.AppendUint32(data, uint32(4099*skewed(r, 300)-len(data)-4))
+		}
+	}
+	return data[:size]
 }

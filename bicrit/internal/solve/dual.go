@@ -23,6 +23,8 @@ const (
 	// fewChunks is the most chunks for which one Huffman table can be a
 	// noticeable part of a block, so that settleTables may need old paths.
 	fewChunks = 4
+	// timeOnlyRate, in bits for a token's time, makes size a mere tie-break.
+	timeOnlyRate = 1 << 16
 )
 
 // limit is the constraint of one solve: on time, or else on size.
@@ -72,6 +74,12 @@ func (b *basis) relaxed() (size, time float64) {
 	return float64(b.total.size) + b.share*float64(step.size), b.total.time + b.share*step.time
 }
 
+// mixed is relaxed, rounded down so that a mix on the limit is within it.
+func (b *basis) mixed() outcome {
+	size, time := b.relaxed()
+	return outcome{int(size), time - roundingRoom}
+}
+
 // replace gives a chunk another point.
 func (b *basis) replace(chunk int, p point) {
 	b.total = b.total.minus(b.points[chunk].outcome).plus(p.outcome)
@@ -113,10 +121,21 @@ func (s *Solver) peak(l limit) basis {
 // dual cuts until the envelope's peak is within half of epsilon of the lower
 // bound. The other half is for the swap.
 func (s *Solver) dual(ctx context.Context, l limit, epsilon float64) (basis, error) {
+	// The dual needs a line on each side of the bound. A stored chunk is the
+	// fast one as a rule; where it is not, a faster parse may yet exist.
+	if lambda := s.lambdaFor(timeOnlyRate); l.allows(s.lightest(lambda)) == l.bySize {
+		if err := s.cut(ctx, lambda); err != nil {
+			return basis{}, err
+		}
+	}
 	for {
 		b := s.peak(l)
 		size, time := b.relaxed()
 		tolerance := size * epsilon / 2
+		if l.bySize && b.lambda > 0 {
+			// It is time that must be near its optimum, and λ is its price.
+			tolerance = min(tolerance, b.lambda*time*epsilon/2)
+		}
 		gap := size - s.lowerBound(time)
 		if gap > tolerance && len(s.searched) < maxCuts {
 			if err := s.cut(ctx, b.lambda); err != nil {
@@ -138,8 +157,9 @@ func (s *Solver) settleTables(b *basis, l limit, tolerance float64) bool {
 	hidden := 0.0
 	for stream, count := range b.small.coding {
 		if count > 0 && b.points[b.split].coding[stream] == 0 {
-			table := b.small.path.table[stream]
-			hidden += (1 - b.share) * (float64(table.size) + b.lambda*table.time)
+			// The table's time comes out of that for coding symbols.
+			table, coded := b.small.path.table[stream], b.small.path.coded[stream]
+			hidden += (1 - b.share) * (float64(table.size) + table.time*slope(outcome{}, coded))
 		}
 	}
 	if hidden <= tolerance {
@@ -150,9 +170,7 @@ func (s *Solver) settleTables(b *basis, l limit, tolerance float64) bool {
 	for f.tables = noTables; f.tables <= allTables; f.tables++ {
 		f.rebuild()
 		trial := s.peak(l)
-		size, time := trial.relaxed()
-		// Rounding must not put a mix that just meets the limit outside it.
-		if o := (outcome{int(size), time - roundingRoom}); f.tables == noTables || l.prefers(o, bestOutcome) {
+		if o := trial.mixed(); f.tables == noTables || l.prefers(o, bestOutcome) {
 			best, bestOutcome = f.tables, o
 		}
 	}
@@ -181,6 +199,14 @@ func (s *Solver) lowerBound(time float64) float64 {
 	return bound
 }
 
+// lowerBoundFor returns the bound that an answer to a limit is judged against.
+func (s *Solver) lowerBoundFor(answer outcome, l limit) float64 {
+	if l.bySize {
+		return s.lowerBound(answer.time)
+	}
+	return s.lowerBound(max(answer.time, l.time))
+}
+
 // cut adds every chunk's shortest path at lambda to its frontier.
 func (s *Solver) cut(ctx context.Context, lambda float64) error {
 	for chunk := range s.graphs {
@@ -198,7 +224,7 @@ func (s *Solver) cutChunk(ctx context.Context, chunk int, lambda float64) error 
 	}
 	g, f := &s.graphs[chunk], &s.frontiers[chunk]
 	s.freezePrices(chunk, lambda)
-	f.paths = append(f.paths, s.measure(g, s.paths.shortest(g, &s.prices, lambda), s.prices.layout.LiteralBits))
+	f.paths = append(f.paths, s.measure(g, s.paths.shortest(g, &s.prices, lambda)))
 	f.rebuild()
 	if len(s.graphs) > fewChunks {
 		f.dropIdle()
@@ -213,32 +239,29 @@ func (s *Solver) freezePrices(chunk int, lambda float64) {
 	if unparsed && chunk > 0 {
 		guide--
 	}
-	var stats statistics
-	known := s.frontiers[guide].lightest(lambda)
-	if known.path == nil {
-		if lambda == 0 && unparsed {
-			histogram := huffman.Count(g.data())
-			stats[format.Literals] = &histogram
-		}
-		s.prices.set(&s.model, format.DefaultLayout(len(g.block)), stats)
+	if known := s.frontiers[guide].lightest(lambda); known.path != nil {
+		s.priceLike(g, &s.graphs[guide], known)
 		return
 	}
+	var stats statistics
+	if lambda == 0 && unparsed {
+		stats[format.Literals] = new(huffman.Count(g.data()))
+	}
+	s.prices.set(&s.model, format.DefaultLayout(len(g.block)), stats)
+}
 
+// priceLike prices the edges of g as they are in a point of guide.
+func (s *Solver) priceLike(g, guide *graph, known point) {
 	layout := known.path.layout
 	if known.coding != (format.Coding{}) {
-		s.chunk.Split(s.graphs[guide].data(), known.path.parse, layout, false)
+		s.chunk.Split(guide.data(), known.path.parse, layout, false)
 	}
+	var stats statistics
 	for stream, count := range known.coding {
 		if count > 0 {
-			histogram := huffman.Count(s.chunk.Streams[stream])
-			stats[stream] = &histogram
+			stats[stream] = new(huffman.Count(s.chunk.Streams[stream]))
 		}
 	}
-	layout.LowBits[format.Classes-1] = format.LowBitsFor(g.reach())
-	// Extra bits for literals save tokens, but coded tokens are the smaller way.
-	layout.LiteralBits = format.MaxLiteralBits
-	if stats[format.Tokens] != nil && lambda < s.lambdaFor(float64(2)) {
-		layout.LiteralBits = 1
-	}
+	layout[format.Classes-1] = format.LowBitsFor(g.reach())
 	s.prices.set(&s.model, layout, stats)
 }

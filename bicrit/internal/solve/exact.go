@@ -58,10 +58,10 @@ func (e *exactSearch) arcs(node int) iter.Seq[arc] {
 	return func(yield func(arc) bool) {
 		p, i, data := e.prices, node/2, e.graph.data()
 		if node%2 == 1 {
-			_ = yield(arc{to: 2 * i}) && i < len(data) && yield(arc{to: node + 2, price: p.literal[data[i]]})
+			_ = yield(arc{to: 2 * i}) && i < len(data) && yield(arc{to: node + 2, price: p.literal[data[i]].plus(p.inLongRun)})
 			return
 		}
-		if i == len(data) || !yield(arc{to: node + 3, price: p.longRun.plus(p.literal[data[i]])}) {
+		if i == len(data) || !yield(arc{to: node + 3, price: p.longRun.plus(p.literal[data[i]]).plus(p.inLongRun)}) {
 			return
 		}
 		var literals price
@@ -70,7 +70,7 @@ func (e *exactSearch) arcs(node int) iter.Seq[arc] {
 			if count >= format.MinShortRun && !yield(arc{to: 2 * at, price: literals.plus(p.shortRun)}) || at == len(data) {
 				return
 			}
-			if count <= p.layout.MaxLiterals() {
+			if count <= format.MaxLiterals {
 				lead := literals.plus(p.newLiterals[min(count, format.WideLiteralCode)])
 				for t := range phrases(e.graph.words[e.first[at]:e.first[at+1]]) {
 					if !yield(arc{to: 2 * (at + int(t.Length)), price: lead.plus(p.ofMatch(t)), token: t}) {
@@ -175,13 +175,16 @@ func parseOf(settled []partial, last int) []format.Token {
 // than epsilon from its lower bound, and returns the new lower bound.
 func (s *Solver) searchExactly(ctx context.Context, b *basis, l limit, epsilon, lowerBound float64) float64 {
 	g, size := &s.graphs[0], float64(b.total.size)
-	if size-lowerBound <= epsilon*lowerBound || epsilon*lowerBound > swapSlack && b.points[0].path != nil ||
-		len(g.block) > maxExactInput || !l.allows(b.total) {
+	if l.bySize {
+		size = float64(l.size)
+	}
+	nearEnough := size-lowerBound <= epsilon*lowerBound || swapSlack <= epsilon*lowerBound
+	if nearEnough || len(g.block) > maxExactInput || !l.allows(b.total) {
 		return lowerBound
 	}
 	layout := format.DefaultLayout(len(g.block))
 	if p := s.frontiers[0].paths; len(p) > 0 {
-		layout.LowBits = p[len(p)-1].layout.LowBits
+		layout = p[len(p)-1].layout
 	}
 	s.prices.set(&s.model, layout, statistics{})
 
@@ -194,7 +197,7 @@ func (s *Solver) searchExactly(ctx context.Context, b *basis, l limit, epsilon, 
 	ceiling = ceiling.minus(fixed)
 	parses, complete := newExactSearch(g, &s.prices).pareto(ctx, price{float64(8 * ceiling.size), ceiling.time}, b.lambda)
 	for _, parse := range parses {
-		p := s.measureRaw(g, parse, layout.LiteralBits)
+		p := s.measureRaw(g, parse)
 		if l.prefers(p.raw.plus(s.overhead), b.total) {
 			b.replace(0, point{outcome: p.raw, path: p})
 		}

@@ -10,8 +10,8 @@ import (
 )
 
 // The x86 filter is one more trade of time for size, but it changes the data
-// and so the graph. The likelier choice is solved first. Its λ then prices the
-// filter, and only if that says the other choice is better is that solved too.
+// and so the graph. The likelier choice is solved first. Only if its frontier
+// says that the other choice is better is that solved too.
 
 // filter is what the x86 filter would do to the block. It is zero, but for its
 // buffers, if the filter gains nothing.
@@ -23,12 +23,9 @@ type filter struct {
 	scratch []byte
 }
 
-var (
-	// filterLevel is about the level from which the filter pays on machine code.
-	filterLevel = float64(30) / 100
-)
-
 const (
+	// filterLevel is about the level from which the filter pays on machine code.
+	filterLevel = 0.45
 	// Data with a rewritten site in every maxSiteSpacing bytes may be code.
 	maxSiteSpacing = 2000
 	// trialSize is how much of a block is encoded at a time to size the gain.
@@ -64,14 +61,23 @@ func (f *filter) likely(goal Goal) bool {
 	return f.gain > 0 && (goal.Kind != Level || goal.Value >= filterLevel)
 }
 
-// worthSwitching reports whether the other choice may beat an attempt.
-func (f *filter) worthSwitching(filtered bool, a *attempt, epsilon float64) bool {
-	if f.gain == 0 {
+// worthSwitching reports whether the other choice may beat the attempt just
+// made, going by that attempt's frontier shifted by the filter's gain and time.
+func (s *Solver) worthSwitching(filtered bool, a *attempt, epsilon float64) bool {
+	if s.filter.gain == 0 {
 		return false
 	}
-	advantage := float64(f.gain) - a.lambda*f.time
+	shift := outcome{-s.filter.gain, s.filter.time}
 	if filtered {
-		advantage = -advantage
+		shift = outcome{}.minus(shift)
 	}
-	return a.Missed && !a.limit.bySize || advantage > epsilon*float64(a.size)
+	other := s.peak(limit{a.limit.minus(shift), a.limit.bySize})
+	guess := other.mixed().plus(shift)
+	// A second solve has to promise more than epsilon.
+	if a.limit.bySize {
+		guess.time *= 1 + epsilon
+	} else {
+		guess.size += int(epsilon * float64(guess.size))
+	}
+	return a.limit.prefers(guess, a.outcome)
 }

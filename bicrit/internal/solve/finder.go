@@ -8,24 +8,22 @@ import (
 	"bczfs/bicrit/internal/match"
 )
 
-var (
+const (
 	// maxDepth is how many earlier positions one search compares.
 	maxDepth = 48
-	// Of the positions inside a nice match, only the last indexedTail can be
-	// found later: the others repeat positions that can.
-	indexedTail = 128
-)
-
-const (
 	// niceLength is where comparing stops. A match this long is taken to be
 	// good enough: no edges start inside it, but for its first lookAhead bytes.
 	niceLength = 128
 	lookAhead  = 2
+	// Of the positions inside a nice match, only the last indexedTail can be
+	// found later: the others repeat positions that can.
+	indexedTail = 128
 	// Matches nearer than 1<<nearWidth are slow to decode, so an equally long
 	// one further back is worth an edge too.
 	nearWidth = 9
 
 	maxRootBits   = 20
+	minTripleBits = 12
 	maxTripleBits = 16
 	batchSize     = 256
 	// padding follows the finder's copy of a block, for loads to run into.
@@ -91,7 +89,7 @@ func (f *finder) reset(block []byte) []byte {
 	width := uint(bits.Len(uint(len(block))))
 	f.size, f.padded = len(block), sized(f.padded, len(block)+padding)
 	clear(f.padded[copy(f.padded, block):])
-	f.rootBits, f.tripleBits = min(width, maxRootBits), min(width, maxTripleBits)
+	f.rootBits, f.tripleBits = min(width, maxRootBits), min(max(width+2, minTripleBits), maxTripleBits)
 	f.roots = sized(f.roots, 1<<f.rootBits)
 	f.triples = sized(f.triples, 1<<f.tripleBits)
 	f.children = sized(f.children, 2*(len(block)+1))
@@ -143,7 +141,7 @@ func (f *finder) searchBatch(first, count int) {
 		node := *root
 		*root = at + 1
 		f.searches[uint8(id)] = search{
-			at: at, node: node, limit: min(niceLength, uint32(f.size)-at), depth: int32(maxDepth),
+			at: at, node: node, limit: min(niceLength, uint32(f.size)-at), depth: maxDepth,
 			link: [2]uint32{2*at + 2, 2*at + 3}, score: 2*format.MinMatch - 1,
 		}
 		f.children[2*at+2], f.children[2*at+3] = 0, 0

@@ -34,8 +34,8 @@ type path struct {
 	table, coded [format.StreamCount]outcome
 }
 
-func (s *Solver) measure(g *graph, parse []format.Token, literalBits uint8) *path {
-	p := s.measureRaw(g, parse, literalBits)
+func (s *Solver) measure(g *graph, parse []format.Token) *path {
+	p := s.measureRaw(g, parse)
 	for stream := range format.StreamCount {
 		count := p.symbols[stream]
 		table, saving := s.chunk.Price(stream, count)
@@ -46,8 +46,8 @@ func (s *Solver) measure(g *graph, parse []format.Token, literalBits uint8) *pat
 }
 
 // measureRaw leaves the parse split in s.chunk.
-func (s *Solver) measureRaw(g *graph, parse []format.Token, literalBits uint8) *path {
-	p := &path{parse: slices.Clone(parse), layout: format.FitLayout(parse, literalBits, g.reach())}
+func (s *Solver) measureRaw(g *graph, parse []format.Token) *path {
+	p := &path{parse: slices.Clone(parse), layout: format.FitLayout(parse, g.reach())}
 	s.chunk.Split(g.data(), parse, p.layout, g.last)
 	var work cost.Work
 	work.AddParse(parse)
@@ -103,6 +103,17 @@ func (p *path) appendPoints(points []point, allowed tables) []point {
 		points = append(points, next)
 	}
 	return points
+}
+
+// codedLike returns the path with the streams coded that another point codes.
+func (p *path) codedLike(other point) point {
+	result := point{outcome: p.raw, path: p}
+	for stream, count := range other.coding {
+		if change := p.table[stream].plus(p.coded[stream]); count > 0 && change.size < 0 {
+			result.outcome, result.coding[stream] = result.plus(change), p.symbols[stream]
+		}
+	}
+	return result
 }
 
 // frontier holds what is known of a chunk's trade-off.

@@ -24,7 +24,9 @@ type prices struct {
 	match                 [format.Classes][format.LengthCodes]price
 	newLiterals           [format.LiteralCodes]price
 	repeatLiterals        [format.LiteralCodes]price
-	shortRun, longRun     price
+	// inLongRun is what a literal takes more, or less, for being in a long run.
+	inLongRun         price
+	shortRun, longRun price
 }
 
 // statistics holds a histogram for each stream that is Huffman-coded.
@@ -35,6 +37,7 @@ func (p *prices) set(model *cost.Model, layout format.Layout, stats statistics) 
 	p.setSymbols(&p.literal, stats[format.Literals], model[cost.Literal])
 	p.setSymbols(&p.high, stats[format.Highs], 0)
 	p.setSymbols(&p.length, stats[format.Lengths], 0)
+	p.inLongRun = price{nanos: model[cost.StoredByte] - model[cost.Literal]}
 	p.setTokens(stats[format.Tokens])
 }
 
@@ -70,7 +73,7 @@ func (p *prices) setTokens(h *huffman.Histogram) {
 	}
 	for class := range p.match {
 		for code := range p.match[class] {
-			extra := format.LengthBits[code] + p.layout.LowBits[class]
+			extra := format.LengthBits[code] + p.layout[class]
 			p.match[class][code] = price{bits.match[class][code] + float64(extra), nanos}
 		}
 	}
@@ -78,8 +81,8 @@ func (p *prices) setTokens(h *huffman.Histogram) {
 		p.newLiterals[code] = price{bits: bits.newLiterals[code]}
 		p.repeatLiterals[code] = price{bits: bits.repeatLiterals[code]}
 	}
-	p.newLiterals[format.WideLiteralCode].bits += float64(p.layout.LiteralBits)
-	p.repeatLiterals[format.WideLiteralCode].bits += float64(p.layout.LiteralBits)
+	p.newLiterals[format.WideLiteralCode].bits += format.LiteralBits
+	p.repeatLiterals[format.WideLiteralCode].bits += format.LiteralBits
 	p.shortRun = price{bits.shortRun, nanos}
 	// Any length of run is priced alike: as the cheapest that needs the long form.
 	p.longRun = price{bits.longRun, nanos + p.model[cost.LongRun]}.plus(p.length[format.MaxShortRun])
@@ -89,7 +92,9 @@ func (p *prices) setTokens(h *huffman.Histogram) {
 type tokenBits struct {
 	match                       [format.Classes][format.LengthCodes]float64
 	newLiterals, repeatLiterals [format.LiteralCodes]float64
-	shortRun, longRun           float64
+	// inLongRun is what a literal takes more, or less, for being in a long run.
+	inLongRun         price
+	shortRun, longRun float64
 }
 
 var rawTokenBits = func() tokenBits {
@@ -165,7 +170,7 @@ func (p *prices) ofLength(class uint8, length uint32) price {
 // literals before it.
 func (p *prices) ofMatch(t format.Token) price {
 	class := p.layout.Class(t.Distance)
-	total := p.ofLength(class, t.Length).plus(p.high[t.Distance>>p.layout.LowBits[class]])
+	total := p.ofLength(class, t.Length).plus(p.high[t.Distance>>p.layout[class]])
 	total.nanos += p.model[cost.DistanceTerm(t.Distance)]
 	if t.Length > t.Distance {
 		total.nanos += p.model[cost.Overlap]

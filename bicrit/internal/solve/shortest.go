@@ -23,7 +23,6 @@ type pathFinder struct {
 	labels    []label
 	longStart []uint32 // where the long match that ends at a node starts
 	parse     []format.Token
-	noRepeats bool
 }
 
 // labelsAhead covers the nodes that a short match can reach, with room to spare
@@ -32,7 +31,7 @@ const labelsAhead = format.MaxShortMatch + maxCut
 
 // history holds the last nodes' labels, less the literals before them. Row k
 // is the minimum over 1<<k nodes.
-type history [format.MaxLiteralBits + 1][historySize]label
+type history [format.LiteralBits + 1][historySize]label
 
 const (
 	historySize = 16
@@ -61,7 +60,6 @@ func (f *pathFinder) sweep(g *graph) {
 			past[k][i] = unreached
 		}
 	}
-	wide := f.prices.layout.LiteralBits & 3
 	data, words := g.data(), g.words
 	literals, lightest := label(0), unreached
 	for i := 0; ; i++ {
@@ -73,8 +71,8 @@ func (f *pathFinder) sweep(g *graph) {
 		}
 		step := here & lengthMask
 		here &= pathMask
-		one, two, more := past[0][(i-1)&historyMask], past[0][(i-2)&historyMask], past[wide][(i-3)&historyMask]
-		lightest = min(lightest, here)
+		one, two, more := past[0][(i-1)&historyMask], past[0][(i-2)&historyMask], past[3][(i-3)&historyMask]
+		lightest = min(lightest, here) + f.inLongRun
 		pair := min(here, one)
 		quad := min(pair, past[1][(i-2)&historyMask])
 		past[0][i&historyMask], past[1][i&historyMask], past[2][i&historyMask] = here, pair, quad
@@ -88,7 +86,7 @@ func (f *pathFinder) sweep(g *graph) {
 		}
 		literals += f.literal[data[i]]
 
-		if i > 0 && !f.noRepeats {
+		if i > 0 {
 			if g.resumes(i, distanceOf(repeat)) {
 				f.relaxRepeat(g, i, repeat, len(data))
 			}
@@ -203,7 +201,7 @@ func (f *pathFinder) runBefore(data []byte, i int) uint32 {
 	for length := 1; ; length++ {
 		rest -= f.literal[data[i-length]]
 		run := rest - f.labels[i-length]&pathMask
-		if run == f.longRun || run == f.shortRun && length >= format.MinShortRun && length <= format.MaxShortRun {
+		if run == f.longRun+label(length)*f.inLongRun || run == f.shortRun && length >= format.MinShortRun && length <= format.MaxShortRun {
 			return uint32(length)
 		}
 	}
@@ -216,7 +214,7 @@ func (f *pathFinder) literalsBefore(data []byte, i int, distance uint32, repeat 
 		codes = &f.repeatLiterals
 	}
 	best, lightest, literals := 0, unreached, label(0)
-	for count := range min(f.prices.layout.MaxLiterals(), i) + 1 {
+	for count := range min(format.MaxLiterals, i) + 1 {
 		if count > 0 {
 			literals += f.literal[data[i-count]]
 		}

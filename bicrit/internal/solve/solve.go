@@ -46,13 +46,13 @@ type Result struct {
 	Incompressible bool
 }
 
-var (
+const (
 	// chunkSize weighs the cost of a chunk's header and tables against their
 	// fit to data that changes.
 	chunkSize = 128 << 10
 	// fastestRate sets level 0: the most bits that it spends to save the time
 	// of one token. Without a limit the fastest parse is no compression at all.
-	fastestRate = float64(32)
+	fastestRate = 32
 )
 
 // Solver keeps its buffers from one block to the next.
@@ -77,33 +77,42 @@ type Solver struct {
 type attempt struct {
 	Result
 	outcome
-	limit  limit
-	lambda float64
+	limit limit
 }
 
 // Append appends a block for src to dst. src must not be empty.
 func (s *Solver) Append(ctx context.Context, dst, src []byte, model *cost.Model, goal Goal) ([]byte, Result, error) {
 	defer func() { clear(s.frontiers) }()
 	s.model = *model
-	if err := s.tryFilter(ctx, src); err != nil {
+	out, best, err := s.bestAttempt(ctx, dst, src, goal)
+	if err != nil {
 		return dst, Result{}, err
+	}
+	if goal.Kind == Level && best.Missed {
+		// The scale started at a parse too large to be written, and this is
+		// the fastest that can be.
+		best.Bound, best.Missed = best.time, false
+	}
+	return out, best.Result, nil
+}
+
+func (s *Solver) bestAttempt(ctx context.Context, dst, src []byte, goal Goal) ([]byte, attempt, error) {
+	if err := s.tryFilter(ctx, src); err != nil {
+		return dst, attempt{}, err
 	}
 	filtered := s.filter.likely(goal)
 	out, first, err := s.attempt(ctx, dst, src, goal, filtered)
-	if err != nil || !s.filter.worthSwitching(filtered, &first, goal.Epsilon) {
-		return out, first.Result, err
+	if err != nil || !s.worthSwitching(filtered, &first, goal.Epsilon) {
+		return out, first, err
 	}
 	if goal.Kind == Level {
 		goal.Kind, goal.Value = Time, first.limit.time
 	}
 	both, second, err := s.attempt(ctx, out, src, goal, !filtered)
-	if err != nil {
-		return dst, Result{}, err
+	if err != nil || !first.limit.prefers(second.outcome, first.outcome) {
+		return out, first, err
 	}
-	if first.limit.prefers(second.outcome, first.outcome) {
-		return append(both[:len(dst)], both[len(out):]...), second.Result, nil
-	}
-	return out, first.Result, nil
+	return append(both[:len(dst)], both[len(out):]...), second, nil
 }
 
 // attempt runs the paper's steps in order.
@@ -127,19 +136,15 @@ func (s *Solver) attempt(ctx context.Context, dst, src []byte, goal Goal, filter
 		return dst, attempt{}, err
 	}
 	if b.split >= 0 {
-		b.replace(b.split, s.swap(&b, l))
+		s.closeGap(ctx, &b, l, goal.Epsilon)
 	}
-	allowed := b.total.time
-	if !l.bySize {
-		allowed = max(allowed, l.time)
-	}
-	lowerBound := s.searchExactly(ctx, &b, l, goal.Epsilon, s.lowerBound(allowed))
+	lowerBound := s.searchExactly(ctx, &b, l, goal.Epsilon, s.lowerBoundFor(b.total, l))
 	if err := ctx.Err(); err != nil {
 		return dst, attempt{}, err
 	}
 
 	out := s.write(append(dst, header...), b.points, &work)
-	a := attempt{Result{Work: work}, outcome{len(out) - len(dst), s.model.Time(&work)}, l, b.lambda}
+	a := attempt{Result{Work: work}, outcome{len(out) - len(dst), s.model.Time(&work)}, l}
 	stored := cost.Stored(len(src))
 	if plain := (outcome{len(src), s.model.Time(&stored)}); a.size >= len(src) || l.prefers(plain, a.outcome) {
 		out, a.outcome, a.Work = append(out[:len(dst)], src...), plain, stored
@@ -190,6 +195,9 @@ func (s *Solver) findLimit(ctx context.Context, goal Goal, filtered bool) (limit
 			return l, err
 		}
 	}
+	if err := s.addGreedyPaths(ctx); err != nil {
+		return l, err
+	}
 	smallest := s.lightest(0)
 	s.noSaving = smallest.size >= s.finder.size
 	if goal.Kind != Level {
@@ -213,6 +221,24 @@ func (s *Solver) findLimit(ctx context.Context, goal Goal, filtered bool) (limit
 	// Levels 0 and 1 land right on a point, which rounding must not rule out.
 	l.time = math.Ceil(fastest + goal.Value*(slowest-fastest) + 0.01)
 	return l, nil
+}
+
+// addGreedyPaths offers each chunk its greedy parse. The finder stops at the
+// nearest nice match, so on very repetitive data that parse can be the better.
+func (s *Solver) addGreedyPaths(ctx context.Context) error {
+	s.quick.Reset(s.finder.size)
+	for i := range s.graphs {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		g, f := &s.graphs[i], &s.frontiers[i]
+		parse := s.quick.Parse(g.block, g.start)
+		if len(parse) <= len(g.data())/niceLength {
+			f.paths = append(f.paths, s.measure(g, parse))
+			f.rebuild()
+		}
+	}
+	return nil
 }
 
 // lambdaFor returns the λ at which the time of an ordinary token is worth the

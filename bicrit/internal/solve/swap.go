@@ -1,6 +1,7 @@
 package solve
 
 import (
+	"context"
 	"sort"
 
 	"bczfs/bicrit/internal/cost"
@@ -15,36 +16,73 @@ import (
 // The paper takes the first joint past the bound. This takes the last one
 // before it, so the bound holds outright and the additive term is all in size.
 
-// swap returns the best point between the two of a basis.
-func (s *Solver) swap(b *basis, l limit) point {
-	g, fast := &s.graphs[b.split], b.points[b.split]
+// maxReswaps bounds the extra passes over one chunk that closeGap makes.
+const maxReswaps = 3
+
+// closeGap gives the split chunk of a basis its one point.
+//
+// Two parses can be equally light and yet use tokens so differently that no one
+// Huffman code suits their join. If that is not good enough, the
+// chunk is parsed at the prices of the join, to find a nearer pair.
+func (s *Solver) closeGap(ctx context.Context, b *basis, whole limit, epsilon float64) {
+	g, fast, small := &s.graphs[b.split], b.points[b.split], b.small
+	others := b.total.minus(fast.outcome)
+	goodEnough := func(p point) bool {
+		total := others.plus(p.outcome)
+		return float64(total.size) <= (1+epsilon)*s.lowerBoundFor(total, whole)
+	}
+	l := limit{whole.minus(others), whole.bySize}
+	best, joined := fast, fast
+	if b.share > 0 {
+		best, joined = s.swap(g, small, fast, l)
+	}
+	for range maxReswaps {
+		if goodEnough(best) || joined.path == nil || b.share == 0 || ctx.Err() != nil {
+			break
+		}
+		s.priceLike(g, g, joined)
+		between := s.measure(g, s.paths.shortest(g, &s.prices, slope(fast.outcome, small.outcome))).codedLike(joined)
+		if between.time <= fast.time || between.time >= small.time || between.size >= fast.size || between.size <= small.size {
+			break
+		}
+		if l.allows(between.outcome) == l.bySize {
+			small = between
+		} else {
+			fast = between
+		}
+		var next point
+		if next, joined = s.swap(g, small, fast, l); l.prefers(next.outcome, best.outcome) {
+			best = next
+		}
+	}
+	b.replace(b.split, best)
+}
+
+// swap returns the join of two points that is nearest the limit, and the best
+// of the three.
+func (s *Solver) swap(g *graph, small, fast point, l limit) (best, joined point) {
 	size := len(g.data())
-	// From here on the limit is what the other chunks leave to this one.
-	l.outcome = l.minus(b.total.minus(fast.outcome))
-	best := fast
-	if l.prefers(b.small.outcome, fast.outcome) {
-		best = b.small
-	}
-	if b.share == 0 {
-		return best
-	}
 	var joint int
 	if l.bySize {
-		joint = sort.Search(size, func(at int) bool { return l.allows(s.joinedPoint(g, b.small, fast, at).outcome) })
+		joint = sort.Search(size, func(at int) bool { return l.allows(s.joinedPoint(g, small, fast, at).outcome) })
 	} else {
 		// Timing a parse is far quicker than sizing it.
 		joint = sort.Search(size, func(at int) bool {
 			var work cost.Work
-			parse, coding := s.join(b.small, fast, at+1, size)
+			parse, coding := s.join(small, fast, at+1, size)
 			work.AddParse(parse)
 			work.AddCoding(coding)
 			return s.model.Time(&work) > l.time-roundingRoom
 		})
 	}
-	if p := s.joinedPoint(g, b.small, fast, joint); l.prefers(p.outcome, best.outcome) {
-		return p
+	joined = s.joinedPoint(g, small, fast, joint)
+	best = joined
+	for _, end := range []point{fast, small} {
+		if l.prefers(end.outcome, best.outcome) {
+			best = end
+		}
 	}
-	return best
+	return best, joined
 }
 
 // roundingRoom, in nanoseconds, covers summing the same times in another order.
@@ -57,8 +95,7 @@ func (s *Solver) join(front, back point, at, size int) ([]format.Token, format.C
 	head, literals := prefix(front.parse(size), at, s.joined[:0])
 	inHead := format.CountSymbols(head)
 	inHead[format.Literals] += int(literals)
-	layout := format.Layout{LiteralBits: max(front.literalBits(), back.literalBits())}
-	s.joined = appendSuffix(head, literals, back.parse(size), at, layout)
+	s.joined = appendSuffix(head, literals, back.parse(size), at)
 
 	var coding format.Coding
 	for stream, count := range format.CountSymbols(s.joined) {
@@ -75,7 +112,7 @@ func (s *Solver) join(front, back point, at, size int) ([]format.Token, format.C
 // joinedPoint measures a join, and drops the Huffman codes that do not pay.
 func (s *Solver) joinedPoint(g *graph, front, back point, at int) point {
 	parse, coding := s.join(front, back, at, len(g.data()))
-	p := point{path: s.measureRaw(g, parse, max(front.literalBits(), back.literalBits()))}
+	p := point{path: s.measureRaw(g, parse)}
 	p.outcome = p.path.raw
 	for stream := range format.StreamCount {
 		if table, saving := s.chunk.Price(stream, coding[stream]); saving > table {
@@ -97,13 +134,6 @@ func (p point) parse(size int) []format.Token {
 	return p.path.parse
 }
 
-func (p point) literalBits() uint8 {
-	if p.path == nil {
-		return 0
-	}
-	return p.path.layout.LiteralBits
-}
-
 // prefix appends the part of a parse before a position. What is left of the
 // token that straddles it is a shorter match, or else literals for the caller.
 func prefix(parse []format.Token, at int, dst []format.Token) (head []format.Token, literals uint32) {
@@ -122,7 +152,7 @@ func prefix(parse []format.Token, at int, dst []format.Token) (head []format.Tok
 
 // appendSuffix appends some literals and then the part of a parse from a
 // position on.
-func appendSuffix(dst []format.Token, literals uint32, parse []format.Token, at int, layout format.Layout) []format.Token {
+func appendSuffix(dst []format.Token, literals uint32, parse []format.Token, at int) []format.Token {
 	for len(parse) > 0 && parse[0].Span() <= at {
 		at -= parse[0].Span()
 		parse = parse[1:]
@@ -138,7 +168,7 @@ func appendSuffix(dst []format.Token, literals uint32, parse []format.Token, at 
 			continue
 		}
 		t.Literals = literals + rest - t.Length
-		if int(t.Literals) > layout.MaxLiterals() {
+		if int(t.Literals) > format.MaxLiterals {
 			dst = append(dst, format.Token{Literals: t.Literals})
 			t.Literals = 0
 		}

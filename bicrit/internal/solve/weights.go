@@ -50,6 +50,7 @@ type weights struct {
 	lengths                     [format.Classes]lengthWeights
 	byWidth                     [32]widthWeights
 	newLiterals, repeatLiterals [format.LiteralCodes]label
+	inLongRun                   label
 	shortRun, longRun, overlap  label
 	// long holds the lengths of long matches that need no varint.
 	long [format.Classes][format.LongEscape]label
@@ -66,7 +67,7 @@ func (w *weights) set(p *prices, lambda float64, size int) {
 	weigh := func(q price) float64 { return q.bits*w.perBit + q.nanos*w.perNano }
 	dearest := 0.0
 	for _, literal := range &p.literal {
-		dearest = max(dearest, weigh(literal))
+		dearest = max(dearest, weigh(literal), weigh(literal.plus(p.inLongRun)))
 	}
 	// One run of literals reaches every node, so no shortest path is heavier.
 	scale := maxWeight / 2 / (float64(size)*dearest + weigh(p.longRun) + weigh(p.shortRun))
@@ -94,12 +95,13 @@ func (w *weights) set(p *prices, lambda float64, size int) {
 		distance := uint32(1) << (width - 1)
 		class := p.layout.Class(distance)
 		access := w.of(price{nanos: p.model[cost.DistanceTerm(distance)]})
-		w.byWidth[width] = widthWeights{&w.lengths[class], access, class, p.layout.LowBits[class]}
+		w.byWidth[width] = widthWeights{&w.lengths[class], access, class, p.layout[class]}
 	}
 	for code := range format.LiteralCodes {
 		w.newLiterals[code], w.repeatLiterals[code] = w.of(p.newLiterals[code]), w.of(p.repeatLiterals[code])
 	}
 	w.shortRun, w.longRun = w.of(p.shortRun), w.of(p.longRun)
+	w.inLongRun = w.of(p.inLongRun)
 	w.overlap = w.of(price{nanos: p.model[cost.Overlap]})
 }
 

@@ -1,0 +1,235 @@
+package decode
+
+import (
+	"bytes"
+	"errors"
+	"math/rand/v2"
+	"testing"
+
+	"bczfs/bicrit/internal/format"
+	"bczfs/bicrit/internal/guard"
+	"bczfs/bicrit/internal/sample"
+)
+
+const maxTested = 1 << 19
+
+// arena runs both decoders with their buffers against guard pages.
+type arena struct{ src, dst guard.Region }
+
+func newArena(tb testing.TB) arena {
+	return arena{guard.New(tb, maxTested), guard.New(tb, maxTested)}
+}
+
+// decode returns what the decoders agree on. Each run starts from different
+// bytes in dst, so that output which depends on them is found too.
+func (a arena) decode(t *testing.T, block []byte, size int) ([]byte, error) {
+	t.Helper()
+	want := bytes.Repeat([]byte{0xAA}, size)
+	wantErr := Portable(want, block)
+	for i, place := range []func(guard.Region, []byte) []byte{guard.Region.AtStart, guard.Region.AtEnd} {
+		got := place(a.dst, bytes.Repeat([]byte{byte(i)}, size))
+		err := Block(got, place(a.src, block))
+		if (err == nil) != (wantErr == nil) || err == nil && !bytes.Equal(got, want) {
+			t.Fatalf("the decoders disagree on %d bytes: %v and, portably, %v", size, err, wantErr)
+		}
+	}
+	return want, wantErr
+}
+
+func magnitude(r *rand.Rand, limit int) int { return r.IntN(min(limit, 1<<r.IntN(27)) + 1) }
+
+// appendChunk appends a chunk of random tokens of every form to block, and
+// what they mean, worked out a byte at a time, to data.
+func appendChunk(r *rand.Rand, block, data []byte, size int, last bool) ([]byte, []byte) {
+	start, end := len(data), len(data)+size
+	if r.IntN(10) == 0 {
+		data = append(data, sample.Noise(r, size)...)
+		return format.AppendStored(block, data[start:], last), data
+	}
+	var parse []format.Token
+	previous, special := format.FirstDistance, 2+magnitude(r, 200)
+	for len(data) < end {
+		literals, length := magnitude(r, format.MaxLiterals)*r.IntN(2), format.MinMatch+r.IntN(30)
+		distance := previous
+		if r.IntN(4) > 0 {
+			distance = 1 + magnitude(r, max(len(data)+literals-1, 0))
+		}
+		switch r.IntN(3 * special) {
+		case 0:
+			literals, length = 1+magnitude(r, 700), 0
+		case 1:
+			length += magnitude(r, 700)
+		case 2:
+			distance, length = previous, format.MinRepeat
+		}
+		if literals+length > end-len(data) || len(data)+literals == 0 {
+			literals, length = min(max(literals+length, 1), end-len(data)), 0
+		}
+		data = append(data, sample.Letters(r, literals, 20)...)
+		for range length {
+			data, previous = append(data, data[len(data)-distance]), distance
+		}
+		parse = append(parse, format.Token{Literals: uint32(literals), Length: uint32(length), Distance: uint32(distance)})
+	}
+
+	layout := format.Layout{0, uint8(r.IntN(19)), uint8(r.IntN(19)), max(uint8(r.IntN(19)), format.LowBitsFor(uint32(end)))}
+	var chunk format.Chunk
+	chunk.Split(data[start:], parse, layout, last)
+	var coding format.Coding
+	for stream, symbols := range chunk.Streams {
+		if size > 500 {
+			coding[stream] = []int{0, len(symbols), r.IntN(len(symbols) + 1)}[r.IntN(3)]
+		}
+	}
+	return chunk.Append(block, coding), data
+}
+
+// randomBlock returns a valid block that is not stored, and its data.
+func randomBlock(r *rand.Rand, limit int) (block, data []byte) {
+	for len(block) >= len(data) {
+		block, data = nil, nil
+		for left := 20 + magnitude(r, limit-20); left > 0; {
+			size := min(left, format.MaxChunk, 1+r.IntN(3*left))
+			left -= size
+			block, data = appendChunk(r, block, data, size, left == 0)
+		}
+	}
+	return block, data
+}
+
+func TestRandomParsesDecode(t *testing.T) {
+	a := newArena(t)
+	for seed := range uint64(600) {
+		block, data := randomBlock(sample.Source(seed), maxTested>>(seed%8))
+		if got, err := a.decode(t, block, len(data)); err != nil || !bytes.Equal(got, data) {
+			t.Fatalf("seed %d: %d bytes: %v", seed, len(data), err)
+		}
+	}
+}
+
+func TestFarthestMatchDecodes(t *testing.T) {
+	// A greeting, zeros, and then tokens that copy the greeting and zeros.
+	want := make([]byte, format.MaxBlock)
+	const greeting = "from the first byte"
+	copy(want, greeting)
+	var block []byte
+	var chunk format.Chunk
+	for start := 0; start < len(want); start += format.MaxChunk {
+		last := start+format.MaxChunk == len(want)
+		parse := []format.Token{{Literals: 32}, {Length: format.MaxChunk - 32, Distance: 1}}
+		if last {
+			parse = parse[:0]
+			for at := start; at < len(want); at += 32 {
+				copy(want[at:], greeting)
+				parse = append(parse, format.Token{Length: 32, Distance: uint32(at)})
+			}
+		}
+		chunk.Split(want[start:start+format.MaxChunk], parse, format.DefaultLayout(start+format.MaxChunk), last)
+		block = chunk.Append(block, format.Coding{})
+	}
+	for _, decode := range []func(dst, src []byte) error{Block, Portable} {
+		got := make([]byte, len(want))
+		if err := decode(got, block); err != nil || !bytes.Equal(got, want) {
+			t.Fatalf("wrong bytes, or %v", err)
+		}
+	}
+}
+
+func TestWrongSizesAreErrors(t *testing.T) {
+	a := newArena(t)
+	for seed := range uint64(40) {
+		block, data := randomBlock(sample.Source(seed), 3000)
+		for cut := range block {
+			if _, err := a.decode(t, block[:cut], len(data)); err == nil {
+				t.Fatalf("seed %d: the first %d of %d bytes decode", seed, cut, len(block))
+			}
+		}
+		for _, size := range []int{0, len(data) - 1, len(data) + 1, 2 * len(data)} {
+			if _, err := a.decode(t, block, size); err == nil && size != len(block) {
+				t.Fatalf("seed %d: %d bytes decode as %d", seed, len(data), size)
+			}
+		}
+		if _, err := a.decode(t, append(block, 0), len(data)); err == nil && len(block)+1 != len(data) {
+			t.Fatalf("seed %d: a byte after the block went unnoticed", seed)
+		}
+	}
+}
+
+func TestMatchesOutsideTheBlockAreErrors(t *testing.T) {
+	a := newArena(t)
+	for _, bad := range []format.Token{
+		{Length: 8, Distance: 0}, {Length: 100, Distance: 0},
+		{Length: 8, Distance: 2001}, {Length: 100, Distance: 2001}, {Length: 8, Distance: 1<<26 - 1},
+	} {
+		// The bad token is at byte 2000, far enough from both ends for the assembly.
+		parse := []format.Token{{Literals: 20}}
+		for i := range 400 {
+			if i == 99 {
+				parse = append(parse, bad)
+			}
+			parse = append(parse, format.Token{Literals: 2, Length: 18, Distance: uint32(20 + i%2)})
+		}
+		var chunk format.Chunk
+		data := make([]byte, 20*401+bad.Span())
+		chunk.Split(data, parse, format.Layout{0, 0, 8, format.MaxLowBits}, true)
+		if _, err := a.decode(t, chunk.Append(nil, format.Coding{}), len(data)); !errors.Is(err, errDistance) {
+			t.Errorf("%+v: %v", bad, err)
+		}
+	}
+}
+
+func damage(r *rand.Rand, block []byte) []byte {
+	block = bytes.Clone(block)
+	for range 1 + r.IntN(3) {
+		// Small magnitudes hit the headers.
+		at := magnitude(r, len(block)-1)
+		block[at] = []byte{block[at] ^ 1<<r.IntN(8), byte(r.Uint32()), 0, 0xFF}[r.IntN(4)]
+	}
+	return block
+}
+
+func TestDecodersAgreeOnDamage(t *testing.T) {
+	a, refused := newArena(t), 0
+	for seed := range uint64(300) {
+		r := sample.Source(seed)
+		block, data := randomBlock(r, 20000)
+		for range 40 {
+			if _, err := a.decode(t, damage(r, block), len(data)); err != nil {
+				refused++
+			}
+		}
+	}
+	if refused < 300*40/3 {
+		t.Errorf("only %d damaged blocks were refused", refused)
+	}
+}
+
+// FuzzBlock mutates the bytes of blocks.
+func FuzzBlock(f *testing.F) {
+	for seed := range uint64(40) {
+		block, data := randomBlock(sample.Source(seed), 6000)
+		f.Add(block, uint16(len(data)))
+		f.Add(append([]byte{format.FilterMark}, block...), uint16(len(data)))
+	}
+	a := newArena(f)
+	f.Fuzz(func(t *testing.T, block []byte, size uint16) {
+		_, _ = a.decode(t, block[:min(len(block), maxTested)], int(size))
+	})
+}
+
+// FuzzDamage draws valid blocks and damages them lightly, which keeps the
+// decoders going for longer than the fuzzer's own mutations do.
+func FuzzDamage(f *testing.F) {
+	f.Add(uint64(1))
+	a := newArena(f)
+	f.Fuzz(func(t *testing.T, seed uint64) {
+		r := sample.Source(seed)
+		block, data := randomBlock(r, maxTested>>r.IntN(10))
+		if got, err := a.decode(t, block, len(data)); err != nil || !bytes.Equal(got, data) {
+			t.Fatalf("%d bytes: %v", len(data), err)
+		}
+		for range 16 {
+			_, _ = a.decode(t, damage(r, block), len(data)-r.IntN(2)*magnitude(r, len(data)))
+		}
+	})
+}

@@ -1,0 +1,68 @@
+package format
+
+import (
+	"bytes"
+	"testing"
+)
+
+// The worked example of docs/codec-format.md.
+func TestExampleChunk(t *testing.T) {
+	data := []byte("bicriteria, bicriteria, bacriteria!")
+	parse := []Token{{Literals: 12}, {Length: 13, Distance: 12}, {Literals: 1, Length: 8, Distance: 12}, {Literals: 1}}
+	var chunk Chunk
+	chunk.Split(data, parse, Layout{}, true)
+	want := append([]byte{0x04, 0, 0, 1, 1, 4, 1, 14, 0x00, 12, 0xB0, 0x4A, 0x17, 0x00, 0}, "bicriteria, a!"...)
+	if got := chunk.Append(nil, Coding{}); !bytes.Equal(got, want) || chunk.RawSize() != len(want) {
+		t.Errorf("got % x, sized as %d", got, chunk.RawSize())
+	}
+	if got := CountSymbols(parse); got != [StreamCount]int{1, 4, 1, 14} {
+		t.Errorf("CountSymbols is %v", got)
+	}
+}
+
+func TestLengthCodesCoverEveryShortLength(t *testing.T) {
+	for length := uint32(MinMatch); length <= MaxShortMatch; length++ {
+		code := LengthCode(length)
+		if extra := length - uint32(LengthBase[code]); code == RunCode || code == LongCode || extra >= 1<<LengthBits[code] {
+			t.Errorf("length %d has code %d", length, code)
+		}
+	}
+}
+
+func TestLengthSize(t *testing.T) {
+	var chunk Chunk
+	for value := range uint32(MaxChunk) {
+		chunk.Streams[Lengths] = chunk.Streams[Lengths][:0]
+		if chunk.appendLength(value); len(chunk.Streams[Lengths]) != LengthSize(value) {
+			t.Fatalf("%d takes %d bytes, not %d", value, len(chunk.Streams[Lengths]), LengthSize(value))
+		}
+	}
+}
+
+func TestFitLayoutFollowsTheDistances(t *testing.T) {
+	var parse []Token
+	for range 10 {
+		parse = append(parse, Token{Length: 4, Distance: 1000}, Token{Length: 4, Distance: 30000})
+	}
+	if got := FitLayout(parse, 1<<20-1); got != (Layout{0, 2, 7, 12}) {
+		t.Errorf("got %v", got)
+	}
+}
+
+func FuzzHeader(f *testing.F) {
+	f.Add((&Header{Size: 900, Layout: Layout{0, 1, 2, 3}, Symbols: [StreamCount]int{5, 300, 2, 200}, Coding: Coding{0, 300, 0, 50}}).Append(nil), 1000)
+	f.Add((&Header{Last: true, Stored: true}).Append(nil), 10)
+	f.Fuzz(func(t *testing.T, src []byte, remaining int) {
+		var h, again Header
+		size, err := h.Parse(src, max(remaining, 1))
+		if err != nil {
+			return
+		}
+		if size > len(src) || h.Size < 1 || h.Size > min(max(remaining, 1), MaxChunk) || h.Symbols[Literals] > h.Size {
+			t.Fatalf("accepted %+v", h)
+		}
+		if _, err := again.Parse(append(h.Append(nil), src...), max(remaining, 1)); err != nil || again != h {
+			t.Fatalf("%+v reads back as %+v, %v", h, again, err)
+		}
+	})
+}

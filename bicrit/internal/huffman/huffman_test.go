@@ -1,0 +1,101 @@
+package huffman
+
+import (
+	"bytes"
+	"slices"
+	"testing"
+
+	"bczfs/bicrit/internal/cpu"
+	"bczfs/bicrit/internal/guard"
+	"bczfs/bicrit/internal/sample"
+)
+
+func encode(symbols []byte) []byte {
+	histogram := Count(symbols)
+	code := NewCode(&histogram)
+	return code.Append(nil, symbols)
+}
+
+func TestRoundTrip(t *testing.T) {
+	var d Decoder
+	in, out := guard.New(t, 1<<17), guard.New(t, 1<<16)
+	for seed := range uint64(1500) {
+		r := sample.Source(seed)
+		symbols := sample.Any(r, 1+r.IntN(1<<r.IntN(16)))
+		histogram := Count(symbols)
+		code := NewCode(&histogram)
+		stream := code.Append(nil, symbols)
+		if header, lanes := code.Size(symbols); header+lanes != len(stream) {
+			t.Fatalf("seed %d: Size is %d+%d, but Append wrote %d", seed, header, lanes, len(stream))
+		}
+		for _, portable := range []bool{true, !cpu.Assembly} {
+			got := out.AtEnd(make([]byte, len(symbols)))
+			size, err := d.Decode(got, in.AtEnd(stream), portable)
+			if err != nil || size != len(stream) || !bytes.Equal(got, symbols) {
+				t.Fatalf("seed %d, portable %t: read %d of %d bytes: %v", seed, portable, size, len(stream), err)
+			}
+		}
+	}
+}
+
+// huffmanBits returns the size of the best code with no limit on its lengths.
+func huffmanBits(counts []uint32) (bits uint32) {
+	for len(counts) > 1 {
+		slices.Sort(counts)
+		counts[1] += counts[0]
+		bits, counts = bits+counts[1], counts[1:]
+	}
+	return bits
+}
+
+func TestCodeIsOptimal(t *testing.T) {
+	for seed := range uint64(300) {
+		r := sample.Source(seed)
+		// Counts within a factor of four keep the best code under MaxBits.
+		var histogram Histogram
+		counts := make([]uint32, 2+r.IntN(255))
+		for i := range counts {
+			counts[i] = 100 + r.Uint32N(300)
+			histogram[i] = counts[i]
+		}
+		got := uint32(0)
+		for s, length := range NewCode(&histogram) {
+			got += uint32(length) * histogram[s]
+		}
+		if want := huffmanBits(counts); got != want {
+			t.Fatalf("seed %d: %d bits, want %d", seed, got, want)
+		}
+	}
+}
+
+func TestLengthsAreLimitedAndComplete(t *testing.T) {
+	histogram := Histogram{1, 1}
+	for s := 2; s < 30; s++ {
+		histogram[s] = histogram[s-1] + histogram[s-2]
+	}
+	code, space := NewCode(&histogram), 0
+	for _, length := range code[:30] {
+		space += tableSize >> length
+	}
+	if longest := slices.Max(code[:]); longest != MaxBits || space != tableSize {
+		t.Errorf("longest codeword %d, and the code fills %d of %d", longest, space, tableSize)
+	}
+}
+
+func FuzzDecode(f *testing.F) {
+	for _, size := range []int{1, 40, 255, 256, 3000} {
+		f.Add(encode(sample.Text(sample.Source(1), size)), uint16(size))
+	}
+	in, out := guard.New(f, 1<<16), guard.New(f, 1<<16)
+	var d Decoder
+	f.Fuzz(func(t *testing.T, stream []byte, count uint16) {
+		stream = in.AtEnd(stream[:min(len(stream), 1<<16)])
+		want := make([]byte, count)
+		wantSize, wantErr := d.Decode(want, stream, true)
+		got := out.AtEnd(make([]byte, count))
+		size, err := d.Decode(got, stream, !cpu.Assembly)
+		if size != wantSize || (err == nil) != (wantErr == nil) || err == nil && !bytes.Equal(got, want) {
+			t.Fatalf("assembly: %d, %v; portable: %d, %v", size, err, wantSize, wantErr)
+		}
+	})
+}
