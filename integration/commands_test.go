@@ -5,6 +5,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"unicode/utf8"
 )
 
 func TestMountWriteOptimizeRead(t *testing.T) {
@@ -195,7 +196,7 @@ func TestNamesStayText(t *testing.T) {
 	s.sh(`mkdir "$1"; echo data >"$1/${1#mnt/}"; bczfs policy set "$1" hot`, name)
 	output := s.sh(`bczfs stats --depth 1 --top 1 mnt; bczfs stats "$1/${1#mnt/}"; bczfs policy list mnt
 		bczfs stats --json --top 1 "$1"; bczfs stats "$1/absent" || true; bczfs export "$1" out || true; bczfs mount data "$1/${1#mnt/}" || true`, name)
-	if strings.ContainsAny(output, "\x1b\xff") || !strings.Contains(output, `\x1b[31m<b>\n\xff`) {
+	if strings.Contains(output, "\x1b") || !utf8.ValidString(output) || !strings.Contains(output, `\x1b[31m<b>\n\xff`) {
 		t.Errorf("got %q", output)
 	}
 }

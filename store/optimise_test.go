@@ -20,10 +20,10 @@ import (
 	"bczfs/store/internal/disk"
 )
 
-func (f *fixture) expectPending(name string, want int) {
+func (f *fixture) expectPending(want int) {
 	f.t.Helper()
-	if got := f.stats(name).PendingBytes; got != int64(want) {
-		f.t.Fatalf("%s has %d bytes pending, want %d", name, got, want)
+	if got := f.stats(".").PendingBytes; got != int64(want) {
+		f.t.Fatalf("%d bytes are pending, want %d", got, want)
 	}
 }
 
@@ -39,7 +39,7 @@ func TestEveryChangeOfPolicyEncodesAgain(t *testing.T) {
 		"oldest link removed": func(f *fixture) string {
 			_, err := f.Link(f.ino("a/sub/file"), f.ino("b"), "link")
 			f.must(err)
-			f.expectPending(".", 0)
+			f.expectPending(0)
 			f.remove("a/sub/file")
 			return "b/link"
 		},
@@ -52,7 +52,7 @@ func TestEveryChangeOfPolicyEncodesAgain(t *testing.T) {
 			f.put("a/sub/file", data)
 			f.optimize()
 			file := change(f)
-			f.expectPending(".", len(data))
+			f.expectPending(len(data))
 			before := f.attr(file)
 
 			// The background must find the work again after a remount.
@@ -60,7 +60,7 @@ func TestEveryChangeOfPolicyEncodesAgain(t *testing.T) {
 			f.optimiser.Settle = 0
 			_, err := f.optimiser.Background(t.Context())
 			f.must(err)
-			f.expectPending(".", 0)
+			f.expectPending(0)
 			after := f.attr(file)
 			if after.StoredBytes >= before.StoredBytes || !after.Mtime.Equal(before.Mtime) || !after.Ctime.Equal(before.Ctime) {
 				t.Errorf("was %+v, is %+v; want it smaller with the same times", before, after)
@@ -77,9 +77,9 @@ func TestPolicyReachesEveryFileOfALargeDirectory(t *testing.T) {
 	}
 	f.optimize()
 	f.setPolicy(".", "hot")
-	f.expectPending(".", 1500*100)
+	f.expectPending(1500*100)
 	f.optimize()
-	f.expectPending(".", 0)
+	f.expectPending(0)
 }
 
 func TestBackgroundLeavesFreshFilesAlone(t *testing.T) {
@@ -91,7 +91,7 @@ func TestBackgroundLeavesFreshFilesAlone(t *testing.T) {
 	if f.must(err); again < 59*time.Minute || again > time.Hour {
 		t.Errorf("it will look again in %v, want about an hour", again)
 	}
-	f.expectPending(".", 10000)
+	f.expectPending(10000)
 }
 
 func TestBackgroundEncodesAtIdlePriority(t *testing.T) {
@@ -151,7 +151,7 @@ func TestIncompressibleDataIsNeverTriedAgain(t *testing.T) {
 	written := append(f.extentsOf("large"), f.extentsOf("small")...)
 	f.optimize()
 	f.setPolicy(".", "archive")
-	f.expectPending(".", 0)
+	f.expectPending(0)
 	f.optimize()
 	if now := append(f.extentsOf("large"), f.extentsOf("small")...); !slices.Equal(now, written) {
 		t.Errorf("extents went from %v to %v", written, now)

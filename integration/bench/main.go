@@ -1,0 +1,118 @@
+// Command bench measures bczfs through real mounts beside its peers, and prints Markdown tables.
+//
+//	go run ./integration/bench [-runs N] [-tree DIR] [space] [reclaim] [write] [read] [files] [bytes]
+//
+// It needs root, and the packages btrfs-progs, squashfs-tools, sqlite3 and git.
+package main
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"bczfs/integration/internal/harness"
+)
+
+// bench holds what the parts share.
+type bench struct {
+	scratch string
+	runs    int
+	// tree is a directory of small files, and treeTar an archive of it.
+	tree, treeTar string
+	// large is the bytes of a tar of the Go toolchain.
+	large []byte
+}
+
+var parts = []struct {
+	name string
+	run  func(*bench)
+}{
+	{"space", (*bench).space}, {"reclaim", (*bench).reclaim}, {"write", (*bench).write},
+	{"read", (*bench).read}, {"files", (*bench).manyFiles}, {"bytes", (*bench).manyBytes},
+}
+
+func main() {
+	serveLoopbackIfAsked()
+	b := &bench{}
+	flag.IntVar(&b.runs, "runs", 5, "alternating runs to take the median of")
+	flag.StringVar(&b.tree, "tree", "", "tree of small files (default: Go's src)")
+	flag.Parse()
+	chosen := parts
+	if flag.NArg() > 0 {
+		chosen = nil
+	}
+	for _, name := range flag.Args() {
+		known := len(chosen)
+		for _, part := range parts {
+			if part.name == name {
+				chosen = append(chosen, part)
+			}
+		}
+		if len(chosen) == known {
+			check(fmt.Errorf("unknown part %q; use space, reclaim, write, read, files or bytes", name))
+		}
+	}
+
+	root, goRoot := must(harness.Isolate()), must(harness.GoRoot())
+	if b.tree == "" {
+		b.tree = filepath.Join(goRoot, "src")
+	}
+	b.treeTar = filepath.Join(root, "tree.tar")
+	sh(`tar -C "$1" --sort=name -cf "$2" .; tar -C "$3" --sort=name -cf "$2.large" .`, b.tree, b.treeTar, goRoot)
+	b.large = must(os.ReadFile(b.treeTar + ".large"))
+	fmt.Println(sh(`echo "$(nproc) cores of$(grep -m1 'model name' /proc/cpuinfo | cut -d: -f2), Linux $(uname -r | cut -d- -f1), $(go env GOVERSION)"`))
+	for _, part := range chosen {
+		b.scratch = filepath.Join(root, part.name)
+		check(os.Mkdir(b.scratch, 0o755))
+		part.run(b)
+		check(os.RemoveAll(b.scratch))
+	}
+}
+
+func check(err error) {
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func must[T any](value T, err error) T {
+	check(err)
+	return value
+}
+
+func sh(script string, args ...string) string {
+	return must(harness.Shell("", time.Hour, script, args...))
+}
+
+func timed(work func()) time.Duration {
+	start := time.Now()
+	work()
+	return time.Since(start)
+}
+
+func median(times []time.Duration) time.Duration {
+	return slices.Sorted(slices.Values(times))[len(times)/2]
+}
+
+func heading(cells ...string) {
+	fmt.Printf("\n| %s |\n|%s\n", strings.Join(cells, " | "), strings.Repeat(" --- |", len(cells)))
+}
+
+func row(cells ...string) { fmt.Printf("| %s |\n", strings.Join(cells, " | ")) }
+
+func megabytes(n int64) string { return fmt.Sprintf("%.2f MB", float64(n)/1e6) }
+
+func speed(bytes int) func(time.Duration) string {
+	return func(d time.Duration) string { return fmt.Sprintf("%.0f MB/s", float64(bytes)/1e6/d.Seconds()) }
+}
+
+func each(count int) func(time.Duration) string {
+	return func(d time.Duration) string { return fmt.Sprintf("%.0f us", d.Seconds()*1e6/float64(count)) }
+}
+
+func milliseconds(d time.Duration) string { return fmt.Sprintf("%.0f ms", d.Seconds()*1e3) }

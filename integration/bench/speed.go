@@ -1,0 +1,155 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	randomReads   = 1000
+	sqliteCommits = 2000
+)
+
+func writeFile(name string, data []byte, chunk int) {
+	file := must(os.Create(name))
+	for ; len(data) > 0; data = data[min(chunk, len(data)):] {
+		must(file.Write(data[:min(chunk, len(data))]))
+	}
+	check(errors.Join(file.Sync(), file.Close()))
+}
+
+func readFile(name string) {
+	file := must(os.Open(name))
+	defer file.Close()
+	for buffer := make([]byte, 1<<20); ; {
+		if _, err := file.Read(buffer); err != nil {
+			if !errors.Is(err, io.EOF) {
+				check(err)
+			}
+			return
+		}
+	}
+}
+
+// readRandomly reads one page from each of randomReads stretches of a file, in random order.
+func readRandomly(name string) {
+	file := must(os.Open(name))
+	defer file.Close()
+	check(unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_RANDOM))
+	stride := must(file.Stat()).Size() / randomReads
+	page := make([]byte, 4096)
+	for _, stretch := range rand.New(rand.NewPCG(1, 1)).Perm(randomReads) {
+		must(file.ReadAt(page, int64(stretch)*stride&^4095))
+	}
+}
+
+func readTree(dir string) { sh(`tar -C "$1" --exclude=./.git -cf - . | cat >/dev/null`, dir) }
+
+func (b *bench) write() {
+	// With the optimiser paused, one store's upkeep does not fall into another's measurement.
+	all := b.allSystems("-o", "paused")
+	fresh := func(work func(*system)) func(*system) time.Duration {
+		return func(s *system) time.Duration {
+			elapsed := timed(func() { work(s) })
+			sh(`rm -rf "$1"/*`, s.point)
+			s.chill()
+			return elapsed
+		}
+	}
+	b.compare("Write and fsync, 1 MiB writes", all, speed(len(b.large)), fresh(func(s *system) { writeFile(s.path("file"), b.large, 1<<20) }))
+	b.compare("Write and fsync, 4 KiB writes", all, speed(len(b.large)), fresh(func(s *system) { writeFile(s.path("file"), b.large, 4096) }))
+	b.compare("Untar the tree and sync", all, milliseconds, fresh(func(s *system) {
+		b.untar(s, "tree")
+		s.syncAll("tree")
+	}))
+	b.compare("SQLite commit (WAL, one fsync)", all, each(sqliteCommits), fresh(func(s *system) {
+		sh(`{ echo 'pragma journal_mode=wal; pragma synchronous=full; create table t(n, body);'
+			seq "$2" | sed 's/.*/insert into t values (&, hex(randomblob(100)));/'; } | sqlite3 -bail "$1"`, s.path("db"), fmt.Sprint(sqliteCommits))
+	}))
+	for _, s := range all {
+		s.unmount()
+	}
+}
+
+// coldRead is one of the reads that are measured from empty caches.
+type coldRead struct {
+	name   string
+	format func(time.Duration) string
+	run    func(*system)
+}
+
+func (b *bench) read() {
+	all := b.allSystems("-o", "paused")
+	repository := b.scratch + "/git"
+	sh(`git --git-dir="$1" init -q; git --git-dir="$1" config core.bare false; cd "$2"; export GIT_DIR=$1 GIT_WORK_TREE=.
+		git add .; git -c user.name=bench -c user.email= -c gc.auto=0 commit -qm all; git gc -q`, repository, b.tree)
+	for _, s := range all {
+		writeFile(s.path("large"), b.large, 1<<20)
+		b.untar(s, "tree")
+		sh(`cp -r "$1" "$2"`, repository, s.path("tree/.git"))
+		s.optimize()
+	}
+
+	reads := []coldRead{
+		{"Sequential read", speed(len(b.large)), func(s *system) { readFile(s.path("large")) }},
+		{"Random 4 KiB read", each(randomReads), func(s *system) { readRandomly(s.path("large")) }},
+		{"Read the tree", milliseconds, func(s *system) { readTree(s.path("tree")) }},
+	}
+	for _, read := range reads {
+		b.compare(read.name+", cold", all, read.format, func(s *system) time.Duration {
+			s.chill()
+			return timed(func() { read.run(s) })
+		})
+	}
+	warm := func(work func(*system)) func(*system) time.Duration {
+		return func(s *system) time.Duration {
+			work(s)
+			work(s)
+			return timed(func() { work(s) })
+		}
+	}
+	b.compare("Sequential read, warm", all, speed(len(b.large)), warm(reads[0].run))
+	b.compare("Read the tree, warm", all, milliseconds, warm(reads[2].run))
+	b.compare("git status, warm", all, milliseconds, warm(func(s *system) { sh(`git -C "$1" status --short`, s.path("tree")) }))
+
+	b.readUnderOtherConditions(all[:len(presets)], reads)
+	for _, s := range all {
+		s.unmount()
+	}
+}
+
+// readUnderOtherConditions alternates a quiet mount with one whose optimiser works, and with an ordinary user's read-ahead.
+func (b *bench) readUnderOtherConditions(stores []*system, reads []coldRead) {
+	heading("Cold read", "Quiet", "While the optimiser works", "With a user's 128 KiB read-ahead")
+	level := 1.0
+	conditions := []func(*system){
+		func(*system) {},
+		func(s *system) {
+			level -= 0.0001 // A new policy each time keeps the data pending.
+			sh(`bczfs policy set "$1" "$2"; bczfs optimize --resume "$1"
+				until bczfs stats --json "$1" | grep '"running": true'; do sleep 0.2; done`, s.path("busy"), fmt.Sprintf("archive,level=%.4f", level))
+		},
+		func(s *system) { s.setReadAhead(128) },
+	}
+	for _, s := range stores {
+		check(os.Mkdir(s.path("busy"), 0o755))
+		writeFile(s.path("busy/file"), b.large[:len(b.large)/4], 1<<20)
+		for _, read := range reads {
+			times := make([][]time.Duration, len(conditions))
+			for range b.runs {
+				for i, arrange := range conditions {
+					s.chill()
+					arrange(s)
+					times[i] = append(times[i], timed(func() { read.run(s) }))
+				}
+			}
+			row(read.name+", "+s.name, read.format(median(times[0])), read.format(median(times[1])), read.format(median(times[2])))
+		}
+	}
+}

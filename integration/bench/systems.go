@@ -1,0 +1,163 @@
+package main
+
+import (
+	"bufio"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"time"
+
+	gofs "github.com/hanwen/go-fuse/v2/fs"
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"bczfs/integration/internal/harness"
+)
+
+// system is a filesystem under test.
+type system struct {
+	name string
+	// point is where it is mounted, and backing the file or directory that holds it.
+	point, backing string
+	mount, unmount func()
+	// daemon and flags are for bczfs only.
+	daemon *harness.Daemon
+	flags  []string
+}
+
+func (b *bench) newSystem(name string) *system {
+	base := must(os.MkdirTemp(b.scratch, ""))
+	s := &system{name: name, point: filepath.Join(base, "mnt"), backing: filepath.Join(base, "backing")}
+	check(os.Mkdir(s.point, 0o755))
+	return s
+}
+
+func (s *system) path(name string) string { return filepath.Join(s.point, name) }
+
+// chill empties the filesystem's caches, and leaves its backing files in the page cache.
+func (s *system) chill() {
+	s.unmount()
+	sh(`sync; find "$1" -type f -exec tar --sparse -cf - {} + 2>/dev/null | cat >/dev/null`, s.backing)
+	s.mount()
+}
+
+func (b *bench) bczfs(policy string, flags ...string) *system {
+	s := b.newSystem(policy)
+	s.flags = flags
+	s.mount = func() {
+		s.daemon = must(harness.Mount(s.backing, s.point, append([]string{"--policy", policy}, s.flags...)...))
+	}
+	s.unmount = func() { check(s.daemon.Unmount()) }
+	s.mount()
+	return s
+}
+
+func (s *system) optimize() {
+	if s.daemon != nil {
+		sh(`bczfs optimize "$1"`, s.point)
+	}
+}
+
+func (b *bench) btrfs(compression string) *system {
+	s := b.newSystem("btrfs " + compression)
+	s.backing = s.point + ".img"
+	check(harness.MountLoop(s.point, "btrfs", "3G", "noatime,compress="+compression))
+	s.mount = func() { sh(`mount -o "loop,noatime,compress=$3" "$1" "$2"`, s.backing, s.point, compression) }
+	s.unmount = func() { sh(`umount "$1"`, s.point) }
+	return s
+}
+
+// plain is the disk itself. It is its own backing, so it always reads from the page cache.
+func (b *bench) plain() *system {
+	s := b.newSystem("plain disk")
+	s.backing, s.mount, s.unmount = s.point, func() {}, func() {}
+	return s
+}
+
+const loopbackVariable = "_BCZFS_LOOPBACK"
+
+// loopback is what FUSE itself costs.
+func (b *bench) loopback() *system {
+	s := b.newSystem("loopback")
+	check(os.Mkdir(s.backing, 0o755))
+	var server *exec.Cmd
+	s.mount = func() {
+		server = exec.Command("/proc/self/exe", s.backing, s.point)
+		server.Env, server.Stderr = append(os.Environ(), loopbackVariable+"=1"), os.Stderr
+		ready := must(server.StdoutPipe())
+		check(server.Start())
+		must(bufio.NewReader(ready).ReadString('\n'))
+		s.setReadAhead(2048)
+	}
+	s.unmount = func() {
+		sh(`umount "$1"`, s.point)
+		check(server.Wait())
+	}
+	s.mount()
+	return s
+}
+
+func (s *system) setReadAhead(kibibytes int) {
+	sh(`echo "$2" >"/sys/class/bdi/$(mountpoint -d "$1")/read_ahead_kb"`, s.point, fmt.Sprint(kibibytes))
+}
+
+// serveLoopbackIfAsked uses the timeouts of go-fuse's own example. Passthrough is off, since it would skip FUSE.
+func serveLoopbackIfAsked() {
+	if os.Getenv(loopbackVariable) == "" {
+		return
+	}
+	second := time.Second
+	server := must(gofs.Mount(os.Args[2], must(gofs.NewLoopbackRoot(os.Args[1])), &gofs.Options{
+		AttrTimeout: &second, EntryTimeout: &second, NullPermissions: true,
+		MountOptions: fuse.MountOptions{DirectMountStrict: true, MaxWrite: 1 << 20, DisabledCapabilities: fuse.CAP_PASSTHROUGH},
+	}))
+	fmt.Println("mounted")
+	server.Wait()
+	os.Exit(0)
+}
+
+var presets = []string{"hot", "balanced", "archive"}
+
+func (b *bench) allSystems(flags ...string) (all []*system) {
+	for _, policy := range presets {
+		all = append(all, b.bczfs(policy, flags...))
+	}
+	all = append(all, b.btrfs("zstd:3"), b.btrfs("lzo"), b.loopback(), b.plain())
+	names := []string{"Work"}
+	for _, s := range all {
+		names = append(names, s.name)
+	}
+	heading(names...)
+	return all
+}
+
+// compare prints a row of medians. Each run visits every system, so that noise falls on all alike.
+func (b *bench) compare(name string, all []*system, format func(time.Duration) string, measure func(*system) time.Duration) {
+	times := make([][]time.Duration, len(all))
+	for range b.runs {
+		for i, s := range all {
+			times[i] = append(times[i], measure(s))
+		}
+	}
+	cells := []string{name}
+	for _, runs := range times {
+		cells = append(cells, format(median(runs)))
+	}
+	row(cells...)
+}
+
+func (b *bench) untar(s *system, dir string) {
+	sh(`mkdir "$1"; tar -C "$1" -xf "$2"`, s.path(dir), b.treeTar)
+}
+
+// syncAll waits for the disk. syncfs does not reach a FUSE daemon, so the directory is renamed,
+// which makes bczfs flush all files, and then synced.
+func (s *system) syncAll(dir string) {
+	sh(`mv "$1" "$1.done"; sync "$2"; sync -f "$2" "$3"`, s.path(dir), s.point, s.backing)
+}
+
+func number(text string) (n int64) {
+	must(fmt.Sscan(strings.TrimSpace(text), &n))
+	return n
+}
