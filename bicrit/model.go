@@ -40,16 +40,7 @@ type Model struct {
 // DefaultModel returns the built-in model, fitted on an AMD EPYC (Zen 5). It is
 // good enough anywhere for [Level] and [Size], which depend only on its
 // proportions. [Speed] and [Time] need a model of the machine that decodes.
-func DefaultModel() Model {
-	return Model{
-		Block: 35, Chunk: 160, StoredByte: 0.016,
-		Token: 1.0, Literal: 0.035, MatchByte: 0.016,
-		LongRun: 12, LongMatch: 4.2, LongMatchByte: 0.025, Overlap: 5,
-		HuffmanTable: 1200, HuffmanSymbol: 0.41,
-		FilterByte: 0.056, FilterSite: 3.8,
-		Distance: [8]float64{3.6, 2.8, 0.15, 0.05, 0.06, 0.3, 1.3, 3.3},
-	}
-}
+func DefaultModel() Model { return modelOf(cost.Default) }
 
 // calibrationTime is long enough to catch a busy machine at a quiet moment.
 const calibrationTime = 8 * time.Second
@@ -57,15 +48,11 @@ const calibrationTime = 8 * time.Second
 // Calibrate times the decoder on one core for about eight seconds, and returns
 // a model of this machine.
 func Calibrate(ctx context.Context) (Model, error) {
-	model := DefaultModel()
-	fitted, err := calibrate.Run(ctx, model.terms(), calibrationTime)
+	fitted, err := calibrate.Run(ctx, cost.Default, calibrationTime)
 	if err != nil {
 		return Model{}, fmt.Errorf("bicrit: calibrate: %w", err)
 	}
-	for term, field := range model.fields() {
-		*field = fitted[term]
-	}
-	return model, nil
+	return modelOf(fitted), nil
 }
 
 // Check returns an error if the model cannot be used, as one read from a
@@ -102,4 +89,11 @@ func (m *Model) terms() (terms cost.Model) {
 		terms[term] = *field
 	}
 	return terms
+}
+
+func modelOf(terms cost.Model) (model Model) {
+	for term, field := range model.fields() {
+		*field = terms[term]
+	}
+	return model
 }

@@ -56,6 +56,16 @@ func DistanceTerm(distance uint32) Term {
 // Model holds the nanoseconds that one of each term takes.
 type Model [Terms]float64
 
+// Default is a least-squares fit to real files on an AMD EPYC (Zen 5).
+var Default = Model{
+	Block: 35, Chunk: 160, StoredByte: 0.016,
+	Token: 1.0, Literal: 0.035, MatchByte: 0.016,
+	LongRun: 12, LongMatch: 4.2, LongMatchByte: 0.025, Overlap: 5,
+	HuffmanTable: 1200, HuffmanSymbol: 0.41,
+	FilterByte: 0.056, FilterSite: 3.8,
+	Distance: 3.6, 2.8, 0.15, 0.05, 0.06, 0.3, 1.3, 3.3,
+}
+
 // Work counts the terms of a block, or of part of one.
 type Work [Terms]int
 

@@ -1,0 +1,82 @@
+#!/usr/bin/env bash
+# Builds the benchmark corpus and measures the codec beside its rivals.
+#
+# Usage: bicrit/compare.sh [DIR [PART...]]
+#   DIR   where the corpus, tables and plots go (default: ~/.cache/bczfs/compare)
+#   PART  64KiB, 256KiB, 4MiB (the table at that extent size), model, phrases or
+#         stress (default: all, about a quarter of an hour)
+#
+# Needs Go, lz4, zstd, xz and bzip2, and for the corpus a Debian system with a
+# current package index. Files already in DIR/corpus are used as they are, so
+# any data can be measured.
+set -euo pipefail
+
+dir=${1:-${XDG_CACHE_HOME:-$HOME/.cache}/bczfs/compare}
+parts=("${@:2}")
+[ ${#parts[@]} -gt 0 ] || parts=(64KiB 256KiB 4MiB model phrases stress)
+mkdir -p "$dir"
+dir=$(realpath "$dir")
+corpus=$dir/corpus
+cd "$(dirname "$(realpath "$0")")/.."
+
+for tool in go lz4 zstd xz bzip2; do
+  command -v "$tool" >/dev/null || {
+    echo "compare.sh: $tool is missing; install Go, and: apt-get install lz4 zstd xz-utils bzip2" >&2
+    exit 1
+  }
+done
+
+scratch=$(mktemp -d "$dir/scratch.XXXXXX")
+trap 'rm -rf "$scratch"' EXIT
+
+# from_package PACKAGE PATH prints one file of a Debian package, unzipped.
+from_package() {
+  (cd "$scratch" && apt-get download -qq "$1" >&2) || {
+    echo "compare.sh: cannot download $1; run apt-get update, or put files of your own in $corpus" >&2
+    return 1
+  }
+  dpkg-deb --fsys-tarfile "$scratch/$1"_*.deb | tar -xO ".$2" | gzip -cdf
+}
+
+# sample NAME COMMAND... keeps the first 4 MiB of what the command prints.
+sample() {
+  local file=$scratch/corpus/$1
+  "${@:2}" >"$file"
+  truncate -s '<4M' "$file"
+  [ "$(wc -c <"$file")" -eq 4194304 ] || {
+    echo "compare.sh: the source of $1 has less than 4 MiB" >&2
+    exit 1
+  }
+}
+
+if [ -z "$(ls -A "$corpus" 2>/dev/null)" ]; then
+  mkdir "$scratch/corpus"
+  sample text from_package dict-gcide /usr/share/dictd/gcide.dict.dz
+  sample xml from_package kanjidic-xml /usr/share/edict/kanjidic2.xml.gz
+  sample bio from_package mmseqs2-examples /usr/share/doc/mmseqs2/example-data/DB.fasta.gz
+  sample table from_package libtimezonemap-data /usr/share/libtimezonemap/ui/cities15000.txt
+  sample source tar --sort=name -c -C "$(go env GOROOT)/src" net go
+  sample binary cat "$(go env GOTOOLDIR)/compile"
+  mv -T "$scratch/corpus" "$corpus"
+fi
+
+for part in "${parts[@]}"; do
+  case $part in
+  64KiB | 256KiB | 4MiB)
+    go run ./cmd/bczfs/internal/compare -extent "$part" -svg "$dir/$part.svg" "$corpus"/*
+    ;;
+  model)
+    go run ./cmd/bczfs/internal/compare -model "$corpus"/*
+    ;;
+  phrases)
+    BICRIT_CORPUS=$corpus go test ./bicrit/internal/solve -run '^$' -bench CountingPhrases -benchtime 1x
+    ;;
+  stress)
+    BICRIT_CORPUS=$corpus go test ./bicrit -run '^$' -bench 'Awkward|Noise|Memory|Cancel'
+    ;;
+  *)
+    echo "compare.sh: no part is called $part; see the top of this script" >&2
+    exit 2
+    ;;
+  esac | tee "$dir/$part.txt"
+done
