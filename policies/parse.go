@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"regexp"
 	"strings"
+
+	"github.com/agnivade/levenshtein"
 )
 
 const (
@@ -116,27 +118,9 @@ func unknownWord(role, word string) error {
 func closest(word string, known []string) string {
 	best, bestDistance := "", 3
 	for _, candidate := range known {
-		if d := editDistance(word, candidate); d < bestDistance && d < len(word) {
+		if d := levenshtein.ComputeDistance(word, candidate); d < bestDistance && d < len(word) {
 			best, bestDistance = candidate, d
 		}
 	}
 	return best
-}
-
-func editDistance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0]++
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }

@@ -83,6 +83,15 @@ func (p Policy) FileTime() time.Duration {
 	return time.Duration(p.bound.value)
 }
 
+// PackSize is the most that an extent shared by small files may hold. Reading one of them decodes
+// all of it, so under time= it is what decodes in that time even at a slow 500 MB/s.
+func (p Policy) PackSize() int {
+	if p.FileTime() == 0 {
+		return p.ExtentSize()
+	}
+	return int(min(float64(p.ExtentSize()), p.FileTime().Seconds()*500e6))
+}
+
 // Absolute reports whether the bound is in real time, and so rests on this machine's speed.
 func (p Policy) Absolute() bool { return p.bound.kind == speedBound || p.bound.kind == timeBound }
 

@@ -37,7 +37,7 @@ func newFsckCommand() *cobra.Command {
 		Use:   "fsck [flags] DATA",
 		Short: "Verify a store, and repair it if asked to",
 		Long: `Verify the index, its copy, all reference counts and every extent of a store
-that is not mounted, and name each damaged file. Nothing changes without --repair.
+that is not mounted, and name each damaged file. Only --repair changes anything.
 
 A repair rebuilds the index. It moves a file that has lost data to /lost+found,
 with holes where the data was, so that no program takes it for whole.

@@ -59,7 +59,8 @@ func newRootCommand() *cobra.Command {
 		Long: `bczfs is a transparent compressed filesystem. Each directory's policy names a
 decode time, and its files are stored as small as they can be within it.
 
-Exit codes: 0 success, 1 failure, 2 wrong usage, 130 interrupted. fsck has its own.`,
+Exit codes: 0 success, 1 failure, 2 wrong usage, 130 interrupted.
+fsck has its own.`,
 		Example: `  bczfs mount ./data ./mnt
   mkdir mnt/old && bczfs policy set mnt/old archive
   bczfs stats mnt
@@ -72,7 +73,22 @@ Exit codes: 0 success, 1 failure, 2 wrong usage, 130 interrupted. fsck has its o
 	for _, build := range commands {
 		root.AddCommand(build())
 	}
+	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
+		describeCompletion(completion)
+	}
+	root.SetUsageTemplate(strings.ReplaceAll(root.UsageTemplate(), "FlagUsages |", "FlagUsagesWrapped 80 |"))
 	return root
+}
+
+// describeCompletion replaces cobra's help, which is wide and speaks of other systems.
+func describeCompletion(completion *cobra.Command) {
+	completion.Short, completion.Long = "Print a completion script for bash, zsh or fish", ""
+	completion.Example = "  source <(bczfs completion bash)"
+	for _, shell := range completion.Commands() {
+		shell.Short, shell.Long = "Print the completion script for "+shell.Name(), ""
+		shell.Example = "  bczfs completion " + shell.Name() + " > bczfs." + shell.Name()
+	}
 }
 
 func main() {

@@ -38,12 +38,13 @@ its own policy if it has one, and else that of the nearest directory above it.
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error { return command.Help() },
 	}
-	command.AddCommand(newPolicySetCommand(), newPolicyGetCommand(), newPolicyUnsetCommand(), newPolicyListCommand())
+	command.AddCommand(newPolicySetCommand(), newPolicyGetCommand(), newPolicyUnsetCommand(), newPolicyListCommand(), newPolicyExportCommand(), newPolicyApplyCommand())
 	return command
 }
 
 func newPolicySetCommand() *cobra.Command {
-	return &cobra.Command{
+	var dryRun bool
+	command := &cobra.Command{
 		Use:   "set [flags] DIR SPEC",
 		Short: "Give a directory or a file a policy",
 		Long: `Give a directory or a file a policy. Its data is encoded again in the
@@ -52,16 +53,22 @@ background; bczfs optimize does it now.
 ` + specHelp,
 		Example: `  bczfs policy set /mnt/bcz/src hot
   bczfs policy set /mnt/bcz/datasets speed=2GB/s
-  bczfs policy set /mnt/bcz/old archive,extent=16MiB`,
+  bczfs policy set /mnt/bcz/old archive,extent=16MiB
+  bczfs policy set --dry-run /mnt/bcz/old archive`,
 		Args: needs("DIR", "SPEC"),
-		RunE: func(_ *cobra.Command, args []string) error {
+		RunE: func(command *cobra.Command, args []string) error {
 			policy, err := policies.Parse(args[1])
 			if err != nil {
 				return usageError{err}
 			}
+			if dryRun {
+				return estimate(command, args[0], policy)
+			}
 			return assign.Set(args[0], policy)
 		},
 	}
+	command.Flags().BoolVarP(&dryRun, "dry-run", "n", false, "only estimate the size, speed and work, for any DIR")
+	return command
 }
 
 func newPolicyUnsetCommand() *cobra.Command {

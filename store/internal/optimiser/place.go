@@ -13,8 +13,6 @@ import (
 const (
 	// Smaller pieces than this say too little about whether they compress.
 	minProbeBytes = 16 << 10
-	// Under time=, a pack holds what decodes in that time even at this slow a speed.
-	packBytesPerSecond = 500e6
 	// Every file in a pack is swapped in one transaction.
 	maxPackContents = 4096
 )
@@ -56,10 +54,9 @@ func (p *pass) place(plan *filePlan, pc piece, data []byte) error {
 		return p.storeRaw(pc, data, plan.policy, plan.policy)
 	}
 	length := int64(len(data))
-	next := &job{terms: terms{policy: plan.policy}, capacity: rules.ExtentSize()}
-	if fileTime := rules.FileTime(); fileTime > 0 {
+	next := &job{terms: terms{policy: plan.policy}, capacity: rules.PackSize()}
+	if rules.FileTime() > 0 {
 		// Reading a packed file decodes the whole pack, so the pack gets one file's time and holds no tails.
-		next.capacity = int(min(float64(next.capacity), fileTime.Seconds()*packBytesPerSecond))
 		if !plan.onePiece {
 			next.capacity = 0
 		}

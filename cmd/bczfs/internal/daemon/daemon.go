@@ -11,6 +11,7 @@ import (
 	"os/signal"
 	"syscall"
 
+	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"golang.org/x/sys/unix"
 
 	"bczfs/bicrit"
@@ -41,7 +42,7 @@ func Spawn(ctx context.Context) (exitCode int, err error) {
 	}
 	defer ready.Close()
 	child := exec.Command(program, os.Args[1:]...)
-	child.Env = append(os.Environ(), childVariable+"=1")
+	child.Env = append(os.Environ(), childVariable+"=1", "NOTIFY_SOCKET=")
 	child.Stderr, child.ExtraFiles = os.Stderr, []*os.File{childEnd}
 	child.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := errors.Join(child.Start(), childEnd.Close()); err != nil {
@@ -90,8 +91,9 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 		_, writeErr := unix.Write(readyFD, []byte{1})
 		err = errors.Join(err, writeErr, unix.Close(readyFD))
 	}
-	if err != nil {
-		log.Warn("could not detach fully", "error", err)
+	_, notifyErr := systemd.SdNotify(true, systemd.SdNotifyReady)
+	if err := errors.Join(err, notifyErr); err != nil {
+		log.Warn("could not detach, or say that the mount is ready", "error", err)
 	}
 	log.Info("mounted", "data", data, "pid", os.Getpid())
 	defer context.AfterFunc(ctx, server.Stop)()

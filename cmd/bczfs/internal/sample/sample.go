@@ -1,0 +1,119 @@
+// Package sample picks data that stands for a whole tree.
+package sample
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"bczfs/policies"
+)
+
+// budgetBytes takes seconds to encode.
+const budgetBytes = 16 << 20
+
+// Sample is evenly spaced extents of a tree's files laid end to end, which is much as the optimiser packs them.
+type Sample struct {
+	Data []byte
+	// Files and Bytes count all that the sample stands for, and Stored the space that takes now.
+	Files, Bytes, Stored int64
+	// typicalFileBytes is the size of the file that the average byte is in.
+	typicalFileBytes float64
+}
+
+// Take samples the files that a policy on top would apply to.
+func Take(ctx context.Context, top string, extentBytes int64) (Sample, error) {
+	var s Sample
+	var squares float64
+	err := eachFile(ctx, top, func(_ string, stat *syscall.Stat_t) error {
+		s.Files, s.Bytes, s.Stored = s.Files+1, s.Bytes+stat.Size, s.Stored+512*stat.Blocks
+		squares += float64(stat.Size) * float64(stat.Size)
+		return nil
+	})
+	if err != nil || s.Bytes == 0 {
+		return s, err
+	}
+	s.typicalFileBytes = squares / float64(s.Bytes)
+
+	// One extent is taken from the middle of each stride.
+	stride := max(s.Bytes/max(budgetBytes/extentBytes, 1), extentBytes)
+	next, offset := (stride-extentBytes)/2, int64(0)
+	err = eachFile(ctx, top, func(path string, stat *syscall.Stat_t) error {
+		start := offset
+		for offset += stat.Size; next < offset; next += stride {
+			from, to := max(next, start), min(next+extentBytes, offset)
+			if err := s.read(path, from-start, to-from); err != nil || to < next+extentBytes {
+				return err
+			}
+		}
+		return nil
+	})
+	return s, err
+}
+
+// AsOneFile returns the policy that does to the sample, taken as one file, what policy does to the files.
+// Only time= differs: it becomes the speed that it asks of a typical file, or of a pack of small ones.
+func (s *Sample) AsOneFile(policy policies.Policy) policies.Policy {
+	if policy.FileTime() == 0 {
+		return policy
+	}
+	speed := max(s.typicalFileBytes, float64(policy.PackSize())) / policy.FileTime().Seconds()
+	asSpeed, err := policies.Parse(fmt.Sprintf("speed=%.0fB/s,extent=%d", min(max(speed, 1e6), 1e15), policy.ExtentSize()))
+	if err != nil {
+		return policy
+	}
+	return asSpeed
+}
+
+func (s *Sample) read(path string, offset, length int64) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.NewSectionReader(file, offset, length))
+	s.Data = append(s.Data, data...)
+	return err
+}
+
+// eachFile visits each regular file once, leaving out other filesystems and what has its own policy.
+func eachFile(ctx context.Context, top string, visit func(path string, stat *syscall.Stat_t) error) error {
+	top, err := filepath.EvalSymlinks(top)
+	if err != nil {
+		return err
+	}
+	var device uint64
+	linked := map[uint64]bool{}
+	return filepath.WalkDir(top, func(path string, entry fs.DirEntry, err error) error {
+		var stat syscall.Stat_t
+		if err == nil {
+			err = syscall.Lstat(path, &stat)
+		}
+		if errors.Is(err, fs.ErrNotExist) {
+			return nil // Deleted meanwhile.
+		}
+		if err := errors.Join(err, ctx.Err()); err != nil {
+			return err
+		}
+		if path == top {
+			device = stat.Dev
+		}
+		size, _ := unix.Lgetxattr(path, policies.Xattr, nil)
+		switch excluded := path != top && size > 0 || stat.Dev != device; {
+		case excluded && entry.IsDir():
+			return filepath.SkipDir
+		case excluded || !entry.Type().IsRegular() || linked[stat.Ino]:
+			return nil
+		case stat.Nlink > 1:
+			linked[stat.Ino] = true
+		}
+		return visit(path, &stat)
+	})
+}

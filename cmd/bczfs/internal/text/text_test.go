@@ -1,0 +1,35 @@
+package text
+
+import (
+	"strings"
+	"testing"
+)
+
+func TestFormats(t *testing.T) {
+	for got, want := range map[string]string{
+		Name("Büro 2"):                      "Büro 2",
+		Name("a\x1b[2J\xff\u202e"):          `"a\x1b[2J\xff\u202e"`,
+		Name(`"quoted"`):                    `"\"quoted\""`,
+		Message("open a\rb\x9b\nbczfs: ok"): `open a\rb\x9b` + "\n  bczfs: ok",
+		Duration(0):                         "-",
+		Duration(1234):                      "1.23 us",
+		Duration(99_960_000):                "100 ms",
+		Duration(150e9):                     "2.50 min",
+		Ratio(1000, 30):                     "33.3x",
+		Ratio(1<<50, 1):                     ">9999x",
+		Speed(3000, 1000):                   "3.0 GB/s",
+		Count(1024, "file", "files"):        "1,024 files",
+	} {
+		if got != want {
+			t.Errorf("got %q, want %q", got, want)
+		}
+	}
+}
+
+func TestLongLabelGetsItsOwnLine(t *testing.T) {
+	long := strings.Repeat("x", 79)
+	got := Table([][]string{{"NAME", "N"}, {"日本語", "12"}, {long, "3"}})
+	if want := "NAME     N\n日本語  12\n" + long + "\n         3\n"; got != want {
+		t.Errorf("got\n%swant\n%s", got, want)
+	}
+}
