@@ -2,7 +2,10 @@ package bicrit_test
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"errors"
+	"fmt"
+	"os"
 	"slices"
 	"sync"
 	"testing"
@@ -52,4 +55,18 @@ func TestDecodeConcurrently(t *testing.T) {
 		})
 	}
 	group.Wait()
+}
+
+// The file was written by version 1 of the format, and is never to be replaced.
+// Its frames hold every kind of block, chunk, token and Huffman stream.
+func TestVersion1StillDecodes(t *testing.T) {
+	frames, err := os.ReadFile("testdata/v1.bcz")
+	if err != nil {
+		t.Fatal(err)
+	}
+	data, err := decompress(frames)
+	const want = "45f4940d5a146f1f78e00a9246a93c1291b758e3782cb4b05f8e368c9aba62d5"
+	if got := fmt.Sprintf("%x", sha256.Sum256(data)); err != nil || got != want {
+		t.Errorf("%d bytes with SHA-256 %s, %v", len(data), got, err)
+	}
 }

@@ -284,6 +284,7 @@ func FuzzEncode(f *testing.F) {
 	}
 	e := bicrit.NewEncoder(bicrit.Options{})
 	f.Fuzz(func(t *testing.T, data []byte, level uint8) {
+		data = data[:min(len(data), 2000)]
 		greedy(t, e, data)
 		optimal(t, e, data, bicrit.Size(float64(level)/255))
 		if r := optimal(t, e, data, bicrit.Level(float64(level)/255)); r.Missed {

@@ -59,7 +59,7 @@ func (e *Encoder) Append(dst, src []byte) ([]byte, cost.Work) {
 
 // Reset starts a block of the given size.
 func (e *Encoder) Reset(size int) {
-	e.tableBits = uint(min(bits.Len(uint(size)), maxTableBits))
+	e.tableBits = uint(min(bits.Len(uint(max(size, 2)-1)), maxTableBits))
 	e.table = slices.Grow(e.table[:0], 1<<e.tableBits)[:1<<e.tableBits]
 	clear(e.table)
 	e.hashBytes = 6
@@ -71,7 +71,7 @@ func (e *Encoder) Reset(size int) {
 // Parse parses the block's next chunk, which is src from start on. The result
 // is valid until the next call.
 func (e *Encoder) Parse(src []byte, start int) []format.Token {
-	parse, covered := e.parse[:0], start
+	parse, covered := slices.Grow(e.parse[:0], (len(src)-start)/6), start
 	for {
 		at, from := e.nextMatch(src, max(covered, 1))
 		if at == len(src) {

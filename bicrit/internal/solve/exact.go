@@ -21,7 +21,7 @@ const (
 	swapSlack = 16
 	// The search gives up on more input or more partial paths than this.
 	maxExactInput = 32 << 10
-	maxPartials   = 1 << 17
+	maxPartials   = 1 << 15
 )
 
 // arc is an edge of the graph in which node 2·i is the boundary between tokens
@@ -42,13 +42,14 @@ type partial struct {
 type exactSearch struct {
 	graph  *graph
 	prices *prices
-	first  []int // where each position's words start
+	words  [][]uint32 // by position
 }
 
 func newExactSearch(g *graph, p *prices) *exactSearch {
-	e := &exactSearch{graph: g, prices: p, first: make([]int, len(g.wordCounts)+1)}
+	e := &exactSearch{graph: g, prices: p, words: make([][]uint32, len(g.wordCounts))}
+	reader := wordReader{pages: g.pages}
 	for i, count := range g.wordCounts {
-		e.first[i+1] = e.first[i] + int(count)
+		e.words[i] = reader.next(count)
 	}
 	return e
 }
@@ -72,7 +73,7 @@ func (e *exactSearch) arcs(node int) iter.Seq[arc] {
 			}
 			if count <= format.MaxLiterals {
 				lead := literals.plus(p.newLiterals[min(count, format.WideLiteralCode)])
-				for t := range phrases(e.graph.words[e.first[at]:e.first[at+1]]) {
+				for t := range phrases(e.words[at]) {
 					if !yield(arc{to: 2 * (at + int(t.Length)), price: lead.plus(p.ofMatch(t)), token: t}) {
 						return
 					}
@@ -179,7 +180,9 @@ func (s *Solver) searchExactly(ctx context.Context, b *basis, l limit, epsilon, 
 		size = float64(l.size)
 	}
 	nearEnough := size-lowerBound <= epsilon*lowerBound || swapSlack <= epsilon*lowerBound
-	if nearEnough || len(g.block) > maxExactInput || !l.allows(b.total) {
+	// A Huffman code's size is no sum over edges, so only raw streams are searched.
+	coded := b.points[0].coding != format.Coding{}
+	if nearEnough || coded || len(g.block) > maxExactInput || !l.allows(b.total) {
 		return lowerBound
 	}
 	layout := format.DefaultLayout(len(g.block))
@@ -202,7 +205,7 @@ func (s *Solver) searchExactly(ctx context.Context, b *basis, l limit, epsilon, 
 			b.replace(0, point{outcome: p.raw, path: p})
 		}
 	}
-	if !complete || b.points[0].coding != (format.Coding{}) {
+	if !complete {
 		return lowerBound
 	}
 	return float64(b.total.size)

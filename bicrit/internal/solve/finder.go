@@ -48,6 +48,8 @@ type finder struct {
 	rootBits   uint
 	tripleBits uint
 
+	pages pagePool
+
 	searches [batchSize]search
 	// found holds each search's longest match of each width of distance.
 	found   [batchSize][32]candidate
@@ -86,13 +88,14 @@ func bit(condition bool) uint32 {
 
 // reset starts a block, and returns the finder's copy of it.
 func (f *finder) reset(block []byte) []byte {
-	width := uint(bits.Len(uint(len(block))))
+	width := uint(bits.Len(uint(len(block) - 1)))
 	f.size, f.padded = len(block), sized(f.padded, len(block)+padding)
 	clear(f.padded[copy(f.padded, block):])
 	f.rootBits, f.tripleBits = min(width, maxRootBits), min(max(width+2, minTripleBits), maxTripleBits)
 	f.roots = sized(f.roots, 1<<f.rootBits)
 	f.triples = sized(f.triples, 1<<f.tripleBits)
 	f.children = sized(f.children, 2*(len(block)+1))
+	f.pages.used = 0
 	clear(f.roots)
 	clear(f.triples)
 	return f.padded[:len(block)]
@@ -102,7 +105,7 @@ func (f *finder) reset(block []byte) []byte {
 func (f *finder) fill(ctx context.Context, g *graph) error {
 	g.wordCounts = sized(g.wordCounts, len(g.data()))
 	clear(g.wordCounts)
-	g.words = g.words[:0]
+	g.pages = g.pages[:0]
 	// Positions from skipFrom to skipTo lie inside a nice match.
 	skipFrom, skipTo := 0, 0
 	for at := g.start; at < len(g.block); {
@@ -123,7 +126,7 @@ func (f *finder) fill(ctx context.Context, g *graph) error {
 					}
 					skipTo = max(skipTo, at+longest)
 				}
-				g.add(at-g.start, f.matches)
+				g.add(at-g.start, f.matches, &f.pages)
 			}
 			at++
 		}

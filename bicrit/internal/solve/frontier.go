@@ -34,8 +34,9 @@ type path struct {
 	table, coded [format.StreamCount]outcome
 }
 
+// measure returns a path with its own copy of a parse.
 func (s *Solver) measure(g *graph, parse []format.Token) *path {
-	p := s.measureRaw(g, parse)
+	p := s.measureRaw(g, slices.Clone(parse))
 	for stream := range format.StreamCount {
 		count := p.symbols[stream]
 		table, saving := s.chunk.Price(stream, count)
@@ -45,9 +46,9 @@ func (s *Solver) measure(g *graph, parse []format.Token) *path {
 	return p
 }
 
-// measureRaw leaves the parse split in s.chunk.
+// measureRaw keeps the caller's slice, and leaves the parse split in s.chunk.
 func (s *Solver) measureRaw(g *graph, parse []format.Token) *path {
-	p := &path{parse: slices.Clone(parse), layout: format.FitLayout(parse, g.reach())}
+	p := &path{parse: parse, layout: format.FitLayout(parse, g.reach())}
 	s.chunk.Split(g.data(), parse, p.layout, g.last)
 	var work cost.Work
 	work.AddParse(parse)

@@ -31,9 +31,11 @@ const (
 type graph struct {
 	block      []byte // up to the chunk's end, with padding in its capacity
 	start      int
-	last       bool     // the chunk ends its block
-	wordCounts []uint8  // for each position
-	words      []uint32 // packed matches, by position and then by distance
+	last       bool    // the chunk ends its block
+	wordCounts []uint8 // for each position
+	// pages holds the packed matches, by position and then by distance. No
+	// position's words straddle two pages.
+	pages [][]uint32
 }
 
 func (g *graph) data() []byte { return g.block[g.start:] }
@@ -44,20 +46,58 @@ func (g *graph) reach() uint32 { return uint32(len(g.block) - 1) }
 // candidate is a maximal match.
 type candidate struct{ distance, length uint32 }
 
-// add records the matches of the next position that has any. If they need too many words,
-// the nearest and the longest stay.
-func (g *graph) add(position int, matches []candidate) {
-	first := len(g.words)
+// pageWords is the capacity of a page. Pages, unlike one growing slice, are
+// never copied and waste next to nothing.
+const pageWords = 4 << 10
+
+// pagePool hands out pages, and takes them all back for the next block.
+type pagePool struct {
+	pages [][]uint32
+	used  int
+}
+
+func (p *pagePool) take() []uint32 {
+	if p.used == len(p.pages) {
+		p.pages = append(p.pages, make([]uint32, 0, pageWords))
+	}
+	p.used++
+	return p.pages[p.used-1]
+}
+
+// add records the matches of the next position that has any. If they need too
+// many words, the nearest and the longest stay.
+func (g *graph) add(position int, matches []candidate, pool *pagePool) {
+	if len(g.pages) == 0 || len(g.pages[len(g.pages)-1]) > pageWords-maxMatches {
+		g.pages = append(g.pages, pool.take())
+	}
+	page := &g.pages[len(g.pages)-1]
+	words := *page
 	for i, m := range matches {
-		if len(g.words)-first > maxMatches-4 && i < len(matches)-1 {
+		if len(words)-len(*page) > maxMatches-4 && i < len(matches)-1 {
 			continue
 		}
-		g.words = append(g.words, m.distance<<lengthBits|min(m.length, longLength))
+		words = append(words, m.distance<<lengthBits|min(m.length, longLength))
 		if m.length >= longLength {
-			g.words = append(g.words, m.length)
+			words = append(words, m.length)
 		}
 	}
-	g.wordCounts[position] = uint8(len(g.words) - first)
+	g.wordCounts[position], *page = uint8(len(words)-len(*page)), words
+}
+
+// wordReader reads a graph's words in order.
+type wordReader struct {
+	words []uint32
+	pages [][]uint32
+}
+
+// next returns the words of the next position, which has count of them.
+func (r *wordReader) next(count uint8) []uint32 {
+	if len(r.words) < int(count) {
+		r.words, r.pages = r.pages[0], r.pages[1:]
+	}
+	words := r.words[:count]
+	r.words = r.words[count:]
+	return words
 }
 
 // phrases yields the match edges that the words of one position stand for: each

@@ -60,7 +60,7 @@ func (f *pathFinder) sweep(g *graph) {
 			past[k][i] = unreached
 		}
 	}
-	data, words := g.data(), g.words
+	data, words := g.data(), wordReader{pages: g.pages}
 	literals, lightest := label(0), unreached
 	for i := 0; ; i++ {
 		shortRun := min(past[3][(i-2)&historyMask], past[3][(i-9)&historyMask]) + f.shortRun
@@ -94,9 +94,8 @@ func (f *pathFinder) sweep(g *graph) {
 				f.relaxRepeat(g, i, direct, format.MaxShortMatch-1)
 			}
 		}
-		if count := int(g.wordCounts[i]); count > 0 {
-			f.relaxMatches(i, fresh&weightMask, words[:count])
-			words = words[count:]
+		if count := g.wordCounts[i]; count > 0 {
+			f.relaxMatches(i, fresh&weightMask, words.next(count))
 		}
 	}
 }
@@ -171,7 +170,7 @@ func (f *pathFinder) relaxRepeat(g *graph, i int, start label, limit int) {
 
 // traceBack turns the labels into the parse that they stand for.
 func (f *pathFinder) traceBack(data []byte) []format.Token {
-	f.parse = f.parse[:0]
+	f.parse = slices.Grow(f.parse[:0], len(data)/4)
 	for i := len(data); i > 0; {
 		t := format.Token{Distance: distanceOf(f.labels[i])}
 		step := uint32(f.labels[i] & lengthMask)

@@ -97,7 +97,7 @@ func TestGraphHasEveryMaximalMatch(t *testing.T) {
 		e := newExactSearch(g, nil)
 		for at := range data {
 			var longest [32]int // by width of distance, and any narrower
-			words := g.words[e.first[at]:e.first[at+1]]
+			words := e.words[at]
 			for token := range phrases(words) {
 				if match.Length(data, at-int(token.Distance), at) < int(token.Length) {
 					t.Fatalf("seed %d: %+v is no match at %d", seed, token, at)

@@ -139,11 +139,10 @@ func (s *Solver) attempt(ctx context.Context, dst, src []byte, goal Goal, filter
 		s.closeGap(ctx, &b, l, goal.Epsilon)
 	}
 	lowerBound := s.searchExactly(ctx, &b, l, goal.Epsilon, s.lowerBoundFor(b.total, l))
-	if err := ctx.Err(); err != nil {
+	out, err := s.write(ctx, append(dst, header...), b.points, &work)
+	if err != nil {
 		return dst, attempt{}, err
 	}
-
-	out := s.write(append(dst, header...), b.points, &work)
 	a := attempt{Result{Work: work}, outcome{len(out) - len(dst), s.model.Time(&work)}, l}
 	stored := cost.Stored(len(src))
 	if plain := (outcome{len(src), s.model.Time(&stored)}); a.size >= len(src) || l.prefers(plain, a.outcome) {
@@ -180,6 +179,14 @@ func chunkStart(size, count, i int) int { return min((size+count-1)/count*i, siz
 // findLimit searches the two ends of the frontier, as far as the goal needs
 // them, and turns a level into the time that lies between theirs.
 func (s *Solver) findLimit(ctx context.Context, goal Goal, filtered bool) (limit, error) {
+	if goal.Kind == Level {
+		// The time to open a chunk would alone make a small one stored at low
+		// levels. Charging it to both leaves the choice to the data.
+		for i := range s.frontiers {
+			s.frontiers[i].stored.time += s.model[cost.Chunk]
+			s.frontiers[i].rebuild()
+		}
+	}
 	// Prices come from a parse. Each chunk starts from those of the chunk
 	// before, so the first needs a parse to start from.
 	if err := s.cutChunk(ctx, 0, 0); err != nil {
@@ -249,8 +256,11 @@ func (s *Solver) lambdaFor(bits float64) float64 {
 }
 
 // write appends the chosen points, and adds the work of decoding them.
-func (s *Solver) write(dst []byte, points []point, work *cost.Work) []byte {
+func (s *Solver) write(ctx context.Context, dst []byte, points []point, work *cost.Work) ([]byte, error) {
 	for i, p := range points {
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
 		g := &s.graphs[i]
 		if p.path == nil {
 			dst = format.AppendStored(dst, g.data(), g.last)
@@ -262,7 +272,7 @@ func (s *Solver) write(dst []byte, points []point, work *cost.Work) []byte {
 		work.AddParse(p.path.parse)
 		work.AddCoding(p.coding)
 	}
-	return dst
+	return dst, nil
 }
 
 // Stored returns the result for a block known to be incompressible.

@@ -2,6 +2,7 @@ package solve
 
 import (
 	"context"
+	"slices"
 	"sort"
 
 	"bczfs/bicrit/internal/cost"
@@ -76,6 +77,7 @@ func (s *Solver) swap(g *graph, small, fast point, l limit) (best, joined point)
 		})
 	}
 	joined = s.joinedPoint(g, small, fast, joint)
+	joined.path.parse = slices.Clone(joined.path.parse)
 	best = joined
 	for _, end := range []point{fast, small} {
 		if l.prefers(end.outcome, best.outcome) {
@@ -92,7 +94,8 @@ const roundingRoom = 0.001
 // A stream that only one of the two codes is coded for as many symbols as that
 // one's part has.
 func (s *Solver) join(front, back point, at, size int) ([]format.Token, format.Coding) {
-	head, literals := prefix(front.parse(size), at, s.joined[:0])
+	s.joined = slices.Grow(s.joined[:0], max(len(front.parse(size)), len(back.parse(size))))
+	head, literals := prefix(front.parse(size), at, s.joined)
 	inHead := format.CountSymbols(head)
 	inHead[format.Literals] += int(literals)
 	s.joined = appendSuffix(head, literals, back.parse(size), at)
@@ -110,6 +113,7 @@ func (s *Solver) join(front, back point, at, size int) ([]format.Token, format.C
 }
 
 // joinedPoint measures a join, and drops the Huffman codes that do not pay.
+// Its parse is valid until the next join.
 func (s *Solver) joinedPoint(g *graph, front, back point, at int) point {
 	parse, coding := s.join(front, back, at, len(g.data()))
 	p := point{path: s.measureRaw(g, parse)}
