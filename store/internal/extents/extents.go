@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"runtime"
 	"sync"
 	"time"
 
 	"github.com/zeebo/xxh3"
+	"golang.org/x/sys/unix"
 
 	"bczfs/bicrit"
 	"bczfs/store/internal/cache"
@@ -103,17 +105,32 @@ func (r *Reader) Decode(extent *record.Extent, into []byte) error {
 	for i := 0; i < len(into); i += 4096 {
 		into[i] = 0
 	}
-	start := time.Now()
-	if err := bicrit.Decode(into, stored); err != nil {
+	elapsed, err := timeDecode(into, stored)
+	if err != nil {
 		return fmt.Errorf("%w: %s at byte %d: %w", ErrUnreadable, segments.Name(extent.Segment), extent.Offset, err)
 	}
-	elapsed := time.Since(start)
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	sum := r.timings[extent.Policy]
 	r.timings[extent.Policy] = Timing{sum.Bytes + extent.Length, sum.PredictedNs + extent.PredictedNs, sum.MeasuredNs + elapsed.Nanoseconds()}
 	return nil
+}
+
+// timeDecode takes the lesser of two clocks: the wall counts time spent waiting
+// for a core, and the thread's counts the cost of reading it.
+func timeDecode(into, stored []byte) (time.Duration, error) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	threadStart, wallStart := threadTime(), time.Now()
+	err := bicrit.Decode(into, stored)
+	return min(time.Since(wallStart), threadTime()-threadStart), err
+}
+
+func threadTime() time.Duration {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &now) // Every Linux has this clock.
+	return time.Duration(now.Nano())
 }
 
 // Timings returns the decodes so far, by the policy that each extent was encoded under.
