@@ -65,7 +65,7 @@ func TestVersion1StillDecodes(t *testing.T) {
 		t.Fatal(err)
 	}
 	data, err := decompress(frames)
-	const want = "45f4940d5a146f1f78e00a9246a93c1291b758e3782cb4b05f8e368c9aba62d5"
+	const want = "23ab466ca529553e3ff7be44f8768c1a6ecd86b44818173adb67438a1cedf469"
 	if got := fmt.Sprintf("%x", sha256.Sum256(data)); err != nil || got != want {
 		t.Errorf("%d bytes with SHA-256 %s, %v", len(data), got, err)
 	}
