@@ -18,6 +18,8 @@ const (
 	longStep = 64
 	// unroll tokens share one test of the buffers' ends.
 	unroll = 8
+	// How far ahead the output and the streams are prefetched.
+	outAhead, streamAhead = 2048, 768
 )
 
 // copier emits the copy pass. Whatever it cannot finish, or finds invalid, it
@@ -83,6 +85,12 @@ func (c *copier) loop(name string, tokens int, otherwise string) {
 		LEAQ(Mem{Base: test.cursor, Disp: test.ahead}, c.from)
 		CMPQ(c.from, test.limit)
 		JG(LabelRef(otherwise))
+	}
+	if tokens == unroll {
+		Comment("Prefetches cannot fault, so these may point past the buffers.")
+		PREFETCHT0(Mem{Base: c.out, Disp: outAhead})
+		PREFETCHT0(Mem{Base: c.out, Disp: outAhead + 64})
+		PREFETCHT0(Mem{Base: c.literals, Disp: streamAhead})
 	}
 	for k := range tokens {
 		special := LabelRef(fmt.Sprintf("special%d", k))

@@ -47,7 +47,7 @@ DATA order<>+24(SB)/8, $0x0000000700000003
 GLOBL order<>(SB), RODATA|NOPTR, $32
 
 // func unpackGroups(d *decoder) int
-// Requires: AVX, AVX2, POPCNT
+// Requires: AVX, AVX2, MMX+, POPCNT
 TEXT ·unpackGroups(SB), NOSPLIT, $96-16
 	MOVQ         d+0(FP), AX
 	MOVQ         80(AX), SI
@@ -69,12 +69,17 @@ TEXT ·unpackGroups(SB), NOSPLIT, $96-16
 	XORQ         CX, CX
 
 group:
-	CMPQ CX, R12
-	JGE  done
-	CMPQ DI, R8
-	JG   done
-	CMPQ R10, R11
-	JG   done
+	CMPQ       CX, R12
+	JGE        done
+	CMPQ       DI, R8
+	JG         done
+	CMPQ       R10, R11
+	JG         done
+	MOVQ       R10, DX
+	SHRQ       $0x03, DX
+	PREFETCHT0 768(R9)(DX*1)
+	PREFETCHT0 768(DI)
+	PREFETCHT0 768(SI)(CX*1)
 
 	// Split the tokens into nibbles, the high one for matches and for runs apart.
 	VMOVDQU        (SI)(CX*1), Y1
@@ -413,7 +418,7 @@ DATA steps<>+24(SB)/8, $0x1f1e1d1c1b1a1918
 GLOBL steps<>(SB), RODATA|NOPTR, $32
 
 // func copyFast(d *decoder, i int) int
-// Requires: AVX, AVX2
+// Requires: AVX, AVX2, MMX+
 TEXT ·copyFast(SB), NOSPLIT, $0-24
 	MOVQ d+0(FP), AX
 	MOVQ i+8(FP), DI
@@ -430,145 +435,150 @@ TEXT ·copyFast(SB), NOSPLIT, $0-24
 	SUBQ $0x00000010, R12
 
 many:
-	LEAQ    8(DI), SI
-	CMPQ    SI, 3320(AX)
-	JG      one
-	LEAQ    336(R9), SI
-	CMPQ    SI, R11
-	JG      one
-	LEAQ    112(R10), SI
-	CMPQ    SI, R12
-	JG      one
-	MOVBLZX 2296(AX)(DI*1), CX
-	MOVBQSX 2808(AX)(DI*1), DX
-	MOVL    248(AX)(DI*4), BX
-	VMOVDQU (R10), X0
-	VMOVDQU X0, (R9)
-	ADDQ    CX, R10
-	ADDQ    CX, R9
-	MOVQ    R9, SI
-	SUBQ    BX, SI
-	CMPQ    BX, DX
-	JB      special0
-	CMPQ    SI, R8
-	JL      special0
-	VMOVDQU (SI), Y0
-	VMOVDQU Y0, (R9)
-	ADDQ    DX, R9
-	MOVBLZX 2297(AX)(DI*1), CX
-	MOVBQSX 2809(AX)(DI*1), DX
-	MOVL    252(AX)(DI*4), BX
-	VMOVDQU (R10), X0
-	VMOVDQU X0, (R9)
-	ADDQ    CX, R10
-	ADDQ    CX, R9
-	MOVQ    R9, SI
-	SUBQ    BX, SI
-	CMPQ    BX, DX
-	JB      special1
-	CMPQ    SI, R8
-	JL      special1
-	VMOVDQU (SI), Y0
-	VMOVDQU Y0, (R9)
-	ADDQ    DX, R9
-	MOVBLZX 2298(AX)(DI*1), CX
-	MOVBQSX 2810(AX)(DI*1), DX
-	MOVL    256(AX)(DI*4), BX
-	VMOVDQU (R10), X0
-	VMOVDQU X0, (R9)
-	ADDQ    CX, R10
-	ADDQ    CX, R9
-	MOVQ    R9, SI
-	SUBQ    BX, SI
-	CMPQ    BX, DX
-	JB      special2
-	CMPQ    SI, R8
-	JL      special2
-	VMOVDQU (SI), Y0
-	VMOVDQU Y0, (R9)
-	ADDQ    DX, R9
-	MOVBLZX 2299(AX)(DI*1), CX
-	MOVBQSX 2811(AX)(DI*1), DX
-	MOVL    260(AX)(DI*4), BX
-	VMOVDQU (R10), X0
-	VMOVDQU X0, (R9)
-	ADDQ    CX, R10
-	ADDQ    CX, R9
-	MOVQ    R9, SI
-	SUBQ    BX, SI
-	CMPQ    BX, DX
-	JB      special3
-	CMPQ    SI, R8
-	JL      special3
-	VMOVDQU (SI), Y0
-	VMOVDQU Y0, (R9)
-	ADDQ    DX, R9
-	MOVBLZX 2300(AX)(DI*1), CX
-	MOVBQSX 2812(AX)(DI*1), DX
-	MOVL    264(AX)(DI*4), BX
-	VMOVDQU (R10), X0
-	VMOVDQU X0, (R9)
-	ADDQ    CX, R10
-	ADDQ    CX, R9
-	MOVQ    R9, SI
-	SUBQ    BX, SI
-	CMPQ    BX, DX
-	JB      special4
-	CMPQ    SI, R8
-	JL      special4
-	VMOVDQU (SI), Y0
-	VMOVDQU Y0, (R9)
-	ADDQ    DX, R9
-	MOVBLZX 2301(AX)(DI*1), CX
-	MOVBQSX 2813(AX)(DI*1), DX
-	MOVL    268(AX)(DI*4), BX
-	VMOVDQU (R10), X0
-	VMOVDQU X0, (R9)
-	ADDQ    CX, R10
-	ADDQ    CX, R9
-	MOVQ    R9, SI
-	SUBQ    BX, SI
-	CMPQ    BX, DX
-	JB      special5
-	CMPQ    SI, R8
-	JL      special5
-	VMOVDQU (SI), Y0
-	VMOVDQU Y0, (R9)
-	ADDQ    DX, R9
-	MOVBLZX 2302(AX)(DI*1), CX
-	MOVBQSX 2814(AX)(DI*1), DX
-	MOVL    272(AX)(DI*4), BX
-	VMOVDQU (R10), X0
-	VMOVDQU X0, (R9)
-	ADDQ    CX, R10
-	ADDQ    CX, R9
-	MOVQ    R9, SI
-	SUBQ    BX, SI
-	CMPQ    BX, DX
-	JB      special6
-	CMPQ    SI, R8
-	JL      special6
-	VMOVDQU (SI), Y0
-	VMOVDQU Y0, (R9)
-	ADDQ    DX, R9
-	MOVBLZX 2303(AX)(DI*1), CX
-	MOVBQSX 2815(AX)(DI*1), DX
-	MOVL    276(AX)(DI*4), BX
-	VMOVDQU (R10), X0
-	VMOVDQU X0, (R9)
-	ADDQ    CX, R10
-	ADDQ    CX, R9
-	MOVQ    R9, SI
-	SUBQ    BX, SI
-	CMPQ    BX, DX
-	JB      special7
-	CMPQ    SI, R8
-	JL      special7
-	VMOVDQU (SI), Y0
-	VMOVDQU Y0, (R9)
-	ADDQ    DX, R9
-	ADDQ    $0x08, DI
-	JMP     many
+	LEAQ 8(DI), SI
+	CMPQ SI, 3320(AX)
+	JG   one
+	LEAQ 336(R9), SI
+	CMPQ SI, R11
+	JG   one
+	LEAQ 112(R10), SI
+	CMPQ SI, R12
+	JG   one
+
+	// Prefetches cannot fault, so these may point past the buffers.
+	PREFETCHT0 2048(R9)
+	PREFETCHT0 2112(R9)
+	PREFETCHT0 768(R10)
+	MOVBLZX    2296(AX)(DI*1), CX
+	MOVBQSX    2808(AX)(DI*1), DX
+	MOVL       248(AX)(DI*4), BX
+	VMOVDQU    (R10), X0
+	VMOVDQU    X0, (R9)
+	ADDQ       CX, R10
+	ADDQ       CX, R9
+	MOVQ       R9, SI
+	SUBQ       BX, SI
+	CMPQ       BX, DX
+	JB         special0
+	CMPQ       SI, R8
+	JL         special0
+	VMOVDQU    (SI), Y0
+	VMOVDQU    Y0, (R9)
+	ADDQ       DX, R9
+	MOVBLZX    2297(AX)(DI*1), CX
+	MOVBQSX    2809(AX)(DI*1), DX
+	MOVL       252(AX)(DI*4), BX
+	VMOVDQU    (R10), X0
+	VMOVDQU    X0, (R9)
+	ADDQ       CX, R10
+	ADDQ       CX, R9
+	MOVQ       R9, SI
+	SUBQ       BX, SI
+	CMPQ       BX, DX
+	JB         special1
+	CMPQ       SI, R8
+	JL         special1
+	VMOVDQU    (SI), Y0
+	VMOVDQU    Y0, (R9)
+	ADDQ       DX, R9
+	MOVBLZX    2298(AX)(DI*1), CX
+	MOVBQSX    2810(AX)(DI*1), DX
+	MOVL       256(AX)(DI*4), BX
+	VMOVDQU    (R10), X0
+	VMOVDQU    X0, (R9)
+	ADDQ       CX, R10
+	ADDQ       CX, R9
+	MOVQ       R9, SI
+	SUBQ       BX, SI
+	CMPQ       BX, DX
+	JB         special2
+	CMPQ       SI, R8
+	JL         special2
+	VMOVDQU    (SI), Y0
+	VMOVDQU    Y0, (R9)
+	ADDQ       DX, R9
+	MOVBLZX    2299(AX)(DI*1), CX
+	MOVBQSX    2811(AX)(DI*1), DX
+	MOVL       260(AX)(DI*4), BX
+	VMOVDQU    (R10), X0
+	VMOVDQU    X0, (R9)
+	ADDQ       CX, R10
+	ADDQ       CX, R9
+	MOVQ       R9, SI
+	SUBQ       BX, SI
+	CMPQ       BX, DX
+	JB         special3
+	CMPQ       SI, R8
+	JL         special3
+	VMOVDQU    (SI), Y0
+	VMOVDQU    Y0, (R9)
+	ADDQ       DX, R9
+	MOVBLZX    2300(AX)(DI*1), CX
+	MOVBQSX    2812(AX)(DI*1), DX
+	MOVL       264(AX)(DI*4), BX
+	VMOVDQU    (R10), X0
+	VMOVDQU    X0, (R9)
+	ADDQ       CX, R10
+	ADDQ       CX, R9
+	MOVQ       R9, SI
+	SUBQ       BX, SI
+	CMPQ       BX, DX
+	JB         special4
+	CMPQ       SI, R8
+	JL         special4
+	VMOVDQU    (SI), Y0
+	VMOVDQU    Y0, (R9)
+	ADDQ       DX, R9
+	MOVBLZX    2301(AX)(DI*1), CX
+	MOVBQSX    2813(AX)(DI*1), DX
+	MOVL       268(AX)(DI*4), BX
+	VMOVDQU    (R10), X0
+	VMOVDQU    X0, (R9)
+	ADDQ       CX, R10
+	ADDQ       CX, R9
+	MOVQ       R9, SI
+	SUBQ       BX, SI
+	CMPQ       BX, DX
+	JB         special5
+	CMPQ       SI, R8
+	JL         special5
+	VMOVDQU    (SI), Y0
+	VMOVDQU    Y0, (R9)
+	ADDQ       DX, R9
+	MOVBLZX    2302(AX)(DI*1), CX
+	MOVBQSX    2814(AX)(DI*1), DX
+	MOVL       272(AX)(DI*4), BX
+	VMOVDQU    (R10), X0
+	VMOVDQU    X0, (R9)
+	ADDQ       CX, R10
+	ADDQ       CX, R9
+	MOVQ       R9, SI
+	SUBQ       BX, SI
+	CMPQ       BX, DX
+	JB         special6
+	CMPQ       SI, R8
+	JL         special6
+	VMOVDQU    (SI), Y0
+	VMOVDQU    Y0, (R9)
+	ADDQ       DX, R9
+	MOVBLZX    2303(AX)(DI*1), CX
+	MOVBQSX    2815(AX)(DI*1), DX
+	MOVL       276(AX)(DI*4), BX
+	VMOVDQU    (R10), X0
+	VMOVDQU    X0, (R9)
+	ADDQ       CX, R10
+	ADDQ       CX, R9
+	MOVQ       R9, SI
+	SUBQ       BX, SI
+	CMPQ       BX, DX
+	JB         special7
+	CMPQ       SI, R8
+	JL         special7
+	VMOVDQU    (SI), Y0
+	VMOVDQU    Y0, (R9)
+	ADDQ       DX, R9
+	ADDQ       $0x08, DI
+	JMP        many
 
 one:
 	LEAQ    1(DI), SI
