@@ -8,7 +8,6 @@ package fs
 import (
 	"errors"
 	"log/slog"
-	"sync"
 	"syscall"
 	"time"
 
@@ -31,31 +30,12 @@ type adapter struct {
 	store   *store.Store
 	log     *slog.Logger
 	control *control
-
-	// gate is held shared by every request, and exclusively to shut them out for good.
-	gate sync.RWMutex
-	shut bool
 }
 
 func (a *adapter) String() string { return fsName }
 
 // serve runs one request.
-func (a *adapter) serve(request func() error) fuse.Status {
-	a.gate.RLock()
-	defer a.gate.RUnlock()
-	if a.shut {
-		return fuse.Status(syscall.ENOTCONN)
-	}
-	return a.status(request())
-}
-
-// shutOut waits for the requests in progress and refuses all later ones.
-func (a *adapter) shutOut() {
-	a.gate.Lock()
-	a.shut = true
-	a.gate.Unlock()
-	a.control.stop()
-}
+func (a *adapter) serve(request func() error) fuse.Status { return a.status(request()) }
 
 // status passes on the errno of a refusal only. That of a fault is about DATA:
 // a missing segment must not read as a missing file.

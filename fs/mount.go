@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os"
 	"os/exec"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
@@ -15,17 +16,14 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"bczfs/fs/internal/kernel"
 	"bczfs/policies"
 	"bczfs/store"
 )
 
 const (
-	fsName     = "bczfs"
-	fuseDevice = "/dev/fuse"
-	fusermount = "fusermount3"
-
-	maxRequestBytes = 1 << 20
-	readAheadKiB    = "2048"
+	fsName       = "bczfs"
+	readAheadKiB = "2048"
 	// handoverTime is how long a mount waits for the daemon of one just unmounted.
 	handoverTime = 30 * time.Second
 	// lingerTime is how long files that are still open are served after Stop.
@@ -56,10 +54,9 @@ type Options struct {
 
 // Server is a mounted store.
 type Server struct {
-	mount   Mounted
-	adapter *adapter
-	// served is closed when the kernel has let go, and stopped when Stop has waited long enough for that.
-	served, stopped chan struct{}
+	mount      Mounted
+	adapter    *adapter
+	connection *kernel.Connection
 }
 
 // Mount opens the store in data and serves it at point, creating either if it is missing.
@@ -67,7 +64,7 @@ type Server struct {
 func Mount(ctx context.Context, data, point string, options Options) (*Server, error) {
 	log := cmp.Or(options.Store.Log, slog.New(slog.DiscardHandler))
 	mount := Mounted{Data: resolve(data), Point: resolve(point)}
-	mountOptions, err := options.forKernel(mount, log)
+	request, err := options.forKernel(mount)
 	if err != nil {
 		return nil, err
 	}
@@ -81,49 +78,46 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 	s := &Server{
 		mount:   mount,
 		adapter: &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), store: opened, log: log, control: &control{store: opened, jobs: map[uint64]*job{}}},
-		served:  make(chan struct{}), stopped: make(chan struct{}, 1),
 	}
-	if err := s.start(mountOptions, options.Policy); err != nil {
-		s.adapter.shutOut()
+	if err := s.start(request, options.Policy); err != nil {
 		return nil, errors.Join(err, opened.Close())
 	}
 	return s, nil
 }
 
-func (options Options) forKernel(mount Mounted, log *slog.Logger) (*fuse.MountOptions, error) {
-	kernel := &fuse.MountOptions{
-		Name: fsName, FsName: mount.Data, AllowOther: options.AllowOther, Options: []string{"default_permissions"},
-		MaxWrite: maxRequestBytes, MaxBackground: 64, MaxInflightRequestBytes: 32 << 20,
-		EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true, DisableSplice: true,
-		// A default ACL overrides the umask, and clearing setuid ourselves saves a round trip on every write.
-		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_ASYNC_DIO,
-		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
-		Logger:               slog.NewLogLogger(log.Handler(), slog.LevelWarn),
-		DirectMountStrict:    os.Geteuid() == 0,
-		DirectMountFlags:     unix.MS_NOATIME | unix.MS_NOSUID | unix.MS_NODEV,
+func (options Options) forKernel(mount Mounted) (kernel.Mount, error) {
+	request := kernel.Mount{
+		Source: mount.Data, Point: mount.Point, Subtype: fsName, AllowOther: options.AllowOther,
+		Flags: unix.MS_NOATIME | unix.MS_NOSUID | unix.MS_NODEV,
 	}
-	names := []string{"noatime"}
 	if options.Store.ReadOnly {
-		kernel.DirectMountFlags |= unix.MS_RDONLY
-		names = append(names, "ro")
+		request.Flags |= unix.MS_RDONLY
 	}
 	for _, name := range options.Flags {
 		option, known := kernelFlags[name]
 		if !known {
-			return nil, fmt.Errorf("unknown mount flag %q", name)
+			return request, fmt.Errorf("unknown mount flag %q", name)
 		}
-		if kernel.DirectMountFlags &^= option.flag; option.set {
-			kernel.DirectMountFlags |= option.flag
-		}
-		// Only root may have these, and mount(8) adds them unasked.
-		if name != "suid" && name != "dev" {
-			names = append(names, name)
+		if request.Flags &^= option.flag; option.set {
+			request.Flags |= option.flag
 		}
 	}
-	if !kernel.DirectMountStrict {
-		kernel.Options = append(kernel.Options, names...)
+	return request, nil
+}
+
+func protocolOptions(log *slog.Logger) *fuse.MountOptions {
+	return &fuse.MountOptions{
+		MaxBackground: 64, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
+		// A default ACL overrides the umask, and clearing setuid ourselves saves a round trip on every write.
+		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT | fuse.CAP_ASYNC_DIO,
+		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
+		// It only tells of requests that the kernel has a fallback for.
+		Logger: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
+		PanicHandler: func(cause any) fuse.Status {
+			log.Error("a request panicked", "cause", cause, "stack", string(debug.Stack()))
+			return fuse.EIO
+		},
 	}
-	return kernel, nil
 }
 
 func isWithin(path, dir string) bool {
@@ -150,14 +144,14 @@ func checkPlaces(mount Mounted) error {
 
 func checkFUSE(options Options) error {
 	// Some systems open the device for the setuid helper alone, so only its absence is final.
-	if _, err := os.Stat(fuseDevice); errors.Is(err, os.ErrNotExist) {
-		return fmt.Errorf("%s is missing; load the module (modprobe fuse), or start the container with --device %[1]s --cap-add SYS_ADMIN", fuseDevice)
+	if _, err := os.Stat(kernel.Device); errors.Is(err, os.ErrNotExist) {
+		return fmt.Errorf("%s is missing; load the module (modprobe fuse), or start the container with --device %[1]s --cap-add SYS_ADMIN", kernel.Device)
 	}
 	if os.Geteuid() == 0 {
 		return nil
 	}
-	if _, err := exec.LookPath(fusermount); err != nil {
-		return fmt.Errorf("%s is missing, and only root can mount without it; install the package fuse3", fusermount)
+	if _, err := exec.LookPath(kernel.Helper); err != nil {
+		return fmt.Errorf("%s is missing, and only root can mount without it; install the package fuse3", kernel.Helper)
 	}
 	if config, _ := os.ReadFile("/etc/fuse.conf"); options.AllowOther && !slices.ContainsFunc(strings.Split(string(config), "\n"), func(line string) bool {
 		return strings.HasPrefix(strings.TrimSpace(line), "user_allow_other")
@@ -186,7 +180,7 @@ func openWhenFree(ctx context.Context, data string, options store.Options) (*sto
 	}
 }
 
-func (s *Server) start(options *fuse.MountOptions, policy *policies.Policy) error {
+func (s *Server) start(request kernel.Mount, policy *policies.Policy) error {
 	opened := s.adapter.store
 	if err := s.preparePoint(); err != nil {
 		return err
@@ -196,20 +190,11 @@ func (s *Server) start(options *fuse.MountOptions, policy *policies.Policy) erro
 			return fmt.Errorf("set the policy: %w", err)
 		}
 	}
-	server, err := fuse.NewServer(s.adapter, s.mount.Point, options)
-	if err != nil {
+	var err error
+	if s.connection, err = kernel.Serve(request, s.adapter, protocolOptions(s.adapter.log), s.adapter.log); err != nil {
 		return explainMountFailure(s.mount.Point, err)
 	}
-	go func() {
-		defer close(s.served)
-		server.Serve()
-	}()
-	// WaitMount opens a file in the root, which the root's mode may forbid.
-	if err := server.WaitMount(); err != nil && !errors.Is(err, unix.EACCES) {
-		return errors.Join(fmt.Errorf("mount %q: %w", s.mount.Point, err), unmount(s.mount.Point, true))
-	}
-	// The kernel answers ENOENT for an inode that it does not have, which is as good.
-	opened.Watch(func(ino uint64) { server.InodeNotify(ino, -1, 0) })
+	opened.Watch(s.connection.ForgetAttributes)
 	if mount, err := MountAt(s.mount.Point); err == nil {
 		s.mount = mount
 		// Only root may widen the kernel's read-ahead.
@@ -228,7 +213,7 @@ func (s *Server) preparePoint() error {
 		if old.alive() {
 			return fmt.Errorf("%w: it is already mounted at %q", store.ErrInUse, old.Point)
 		}
-		if err := unmount(old.Point, true); err != nil {
+		if err := kernel.Unmount(old.Point, true); err != nil {
 			return fmt.Errorf("clear the dead mount at %q: %w", old.Point, err)
 		}
 	}
@@ -247,12 +232,12 @@ func explainMountFailure(point string, err error) error {
 	switch {
 	case os.Geteuid() == 0 && errors.Is(err, unix.EPERM):
 		cure = "; a container needs --device /dev/fuse --cap-add SYS_ADMIN"
-	case unix.Access(fuseDevice, unix.R_OK|unix.W_OK) != nil:
+	case unix.Access(kernel.Device, unix.R_OK|unix.W_OK) != nil:
 		cure = "; you may not open /dev/fuse: have root run chmod 666 /dev/fuse"
 	case unix.Access(point, unix.W_OK) != nil:
 		cure = "; mount on a directory that you may write to"
 	}
-	return fmt.Errorf("mount %q: %s%s", point, strings.TrimSpace(err.Error()), cure)
+	return fmt.Errorf("mount %q: %w%s", point, err, cure)
 }
 
 // Stop unmounts, busy or not. Files that are still open fail shortly afterwards.
@@ -262,14 +247,9 @@ func (s *Server) Stop() {
 		if root, err := unix.Open(mount.Point, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err == nil {
 			s.warn("write back mapped files", errors.Join(unix.Syncfs(root), unix.Close(root)))
 		}
-		s.warn("unmount", unmount(mount.Point, true))
+		s.warn("unmount", kernel.Unmount(mount.Point, true))
 	}
-	time.AfterFunc(lingerTime, func() {
-		select {
-		case s.stopped <- struct{}{}:
-		default:
-		}
-	})
+	time.AfterFunc(lingerTime, s.connection.Stop)
 }
 
 func (s *Server) warn(step string, err error) {
@@ -280,10 +260,8 @@ func (s *Server) warn(step string, err error) {
 
 // Wait serves until the mount is unmounted, then makes all changes durable and closes the store.
 func (s *Server) Wait() error {
-	select {
-	case <-s.served:
-	case <-s.stopped:
-	}
-	s.adapter.shutOut()
+	s.connection.Wait()
+	s.connection.Close()
+	s.adapter.control.stop()
 	return s.adapter.store.Close()
 }

@@ -5,13 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"bczfs/fs/internal/kernel"
 )
 
 // Mounted is a bczfs mount.
@@ -97,30 +98,6 @@ func resolve(path string) string {
 	return path
 }
 
-// unmount fails if the mount is busy, unless it is lazy.
-func unmount(point string, lazy bool) error {
-	if os.Geteuid() == 0 {
-		flags := unix.UMOUNT_NOFOLLOW
-		if lazy {
-			flags |= unix.MNT_DETACH
-		}
-		return unix.Unmount(point, flags)
-	}
-	command := exec.Command(fusermount, "-u", "--", point)
-	if lazy {
-		command = exec.Command(fusermount, "-u", "-z", "--", point)
-	}
-	command.Env = append(os.Environ(), "LC_ALL=C")
-	output, err := command.CombinedOutput()
-	switch {
-	case err == nil:
-		return nil
-	case strings.Contains(string(output), "resource busy"):
-		return unix.EBUSY
-	}
-	return fmt.Errorf("%w: %q", err, strings.TrimSpace(string(output)))
-}
-
 // Unmount unmounts a mount point, and returns once all is durable and the daemon has gone.
 // If the data cannot be made durable, the mount stays.
 func Unmount(ctx context.Context, path string) error {
@@ -132,16 +109,16 @@ func Unmount(ctx context.Context, path string) error {
 		return err
 	}
 	if !mount.alive() {
-		return unmount(mount.Point, true)
+		return kernel.Unmount(mount.Point, true)
 	}
 	daemon, err := syncDaemon(ctx, mount)
 	if err != nil {
-		return fmt.Errorf("%w; it stays mounted: put that right and try again, or give up unsaved changes with %s -u", err, fusermount)
+		return fmt.Errorf("%w; it stays mounted: put that right and try again, or give up unsaved changes with %s -u", err, kernel.Helper)
 	}
 	if daemon != nil {
 		defer daemon.Close()
 	}
-	if err := unmount(mount.Point, false); errors.Is(err, unix.EBUSY) {
+	if err := kernel.Unmount(mount.Point, false); errors.Is(err, unix.EBUSY) {
 		return fmt.Errorf("%q is busy; close the files and leave the directories on it (fuser -vm lists them), then try again", path)
 	} else if err != nil {
 		return fmt.Errorf("unmount %q: %w", path, err)

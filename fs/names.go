@@ -27,9 +27,9 @@ func (a *adapter) create(dir uint64, name string, inode store.NewInode, out *fus
 	return a.serveEntry(out, func() (store.Attr, error) { return a.store.Create(dir, name, inode) })
 }
 
-func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	out.OpenFlags = fuse.FOPEN_KEEP_CACHE
-	return a.create(in.NodeId, name, newInode(&in.InHeader, in.Mode|syscall.S_IFREG, in.Umask), &out.EntryOut)
+// Create tells the kernel to use Mknod, after which it has no handle to release.
+func (a *adapter) Create(<-chan struct{}, *fuse.CreateIn, string, *fuse.CreateOut) fuse.Status {
+	return fuse.ENOSYS
 }
 
 func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {

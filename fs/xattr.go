@@ -1,10 +1,6 @@
 package fs
 
 import (
-	"fmt"
-	"os"
-	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 
@@ -73,8 +69,8 @@ func (a *adapter) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, 
 		if in.Flags > uint32(store.XattrReplace) {
 			return refuse(syscall.EINVAL)
 		}
-		if name == accessACL {
-			if err := a.dropForeignSetgid(in.Caller, in.NodeId); err != nil {
+		if name == accessACL && in.SetXAttrFlags&fuse.SETXATTR_ACL_KILL_SGID != 0 {
+			if err := a.dropSetgid(in.NodeId); err != nil {
 				return err
 			}
 		}
@@ -91,20 +87,11 @@ func (a *adapter) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string)
 	})
 }
 
-// dropForeignSetgid does for a new ACL what the kernel does for chmod: a caller outside the file's group loses setgid.
-func (a *adapter) dropForeignSetgid(caller fuse.Caller, ino uint64) error {
+// dropSetgid is for a new ACL from a caller outside the file's group.
+func (a *adapter) dropSetgid(ino uint64) error {
 	attr, err := a.store.Attr(ino)
-	if err != nil || attr.Mode&syscall.S_ISGID == 0 || caller.Uid == 0 || inGroup(caller, attr.GID) {
-		return err
+	if err == nil && attr.Mode&syscall.S_ISGID != 0 {
+		_, err = a.store.SetAttr(ino, store.AttrChange{Mode: new(attr.Mode &^ syscall.S_ISGID)})
 	}
-	_, err = a.store.SetAttr(ino, store.AttrChange{Mode: new(attr.Mode &^ syscall.S_ISGID)})
 	return err
-}
-
-// inGroup looks in /proc, since a request carries only the caller's first group.
-func inGroup(caller fuse.Caller, gid uint32) bool {
-	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", caller.Pid))
-	_, groups, _ := strings.Cut(string(status), "\nGroups:")
-	groups, _, _ = strings.Cut(groups, "\n")
-	return caller.Gid == gid || slices.Contains(strings.Fields(groups), strconv.FormatUint(uint64(gid), 10))
 }

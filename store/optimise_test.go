@@ -77,7 +77,7 @@ func TestPolicyReachesEveryFileOfALargeDirectory(t *testing.T) {
 	}
 	f.optimize()
 	f.setPolicy(".", "hot")
-	f.expectPending(1500*100)
+	f.expectPending(1500 * 100)
 	f.optimize()
 	f.expectPending(0)
 }

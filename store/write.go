@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"runtime"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -73,26 +74,15 @@ func (s *Store) storeBatch(ino uint64, runs []writeback.Run) error {
 	if err != nil {
 		return ignoreDeleted(err)
 	}
-	encoded := s.encodeRuns(runs, policy)
-	var total int64
-	for i := range encoded {
-		defer encoded[i].Release()
-		total += encoded[i].Stored
-	}
-	if s.space.Room(space.Flush) < total {
-		return space.ErrFull
-	}
-	stored := make([]record.Extent, len(runs))
-	for i := range encoded {
-		if encoded[i].Length == 0 {
-			continue
+	stored, err := s.storeRuns(runs, policy)
+	for _, extent := range stored {
+		if extent.Length > 0 {
+			defer s.segments.Unpin(extent.Location)
 		}
-		if stored[i], err = extents.Write(s.segments, segments.Fresh, &encoded[i]); err != nil {
-			return err
-		}
-		defer s.segments.Unpin(stored[i].Location)
 	}
-
+	if err != nil {
+		return err
+	}
 	return ignoreDeleted(s.edit(ino, func(tx *catalog.Tx, file *catalog.Node) error {
 		for i, run := range runs {
 			if extent := stored[i]; extent.Length > 0 {
@@ -113,32 +103,49 @@ func ignoreDeleted(err error) error {
 	return err
 }
 
-// encodeRuns leaves the entry of a run of zeros empty: it becomes a hole.
-func (s *Store) encodeRuns(runs []writeback.Run, policy record.PolicyID) []extents.Encoded {
-	compress := s.catalog.Policy(policy).Compresses()
-	encoded := make([]extents.Encoded, len(runs))
-	encode := func(i int) (err error) {
-		switch data := runs[i].Data; {
-		case isZero(data):
-		case compress:
-			encoded[i], err = extents.Quick(data, policy)
-		default:
-			encoded[i] = extents.Raw(data, policy)
+// storeRuns returns the extents that it wrote, after an error too. That of a run of zeros is empty.
+func (s *Store) storeRuns(runs []writeback.Run, policy record.PolicyID) ([]record.Extent, error) {
+	total := 0
+	for _, run := range runs {
+		total += len(run.Data)
+	}
+	if s.space.Room(space.Flush) < int64(total) {
+		return nil, space.ErrFull
+	}
+	stored := make([]record.Extent, len(runs))
+	var taken atomic.Int64
+	work := func() error {
+		for i := taken.Add(1) - 1; i < int64(len(runs)); i = taken.Add(1) - 1 {
+			extent, err := s.storeRun(runs[i].Data, policy)
+			if err != nil {
+				return err
+			}
+			stored[i] = extent
 		}
-		return err
+		return nil
 	}
 	var helpers errgroup.Group
-	helpers.SetLimit(runtime.GOMAXPROCS(0))
-	var err error
-	for i, run := range runs {
-		if i == len(runs)-1 || len(run.Data) < 32<<10 {
-			err = errors.Join(err, encode(i))
-		} else {
-			helpers.Go(func() error { return encode(i) })
-		}
+	for range min(runtime.NumCPU(), len(runs), total/minBytesPerCore) - 1 {
+		helpers.Go(work)
 	}
-	s.warn("compress, and stored the data as it is", errors.Join(err, helpers.Wait()))
-	return encoded
+	return stored, errors.Join(work(), helpers.Wait())
+}
+
+// minBytesPerCore is the work that is worth waking another core for.
+const minBytesPerCore = 64 << 10
+
+func (s *Store) storeRun(data []byte, policy record.PolicyID) (record.Extent, error) {
+	if isZero(data) {
+		return record.Extent{}, nil
+	}
+	encoded := extents.Raw(data, policy)
+	if s.catalog.Policy(policy).Compresses() {
+		var err error
+		encoded, err = extents.Quick(data, policy)
+		s.warn("compress, and stored the data as it is", err)
+	}
+	defer encoded.Release()
+	return extents.Write(s.segments, segments.Fresh, &encoded)
 }
 
 // isZero compares data with itself, shifted by a byte, which is as fast as memory.

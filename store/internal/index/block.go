@@ -30,7 +30,7 @@ type block struct {
 	size        int
 }
 
-func (b block) covers(key string) bool { return b.after < key && key <= b.upTo }
+func (b *block) covers(key string) bool { return b.after < key && key <= b.upTo }
 
 // seal puts the checksum of key and value into the value's first bytes.
 func seal(key string, value []byte) []byte {

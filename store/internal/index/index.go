@@ -66,6 +66,9 @@ type DB struct {
 	batch   uint64   // numbers the changes that the next commit takes
 	touched []string // their keys
 	refusal error    // why Update fails
+	// generation changes before the overlay stops covering for blocks read earlier.
+	generation uint64
+	scratch    sync.Pool
 
 	// findings lists damage that Open worked around, and losses the part that cost records.
 	findings, losses []error
@@ -191,6 +194,7 @@ func (db *DB) forget(changes []change, firstUnlogged uint64) {
 		step := changes[:min(len(changes), 512)]
 		changes = changes[len(step):]
 		db.mu.Lock()
+		db.generation++
 		for _, c := range step {
 			if entry, _ := db.overlay.Delete(c.key); entry.batch >= firstUnlogged {
 				db.overlay.Set(c.key, entry)

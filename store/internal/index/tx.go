@@ -13,12 +13,26 @@ type Tx struct {
 	db       *DB
 	writable bool
 	reader   *treeReader
-	// One operation keeps returning to the same few blocks.
-	recent     [4]block
+	undo     []undoStep
+	err      error
+	*scratch
+}
+
+// scratch outlives a transaction: operations keep returning to the same few blocks.
+type scratch struct {
+	// generation is the tree's when the blocks were read.
+	generation uint64
+	recent     [16]block
 	nextRecent int
 	keyBuffer  [64]byte
-	undo       []undoStep
-	err        error
+}
+
+func (db *DB) begin(writable bool) *Tx {
+	reused, _ := db.scratch.Get().(*scratch)
+	if reused == nil || reused.generation != db.generation {
+		reused = &scratch{generation: db.generation}
+	}
+	return &Tx{db: db, writable: writable, scratch: reused}
 }
 
 type undoStep struct {
@@ -31,7 +45,7 @@ type undoStep struct {
 func (db *DB) View(read func(*Tx) error) error {
 	db.mu.RLock()
 	defer db.mu.RUnlock()
-	tx := &Tx{db: db}
+	tx := db.begin(false)
 	defer tx.finish()
 	return tx.outcome(read(tx))
 }
@@ -43,7 +57,7 @@ func (db *DB) Update(edit func(*Tx) error) (err error) {
 	if db.refusal != nil {
 		return db.refusal
 	}
-	tx := &Tx{db: db, writable: true}
+	tx := db.begin(true)
 	defer tx.finish()
 	if err := tx.outcome(edit(tx)); err != nil {
 		return err
@@ -65,6 +79,7 @@ func (tx *Tx) finish() {
 		tx.reader.close()
 	}
 	db := tx.db
+	db.scratch.Put(tx.scratch)
 	for i := len(tx.undo) - 1; i >= 0; i-- {
 		step := tx.undo[i]
 		if step.existed {
@@ -162,13 +177,13 @@ func (tx *Tx) Scan(from, to string) iter.Seq2[string, []byte] {
 }
 
 func (tx *Tx) block(key string) (block, bool) {
-	for _, b := range tx.recent {
-		if b.covers(key) {
-			return b, true
-		}
-	}
 	if tx.err != nil || tx.db.tree == nil {
 		return block{}, false
+	}
+	for i := range tx.recent {
+		if b := &tx.recent[i]; b.covers(key) {
+			return *b, true
+		}
 	}
 	if tx.reader == nil {
 		reader, err := tx.db.tree.beginRead()

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -21,6 +22,7 @@ const (
 	// Writers are admitted on one reading of the disk for this long, or this much.
 	grantTime  = 100 * time.Millisecond
 	grantBytes = 8 << 20
+	ampleBytes = 4 << 30
 )
 
 // ErrFull refuses work that would leave too little room.
@@ -46,9 +48,16 @@ type Gauge struct {
 	// SegmentBytes is small enough for the collector to copy a segment within the headroom.
 	SegmentBytes int64
 
+	last atomic.Pointer[reading]
+
 	mu        sync.Mutex
 	grant     int64
 	grantedAt time.Time
+}
+
+type reading struct {
+	free int64
+	at   time.Time
 }
 
 func NewGauge(dir disk.Dir, promised func() int64) (*Gauge, error) {
@@ -65,11 +74,20 @@ func (g *Gauge) Room(claim Claim) int64 {
 	if claim > Flush {
 		promised = g.promised()
 	}
+	return g.free() - promised - g.headroom()*int64(claim)/int64(Writer)
+}
+
+// free reuses a recent reading that is too large to have run out.
+func (g *Gauge) free() int64 {
+	if last := g.last.Load(); last != nil && last.free > ampleBytes && time.Since(last.at) < grantTime {
+		return last.free
+	}
 	space, err := g.dir.Space()
 	if err != nil || space.Capacity == 0 {
-		return 1 << 50 // The filesystem does not say; its writes will.
+		space.Free = 1 << 50 // The filesystem does not say; its writes will.
 	}
-	return space.Free - promised - g.headroom()*int64(claim)/int64(Writer)
+	g.last.Store(&reading{space.Free, time.Now()})
+	return space.Free
 }
 
 // Short reports whether writers are about to be refused.

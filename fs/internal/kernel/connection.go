@@ -1,0 +1,286 @@
+package kernel
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"log/slog"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+// A program waits for each small request, so its latency is what counts, and most
+// of that is the waking of threads. go-fuse's own loop keeps several blocked on the
+// device and wakes a cold one each time. Here one worker listens, answers what it
+// receives itself, and listens again, without sleeping while requests keep coming.
+// It calls in another only for a slow request or when several callers are waiting.
+const (
+	maxWorkers = 32
+	// spinTime covers a program's own work between two system calls.
+	spinTime = 60 * time.Microsecond
+	// After spinning in vain, up to this many requests are awaited asleep.
+	maxSpinPause = 64
+	// stallTime is how long a request that turns out slow can hold up the others.
+	stallTime = time.Millisecond
+	// A read this large takes longer than waking a thread does.
+	largeReadBytes = 128 << 10
+)
+
+// The parts of the protocol that this package looks at.
+const (
+	opRead          = 15
+	opFsync         = 20
+	opFsyncDir      = 30
+	opInterrupt     = 36
+	opIoctl         = 39
+	readSizeAt      = 56
+	outHeaderBytes  = 16
+	headroomBytes   = 4096
+	invalidateInode = 2
+)
+
+// Connection serves one mount.
+type Connection struct {
+	protocol *fuse.ProtocolServer
+	log      *slog.Logger
+	// device is non-blocking, and stop is an eventfd that ends a sleep on it.
+	device, stop int
+	// closeMu keeps notices from being written to a closed descriptor.
+	closeMu sync.RWMutex
+	closed  bool
+
+	// listening is the right to read the device, and guards spinPause and spinSkips.
+	listening            atomic.Bool
+	spinPause, spinSkips int
+	received             atomic.Uint64
+	lastCaller           atomic.Uint32
+
+	workers     sync.WaitGroup
+	workerCount atomic.Int32
+	buffers     sync.Pool
+	wakeWatch   chan struct{}
+	ending      sync.Once
+	ended       chan struct{}
+}
+
+type buffers struct {
+	in, out [MaxRequestBytes + headroomBytes]byte
+}
+
+// Serve mounts a filesystem, and returns once it is usable.
+func Serve(mount Mount, filesystem fuse.RawFileSystem, options *fuse.MountOptions, log *slog.Logger) (*Connection, error) {
+	options.MaxWrite = MaxRequestBytes
+	c := &Connection{protocol: fuse.NewProtocolServer(filesystem, options), log: log, wakeWatch: make(chan struct{}, 1), ended: make(chan struct{})}
+	c.buffers.New = func() any { return new(buffers) }
+	var err error
+	if c.stop, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
+		return nil, err
+	}
+	if c.device, err = mount.attach(); err != nil {
+		return nil, errors.Join(err, unix.Close(c.stop))
+	}
+	if err := c.greet(); err != nil {
+		c.Close()
+		return nil, errors.Join(fmt.Errorf("greet the kernel: %w", err), Unmount(mount.Point, true))
+	}
+	c.summon()
+	c.workers.Go(c.watch)
+	return c, nil
+}
+
+// greet answers the kernel's first request, which settles what both sides can do.
+func (c *Connection) greet() error {
+	if err := unix.SetNonblock(c.device, true); err != nil {
+		return err
+	}
+	b := c.buffers.Get().(*buffers)
+	defer c.buffers.Put(b)
+	request, _, err := c.receive(b.in[:])
+	if err == nil {
+		c.answer(request, b.out[:])
+	}
+	return err
+}
+
+// summon starts a worker, unless there are too many.
+func (c *Connection) summon() {
+	if c.workerCount.Add(1) > maxWorkers {
+		c.workerCount.Add(-1)
+		return
+	}
+	c.workers.Go(func() {
+		defer c.workerCount.Add(-1)
+		c.work()
+	})
+}
+
+// work serves until it finds another worker listening.
+func (c *Connection) work() {
+	var b *buffers
+	for c.listening.CompareAndSwap(false, true) {
+		if b == nil {
+			b = c.buffers.Get().(*buffers)
+			defer c.buffers.Put(b)
+		}
+		request, queued, err := c.receive(b.in[:])
+		if err != nil {
+			// It keeps the right to listen, so no other worker will.
+			c.end(err)
+			return
+		}
+		c.received.Add(1)
+		c.listening.Store(false)
+		caller := binary.NativeEndian.Uint32(request[32:])
+		if otherCaller := caller != 0 && c.lastCaller.Swap(caller) != caller; isSlow(request) || queued && otherCaller {
+			c.summon()
+		}
+		select {
+		case c.wakeWatch <- struct{}{}:
+		default:
+		}
+		c.answer(request, b.out[:])
+	}
+}
+
+func opcode(request []byte) uint32 { return binary.NativeEndian.Uint32(request[4:]) }
+
+func isSlow(request []byte) bool {
+	switch opcode(request) {
+	case opFsync, opFsyncDir, opIoctl:
+		return true
+	case opRead:
+		return binary.NativeEndian.Uint32(request[readSizeAt:]) >= largeReadBytes
+	}
+	return false
+}
+
+var errStopped = errors.New("stopped")
+
+// receive returns the next request, and whether it was already waiting.
+func (c *Connection) receive(buffer []byte) (request []byte, queued bool, err error) {
+	spinning := c.spinSkips == 0 && runtime.NumCPU() > 1
+	var deadline time.Time
+	for first := true; ; first = false {
+		select {
+		case <-c.ended:
+			return nil, false, errStopped
+		default:
+		}
+		n, err := unix.Read(c.device, buffer)
+		switch {
+		case err == nil:
+			if spinning && !first {
+				c.spinPause = 0
+			}
+			return buffer[:n], first, nil
+		case errors.Is(err, unix.EINTR) || errors.Is(err, unix.ENOENT):
+			continue
+		case !errors.Is(err, unix.EAGAIN):
+			return nil, false, err
+		case spinning && deadline.IsZero():
+			deadline = time.Now().Add(spinTime)
+			continue
+		case spinning && time.Now().Before(deadline):
+			continue
+		case spinning:
+			c.spinPause = min(2*c.spinPause+1, maxSpinPause)
+			spinning, c.spinSkips = false, c.spinPause
+		}
+		c.spinSkips = max(c.spinSkips-1, 0)
+		if _, err := unix.Poll([]unix.PollFd{{Fd: int32(c.device), Events: unix.POLLIN}, {Fd: int32(c.stop), Events: unix.POLLIN}}, -1); err != nil && !errors.Is(err, unix.EINTR) {
+			return nil, false, err
+		}
+	}
+}
+
+func (c *Connection) answer(request, out []byte) {
+	n, status := 0, fuse.ENOSYS // No request can be abandoned, and this tells the kernel not to ask again.
+	if opcode(request) != opInterrupt {
+		n, status = c.protocol.HandleRequest([][]byte{request}, [][]byte{out})
+	}
+	if !status.Ok() {
+		n = outHeaderBytes
+		putOutHeader(out[:n], -int32(status), binary.NativeEndian.Uint64(request[8:]))
+	}
+	if n == 0 {
+		return
+	}
+	// The request or the whole mount may have gone meanwhile.
+	if _, err := unix.Write(c.device, out[:n]); err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENODEV) {
+		c.log.Warn("the kernel refused an answer", "opcode", opcode(request), "error", err)
+	}
+}
+
+func putOutHeader(message []byte, code int32, unique uint64) {
+	binary.NativeEndian.PutUint32(message, uint32(len(message)))
+	binary.NativeEndian.PutUint32(message[4:], uint32(code))
+	binary.NativeEndian.PutUint64(message[8:], unique)
+}
+
+// watch calls in a worker when none has listened for a while. It sleeps while the mount is idle.
+func (c *Connection) watch() {
+	for {
+		select {
+		case <-c.ended:
+			return
+		case <-c.wakeWatch:
+		}
+		for {
+			seen := c.received.Load()
+			time.Sleep(stallTime)
+			if c.received.Load() != seen {
+				continue
+			}
+			if c.listening.Load() {
+				break
+			}
+			c.summon()
+		}
+	}
+}
+
+func (c *Connection) end(cause error) {
+	c.ending.Do(func() {
+		if !errors.Is(cause, errStopped) && !errors.Is(cause, unix.ENODEV) {
+			c.log.Error("lost the connection to the kernel", "error", cause)
+		}
+		close(c.ended)
+		_, _ = unix.Write(c.stop, []byte{1, 1, 1, 1, 1, 1, 1, 1}) // An eventfd this far from full takes any count.
+	})
+}
+
+// Stop makes Wait return without an unmount.
+func (c *Connection) Stop() { c.end(errStopped) }
+
+// Wait returns after an unmount or Stop, once no request is in progress.
+func (c *Connection) Wait() {
+	<-c.ended
+	c.workers.Wait()
+}
+
+// Close fails all later use of the mount. Call it after Wait.
+func (c *Connection) Close() {
+	c.closeMu.Lock()
+	defer c.closeMu.Unlock()
+	c.closed = true
+	_, _ = unix.Close(c.device), unix.Close(c.stop) // Neither holds data.
+}
+
+// ForgetAttributes makes the kernel ask for an inode's attributes again. It must not be called from a request.
+func (c *Connection) ForgetAttributes(ino uint64) {
+	notice := make([]byte, outHeaderBytes+24)
+	putOutHeader(notice, invalidateInode, 0)
+	binary.NativeEndian.PutUint64(notice[outHeaderBytes:], ino)
+	// A negative offset leaves its pages cached.
+	binary.NativeEndian.PutUint64(notice[outHeaderBytes+8:], 1<<63)
+	c.closeMu.RLock()
+	defer c.closeMu.RUnlock()
+	if !c.closed {
+		_, _ = unix.Write(c.device, notice) // It fails for an inode that the kernel does not have, which is as good.
+	}
+}

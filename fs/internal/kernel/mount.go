@@ -1,0 +1,109 @@
+// Package kernel mounts a FUSE filesystem and carries its requests. go-fuse decodes and encodes them.
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// Device is the kernel's end of every connection.
+	Device = "/dev/fuse"
+	// Helper mounts and unmounts for ordinary users.
+	Helper = "fusermount3"
+	// MaxRequestBytes is the most that one request reads or writes.
+	MaxRequestBytes = 1 << 20
+)
+
+// Mount says what to mount where. The kernel checks permissions.
+type Mount struct {
+	Source, Point, Subtype string
+	// Flags are those of mount(2).
+	Flags      uintptr
+	AllowOther bool
+}
+
+// attach returns the descriptor that the mount's requests arrive on.
+func (m Mount) attach() (fd int, err error) {
+	options := fmt.Sprintf("default_permissions,max_read=%d", MaxRequestBytes)
+	if m.AllowOther {
+		options += ",allow_other"
+	}
+	if os.Geteuid() != 0 {
+		return m.attachByHelper(options)
+	}
+	if fd, err = unix.Open(Device, unix.O_RDWR|unix.O_CLOEXEC, 0); err != nil {
+		return 0, &os.PathError{Op: "open", Path: Device, Err: err}
+	}
+	options += fmt.Sprintf(",fd=%d,rootmode=%o,user_id=0,group_id=%d", fd, unix.S_IFDIR, os.Getegid())
+	if err := unix.Mount(m.Source, m.Point, "fuse."+m.Subtype, m.Flags, options); err != nil {
+		return 0, errors.Join(err, unix.Close(fd))
+	}
+	return fd, nil
+}
+
+// helperFlags leaves out nosuid and nodev, which the helper always sets.
+var helperFlags = map[uintptr]string{unix.MS_RDONLY: "ro", unix.MS_NOATIME: "noatime", unix.MS_NOEXEC: "noexec", unix.MS_SYNCHRONOUS: "sync"}
+
+// attachByHelper has the helper mount, and receives the descriptor over a socket.
+func (m Mount) attachByHelper(options string) (int, error) {
+	options += ",subtype=" + m.Subtype + ",fsname=" + strings.NewReplacer(`\`, `\\`, ",", `\,`).Replace(m.Source)
+	for flag, name := range helperFlags {
+		if m.Flags&flag != 0 {
+			options += "," + name
+		}
+	}
+	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return 0, err
+	}
+	defer unix.Close(pair[0])
+	theirs := os.NewFile(uintptr(pair[1]), "socket")
+	if err := errors.Join(runHelper(theirs, "-o", options, "--", m.Point), theirs.Close()); err != nil {
+		return 0, err
+	}
+	control := make([]byte, unix.CmsgSpace(4))
+	_, n, _, _, err := unix.Recvmsg(pair[0], make([]byte, 1), control, unix.MSG_CMSG_CLOEXEC)
+	if err != nil {
+		return 0, fmt.Errorf("hear from %s: %w", Helper, err)
+	}
+	if messages, _ := unix.ParseSocketControlMessage(control[:n]); len(messages) == 1 {
+		if fds, _ := unix.ParseUnixRights(&messages[0]); len(fds) == 1 {
+			return fds[0], nil
+		}
+	}
+	return 0, fmt.Errorf("%s sent no connection", Helper)
+}
+
+func runHelper(socket *os.File, args ...string) error {
+	command := exec.Command(Helper, args...)
+	command.Env = append(os.Environ(), "LC_ALL=C", "_FUSE_COMMFD=3")
+	command.ExtraFiles = []*os.File{socket}
+	output, err := command.CombinedOutput()
+	switch said := strings.TrimSpace(string(output)); {
+	case err == nil:
+		return nil
+	case strings.Contains(said, "resource busy"):
+		return unix.EBUSY
+	case said != "":
+		return errors.New(said)
+	}
+	return err
+}
+
+// Unmount fails with EBUSY if the mount is in use, unless it is lazy.
+func Unmount(point string, lazy bool) error {
+	flags, args := unix.UMOUNT_NOFOLLOW, "-u"
+	if lazy {
+		flags, args = flags|unix.MNT_DETACH, "-uz"
+	}
+	if os.Geteuid() == 0 {
+		return unix.Unmount(point, flags)
+	}
+	return runHelper(nil, args, "--", point)
+}
