@@ -64,8 +64,8 @@ func (s *Store) Write(ino uint64, offset int64, data []byte) error {
 	return err
 }
 
-// storeBatch encodes buffered runs, on all cores, and puts them in the file in one transaction.
-func (s *Store) storeBatch(ino uint64, runs []writeback.Run) error {
+// storeBatch encodes buffered runs, and puts them in the file in one transaction.
+func (s *Store) storeBatch(ino uint64, runs []writeback.Run, hurry bool) error {
 	var policy record.PolicyID
 	err := s.view(ino, func(tx *catalog.Tx, file *catalog.Node) error {
 		policy, _ = tx.PolicyOf(file)
@@ -74,7 +74,7 @@ func (s *Store) storeBatch(ino uint64, runs []writeback.Run) error {
 	if err != nil {
 		return ignoreDeleted(err)
 	}
-	stored, err := s.storeRuns(runs, policy)
+	stored, err := s.storeRuns(runs, policy, hurry)
 	for _, extent := range stored {
 		if extent.Length > 0 {
 			defer s.segments.Unpin(extent.Location)
@@ -104,7 +104,7 @@ func ignoreDeleted(err error) error {
 }
 
 // storeRuns returns the extents that it wrote, after an error too. That of a run of zeros is empty.
-func (s *Store) storeRuns(runs []writeback.Run, policy record.PolicyID) ([]record.Extent, error) {
+func (s *Store) storeRuns(runs []writeback.Run, policy record.PolicyID, hurry bool) ([]record.Extent, error) {
 	total := 0
 	for _, run := range runs {
 		total += len(run.Data)
@@ -125,7 +125,7 @@ func (s *Store) storeRuns(runs []writeback.Run, policy record.PolicyID) ([]recor
 		return nil
 	}
 	var helpers errgroup.Group
-	for range min(runtime.NumCPU(), len(runs), total/minBytesPerCore) - 1 {
+	for cores := min(runtime.NumCPU(), len(runs), total/minBytesPerCore); hurry && cores > 1; cores-- {
 		helpers.Go(work)
 	}
 	return stored, errors.Join(work(), helpers.Wait())

@@ -22,7 +22,8 @@ const (
 )
 
 // Sink stores a batch in one transaction. It must not keep the runs.
-type Sink func(ino uint64, runs []Run) error
+// hurry says that someone waits, or soon will: without it, other cores are best left to the writer.
+type Sink func(ino uint64, runs []Run, hurry bool) error
 
 // Buffers is the written data of all files that the index does not have yet.
 type Buffers struct {
@@ -43,6 +44,8 @@ type file struct {
 	open    bool
 	// finished counts the batches that have left.
 	finished int
+	// awaited is the count that a flush waits for.
+	awaited  int
 	flushing bool
 }
 
@@ -151,9 +154,9 @@ func (b *Buffers) finishOldest(ino uint64, f *file, upTo int) error {
 		b.mu.Unlock()
 		return nil
 	}
-	oldest := f.batches[0]
+	oldest, hurry := f.batches[0], len(f.batches) > 2 || f.awaited > f.finished
 	b.mu.Unlock()
-	if err := b.sink(ino, oldest.runs); err != nil {
+	if err := b.sink(ino, oldest.runs, hurry); err != nil {
 		return err
 	}
 
@@ -180,8 +183,8 @@ func (b *Buffers) closeAll(ino uint64) (f *file, upTo int) {
 	if f = b.files[ino]; f == nil {
 		return nil, 0
 	}
-	f.open = false
-	return f, f.finished + len(f.batches)
+	f.open, f.awaited = false, f.finished+len(f.batches)
+	return f, f.awaited
 }
 
 // Flush sends all that was written to a file so far to the sink.

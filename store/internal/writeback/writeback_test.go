@@ -13,7 +13,7 @@ func TestRunsAreDisjointAndStayInTheirCells(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	for range 300 {
 		got, want := make([]byte, size), make([]byte, size)
-		buffers := New(func(_ uint64, runs []Run) error {
+		buffers := New(func(_ uint64, runs []Run, _ bool) error {
 			end := int64(-1)
 			for _, run := range runs {
 				if run.Start < end || run.Start == end && end%cell != 0 || run.Start/cell != (run.End()-1)/cell {
@@ -38,7 +38,7 @@ func TestRunsAreDisjointAndStayInTheirCells(t *testing.T) {
 
 func TestFastWritersAreSlowedDown(t *testing.T) {
 	for _, files := range []uint64{1, 1000} {
-		buffers := New(func(uint64, []Run) error { time.Sleep(100 * time.Microsecond); return nil })
+		buffers := New(func(uint64, []Run, bool) error { time.Sleep(100 * time.Microsecond); return nil })
 		data := make([]byte, 64<<10)
 		for i := range uint64(4000) {
 			if _, err := buffers.MakeRoom(i % files); err != nil {
@@ -55,7 +55,7 @@ func TestFastWritersAreSlowedDown(t *testing.T) {
 
 func TestDataIsKeptUntilItIsStored(t *testing.T) {
 	failure := errors.New("full")
-	buffers := New(func(uint64, []Run) error { return failure })
+	buffers := New(func(uint64, []Run, bool) error { return failure })
 	buffers.Write(1, 5, []byte("data"), 64)
 	if err := buffers.FlushAll(); !errors.Is(err, failure) || string(buffers.Copies(1, 6, 64)[0].Data) != "ata" {
 		t.Errorf("got %v and %v", err, buffers.Copies(1, 6, 64))
