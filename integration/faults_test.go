@@ -31,6 +31,19 @@ func TestFullDisk(t *testing.T) {
 	s.sh(`bczfs fsck small/data`)
 }
 
+func TestLargeDeletionOnADiskWithNoFreeBlock(t *testing.T) {
+	s := newSite(t)
+	s.must(harness.MountLoop(s.path("small"), "ext4", "64M", "rw"))
+	s.data = s.path("small/data")
+	s.mount("-o", "paused")
+	s.sh(`mkdir mnt/many; head -c 16M /dev/urandom | split -a 4 -b 2k - mnt/many/`)
+	s.remount()
+	s.sh(`for n in 1 2 3; do dd if=/dev/zero of=small/other$n bs=1k 2>/dev/null || sync -f small; done
+		rm -r mnt/many; sync mnt; dd if=/dev/urandom of=mnt/more bs=1M count=4 conv=fsync`)
+	s.unmount()
+	s.sh(`bczfs fsck small/data`)
+}
+
 func TestDamageIsReportedAndRepaired(t *testing.T) {
 	s := newSite(t)
 	s.mount()

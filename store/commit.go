@@ -14,7 +14,8 @@ import (
 
 const (
 	// maxBacklog is how many changed records may wait in memory before their writer helps to store them.
-	maxBacklog = 1 << 17
+	maxBacklog        = 1 << 17
+	maxStarvedRecords = 256
 	// recordBytes is a generous guess at a changed record's cost in journal and tree.
 	recordBytes = 256
 	// nodeBytes is what a new name or attribute is admitted as.
@@ -83,6 +84,12 @@ func (s *Store) admit(bytes int64) error {
 		return nil
 	}
 	return errNoSpace
+}
+
+// starved reports whether the disk is so full that deletions must free their space
+// as they go: a whole second of them would not fit in the reserve.
+func (s *Store) starved() bool {
+	return s.index.Uncommitted() > maxStarvedRecords && s.space.Room(space.Checkpoint) < 0
 }
 
 // rescue does at once what would soon free space anyway, so that a write straight after rm succeeds.

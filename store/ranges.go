@@ -1,10 +1,12 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"time"
 
 	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/collector"
 	"bczfs/store/internal/record"
 )
 
@@ -22,9 +24,13 @@ func stepEnd(tx *catalog.Tx, ino uint64, from, to int64) int64 {
 	return to
 }
 
+var errTooMany = errors.New("too many slices for one step")
+
 // punch makes [from, to) a hole, in steps from the end, and calls done inside each step with where it began.
 func (s *Store) punch(ino uint64, from, to int64, done func(tx *catalog.Tx, file *catalog.Node, from int64)) error {
-	errTooMany := errors.New("too many slices for one step")
+	if s.starved() {
+		s.warn("free space", s.collector.Run(context.Background(), collector.DeleteOnly))
+	}
 	err := s.edit(ino, func(tx *catalog.Tx, file *catalog.Node) error {
 		if file.IsFile() {
 			if to = min(to, file.Size); stepEnd(tx, ino, from, to) < to {

@@ -86,6 +86,13 @@ func (db *DB) Backlog() int {
 	return db.overlay.Len()
 }
 
+// Uncommitted returns the number of records that the next commit will write.
+func (db *DB) Uncommitted() int {
+	db.mu.RLock()
+	defer db.mu.RUnlock()
+	return len(db.touched)
+}
+
 // Commit makes all changes so far durable. Callers that wait here share the next commit.
 func (db *DB) Commit() error {
 	db.commitMu.Lock()
