@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"math"
 	"time"
 
 	"bczfs/bicrit/internal/cost"
@@ -75,7 +74,7 @@ func (e *Encoder) Greedy(dst, src []byte) ([]byte, Report, error) {
 		return dst, Report{}, err
 	}
 	block, work := e.greedy.Append(dst, src)
-	report := Report{Size: len(block) - len(dst), Predicted: duration(e.model.Time(&work))}
+	report := Report{Size: len(block) - len(dst), Predicted: time.Duration(e.model.Predict(&work))}
 	report.Incompressible = report.Size == len(src) && e.greedy.Incompressible(src)
 	return block, report, nil
 }
@@ -92,24 +91,25 @@ func (e *Encoder) Optimal(ctx context.Context, dst, src []byte, bound Bound) ([]
 	goal := bound.goal(len(src))
 	goal.Epsilon = e.epsilon
 
-	var block []byte
-	var result solve.Result
 	if e.greedy.Incompressible(src) {
-		block, result = append(dst, src...), solve.Stored(len(src), &e.model, goal)
-	} else {
-		if e.solver == nil {
-			e.solver = new(solve.Solver)
-		}
-		var err error
-		if block, result, err = e.solver.Append(ctx, dst, src, &e.model, goal); err != nil {
-			return dst, Report{}, err
-		}
+		return append(dst, src...), e.report(len(src), solve.Stored(len(src), &e.model, goal)), nil
 	}
-	return block, Report{
-		Size: len(block) - len(dst), LowerBound: result.LowerBound,
-		Bound: duration(result.Bound), Predicted: duration(e.model.Time(&result.Work)),
+	if e.solver == nil {
+		e.solver = new(solve.Solver)
+	}
+	block, result, err := e.solver.Append(ctx, dst, src, &e.model, goal)
+	if err != nil {
+		return dst, Report{}, err
+	}
+	return block, e.report(len(block)-len(dst), result), nil
+}
+
+func (e *Encoder) report(size int, result solve.Result) Report {
+	return Report{
+		Size: size, LowerBound: result.LowerBound,
+		Bound: time.Duration(result.Bound), Predicted: time.Duration(e.model.Predict(&result.Work)),
 		Missed: result.Missed, Incompressible: result.Incompressible,
-	}, nil
+	}
 }
 
 func (e *Encoder) check(src []byte) error {
@@ -118,5 +118,3 @@ func (e *Encoder) check(src []byte) error {
 	}
 	return e.invalid
 }
-
-func duration(nanos float64) time.Duration { return time.Duration(math.Ceil(nanos)) }

@@ -188,6 +188,20 @@ func TestAwkwardInputShrinks(t *testing.T) {
 	}
 }
 
+// Huffman prices favour the kind of parse that they came from, so a search
+// that starts from literals can end far from the smallest parse.
+func TestLevelOneIsTheSmallest(t *testing.T) {
+	e := bicrit.NewEncoder(bicrit.Options{})
+	for seed := range uint64(40) {
+		r := sample.Source(seed)
+		data := slices.Concat(sample.Letters(r, anySize(r, 20<<10), 2+r.IntN(4)), sample.Fibonacci(anySize(r, 4<<10)), sample.Any(r, anySize(r, 20<<10)))
+		smallest, other := optimal(t, e, data, bicrit.Level(1)), optimal(t, e, data, bicrit.Level(0.6))
+		if smallest.Size > other.Size*103/100+2 {
+			t.Errorf("seed %d: %d bytes at level 1, %d at 0.6", seed, smallest.Size, other.Size)
+		}
+	}
+}
+
 func TestBlocksDoNotDependOnEarlierOnes(t *testing.T) {
 	used := bicrit.NewEncoder(bicrit.Options{})
 	for seed := range uint64(30) {

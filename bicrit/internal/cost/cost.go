@@ -3,6 +3,7 @@
 package cost
 
 import (
+	"math"
 	"math/bits"
 
 	"bczfs/bicrit/internal/format"
@@ -77,6 +78,10 @@ func (m *Model) Time(w *Work) float64 {
 	}
 	return total
 }
+
+// Predict is Time in whole nanoseconds. It rounds up, but not for the error of
+// floating point, so a sum that met a bound in another order still meets it.
+func (m *Model) Predict(w *Work) float64 { return max(math.Ceil(m.Time(w)-1e-4), 0) }
 
 // Add counts more work.
 func (w *Work) Add(more Work) {

@@ -107,7 +107,8 @@ func (c *Chunk) runToken(t Token) byte {
 }
 
 func (c *Chunk) appendLength(value uint32) {
-	lengths := append(c.Streams[Lengths], byte(min(value, LongEscape)))
+	lengths := c.Streams[Lengths]
+	lengths = append(lengths, byte(min(value, LongEscape)))
 	if value >= LongEscape {
 		lengths = binary.AppendUvarint(lengths, uint64(value-LongEscape))
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 
+	"bczfs/bicrit/internal/cost"
 	"bczfs/bicrit/internal/format"
 	"bczfs/bicrit/internal/huffman"
 )
@@ -150,11 +151,15 @@ func (s *Solver) dual(ctx context.Context, l limit, epsilon float64) (basis, err
 // settleTables fixes which Huffman tables the split chunk has, if its two
 // points differ in that. A mix of them pays for a whole table and not a share,
 // which no λ can see, so each set of tables is tried and the best one kept.
+// Being stored or not is a choice of the same kind.
 func (s *Solver) settleTables(b *basis, l limit, tolerance float64) bool {
 	if b.split < 0 || b.share == 0 || s.frontiers[b.split].tables != anyTables {
 		return false
 	}
 	hidden := 0.0
+	if fast := b.points[b.split]; fast.path == nil {
+		hidden = (1 - b.share) * (float64(format.MinHeader) + b.lambda*s.model[cost.Chunk])
+	}
 	for stream, count := range b.small.coding {
 		if count > 0 && b.points[b.split].coding[stream] == 0 {
 			// The table's time comes out of that for coding symbols.
@@ -166,11 +171,11 @@ func (s *Solver) settleTables(b *basis, l limit, tolerance float64) bool {
 		return false
 	}
 	f := &s.frontiers[b.split]
-	best, bestOutcome := noTables, outcome{}
-	for f.tables = noTables; f.tables <= allTables; f.tables++ {
+	best, bestOutcome := onlyStored, outcome{}
+	for f.tables = onlyStored; f.tables <= allTables; f.tables++ {
 		f.rebuild()
 		trial := s.peak(l)
-		if o := trial.mixed(); f.tables == noTables || l.prefers(o, bestOutcome) {
+		if o := trial.mixed(); f.tables == onlyStored || l.prefers(o, bestOutcome) {
 			best, bestOutcome = f.tables, o
 		}
 	}
@@ -207,10 +212,13 @@ func (s *Solver) lowerBoundFor(answer outcome, l limit) float64 {
 	return s.lowerBound(max(answer.time, l.time))
 }
 
-// cut adds every chunk's shortest path at lambda to its frontier.
+// cut adds every chunk's shortest path at lambda to its frontier, at the prices
+// of the chunk's best known point there.
 func (s *Solver) cut(ctx context.Context, lambda float64) error {
 	for chunk := range s.graphs {
-		if err := s.cutChunk(ctx, chunk, lambda); err != nil {
+		g := &s.graphs[chunk]
+		s.priceLike(g, g, s.frontiers[chunk].lightest(lambda))
+		if _, err := s.search(ctx, chunk, lambda); err != nil {
 			return err
 		}
 	}
@@ -218,40 +226,27 @@ func (s *Solver) cut(ctx context.Context, lambda float64) error {
 	return nil
 }
 
-func (s *Solver) cutChunk(ctx context.Context, chunk int, lambda float64) error {
+// search adds a chunk's shortest path at the current prices to its frontier.
+func (s *Solver) search(ctx context.Context, chunk int, lambda float64) (*path, error) {
 	if err := ctx.Err(); err != nil {
-		return err
+		return nil, err
 	}
 	g, f := &s.graphs[chunk], &s.frontiers[chunk]
-	s.freezePrices(chunk, lambda)
-	f.paths = append(f.paths, s.measure(g, s.paths.shortest(g, &s.prices, lambda)))
+	found := s.measure(g, s.paths.shortest(g, &s.prices, lambda))
+	f.paths = append(f.paths, found)
 	f.rebuild()
 	if len(s.graphs) > fewChunks {
 		f.dropIdle()
 	}
-	return nil
-}
-
-// freezePrices prices a chunk's edges as in its best known point at lambda.
-func (s *Solver) freezePrices(chunk int, lambda float64) {
-	g, guide := &s.graphs[chunk], chunk
-	unparsed := len(s.frontiers[chunk].paths) == 0
-	if unparsed && chunk > 0 {
-		guide--
-	}
-	if known := s.frontiers[guide].lightest(lambda); known.path != nil {
-		s.priceLike(g, &s.graphs[guide], known)
-		return
-	}
-	var stats statistics
-	if lambda == 0 && unparsed {
-		stats[format.Literals] = new(huffman.Count(g.data()))
-	}
-	s.prices.set(&s.model, format.DefaultLayout(len(g.block)), stats)
+	return found, nil
 }
 
 // priceLike prices the edges of g as they are in a point of guide.
 func (s *Solver) priceLike(g, guide *graph, known point) {
+	if known.path == nil || len(known.path.parse) == 1 && known.coding == (format.Coding{}) {
+		s.prices.set(&s.model, format.DefaultLayout(len(g.block)), statistics{})
+		return
+	}
 	layout := known.path.layout
 	if known.coding != (format.Coding{}) {
 		s.chunk.Split(guide.data(), known.path.parse, layout, false)

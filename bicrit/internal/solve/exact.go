@@ -21,7 +21,7 @@ const (
 	swapSlack = 16
 	// The search gives up on more input or more partial paths than this.
 	maxExactInput = 32 << 10
-	maxPartials   = 1 << 15
+	maxPartials   = 1 << 17
 )
 
 // arc is an edge of the graph in which node 2·i is the boundary between tokens

@@ -35,9 +35,12 @@ const (
 func (s *Solver) tryFilter(ctx context.Context, src []byte) error {
 	f := &s.filter
 	*f = filter{data: append(f.data[:0], src...), scratch: f.scratch}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
 	counts := x86.Apply(f.data, !cpu.Assembly)
 	if counts.Rewritten <= len(src)/maxSiteSpacing {
-		return nil
+		return ctx.Err()
 	}
 	var sizes [2]int
 	for i, data := range [][]byte{src, f.data} {
@@ -69,7 +72,8 @@ func (s *Solver) worthSwitching(filtered bool, a *attempt, epsilon float64) bool
 	}
 	shift := outcome{-s.filter.gain, s.filter.time}
 	if filtered {
-		shift = outcome{}.minus(shift)
+		// The greedy encoder may see a small gain where there is none.
+		shift = outcome{s.filter.gain - a.size/25, -s.filter.time}
 	}
 	other := s.peak(limit{a.limit.minus(shift), a.limit.bySize})
 	guess := other.mixed().plus(shift)

@@ -67,13 +67,13 @@ type point struct {
 }
 
 // tables is a set of streams, a bit each, whose Huffman tables a chunk is made
-// to pay for, while it may have no others; or else anyTables.
+// to pay for, while it may have no others; or else one of the negative values.
 type tables int
 
 const (
-	noTables  tables = 0
-	allTables tables = 1<<format.StreamCount - 1
-	anyTables tables = -1
+	anyTables  tables = -2 // or stored
+	onlyStored tables = -1
+	allTables  tables = 1<<format.StreamCount - 1
 )
 
 // appendPoints appends the path raw, and then with one more stream coded each,
@@ -106,6 +106,11 @@ func (p *path) appendPoints(points []point, allowed tables) []point {
 	return points
 }
 
+// smallest returns the path with every stream coded that gains by it.
+func (p *path) smallest() point {
+	return p.codedLike(point{coding: p.symbols})
+}
+
 // codedLike returns the path with the streams coded that another point codes.
 func (p *path) codedLike(other point) point {
 	result := point{outcome: p.raw, path: p}
@@ -129,11 +134,13 @@ type frontier struct {
 
 func (f *frontier) rebuild() {
 	var points []point
-	if f.tables == anyTables || f.tables == noTables {
+	if f.tables == anyTables || f.tables == onlyStored {
 		points = append(points, point{outcome: f.stored})
 	}
 	for _, p := range f.paths {
-		points = p.appendPoints(points, f.tables)
+		if f.tables != onlyStored {
+			points = p.appendPoints(points, f.tables)
+		}
 	}
 	slices.SortStableFunc(points, func(a, b point) int {
 		return cmp.Or(cmp.Compare(a.time, b.time), cmp.Compare(a.size, b.size))
@@ -152,14 +159,13 @@ func (f *frontier) rebuild() {
 	f.hull = hull
 }
 
-// dropIdle forgets the paths that have no point on the hull.
+// dropIdle forgets the older paths that have no point on the hull.
 func (f *frontier) dropIdle() {
-	if len(f.paths) > 1 {
-		newest := f.paths[len(f.paths)-1]
-		f.paths = slices.DeleteFunc(f.paths, func(p *path) bool {
-			return p != newest && !slices.ContainsFunc(f.hull, func(q point) bool { return q.path == p })
-		})
-	}
+	newest := f.paths[len(f.paths)-1]
+	f.paths = slices.DeleteFunc(f.paths, func(p *path) bool {
+		// A path of one token takes no room, and is the fastest that is not stored.
+		return p != newest && len(p.parse) > 1 && !slices.ContainsFunc(f.hull, func(q point) bool { return q.path == p })
+	})
 }
 
 // lightest returns the best known point at lambda.

@@ -92,9 +92,7 @@ func (p *prices) setTokens(h *huffman.Histogram) {
 type tokenBits struct {
 	match                       [format.Classes][format.LengthCodes]float64
 	newLiterals, repeatLiterals [format.LiteralCodes]float64
-	// inLongRun is what a literal takes more, or less, for being in a long run.
-	inLongRun         price
-	shortRun, longRun float64
+	shortRun, longRun           float64
 }
 
 var rawTokenBits = func() tokenBits {

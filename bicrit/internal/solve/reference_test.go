@@ -17,8 +17,8 @@ import (
 // others, so that only the parse matters.
 var testModel = cost.Model{
 	cost.Block: 1 << 20, cost.Chunk: -1 << 20, cost.HuffmanTable: 1e7, cost.HuffmanSymbol: 1,
-	cost.Token: 1, cost.Literal: 0.125, cost.StoredByte: 0.0625, cost.LongRun: 2, cost.LongMatch: 1,
-	cost.Distance: 0.5, 3, 6, 7, 8, 9, 10, 11,
+	cost.Token: 16, cost.Literal: 2, cost.StoredByte: 1, cost.LongRun: 32, cost.LongMatch: 16,
+	cost.Distance: 8, 48, 96, 112, 128, 144, 160, 176,
 }
 
 func newSolver(tb testing.TB, data []byte, model cost.Model) *Solver {

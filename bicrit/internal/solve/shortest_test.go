@@ -39,7 +39,7 @@ func TestShortestEqualsBruteForceOnAllShortStrings(t *testing.T) {
 				t.Fatal(err)
 			}
 			front := bruteForce(data, &s.prices)
-			for _, lambda := range []float64{0, 0.5, 8} {
+			for _, lambda := range []float64{0, 1.0 / 32, 0.5} {
 				want := math.Inf(1)
 				for _, p := range front {
 					want = min(want, p.weight(lambda))

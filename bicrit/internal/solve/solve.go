@@ -11,7 +11,6 @@ package solve
 
 import (
 	"context"
-	"math"
 
 	"bczfs/bicrit/internal/cost"
 	"bczfs/bicrit/internal/format"
@@ -28,7 +27,7 @@ const (
 	Size              // bytes
 )
 
-// Goal is the bound of one solve.
+// Goal is the bound of one solve. A time or a size is a whole number.
 type Goal struct {
 	Kind  Kind
 	Value float64
@@ -46,14 +45,9 @@ type Result struct {
 	Incompressible bool
 }
 
-const (
-	// chunkSize weighs the cost of a chunk's header and tables against their
-	// fit to data that changes.
-	chunkSize = 128 << 10
-	// fastestRate sets level 0: the most bits that it spends to save the time
-	// of one token. Without a limit the fastest parse is no compression at all.
-	fastestRate = 32
-)
+// chunkSize weighs the cost of a chunk's header and tables against their fit to
+// data that changes.
+const chunkSize = 128 << 10
 
 // Solver keeps its buffers from one block to the next.
 type Solver struct {
@@ -63,7 +57,6 @@ type Solver struct {
 	graphs    []graph
 	frontiers []frontier
 	searched  []float64 // the λ of each cut so far
-	noSaving  bool      // even the smallest parse is no smaller than the block
 
 	finder finder
 	paths  pathFinder
@@ -131,6 +124,7 @@ func (s *Solver) attempt(ctx context.Context, dst, src []byte, goal Goal, filter
 	if err != nil {
 		return dst, attempt{}, err
 	}
+	smallest := s.lightest(0).size // before the dual narrows any chunk's choices
 	b, err := s.dual(ctx, l, goal.Epsilon)
 	if err != nil {
 		return dst, attempt{}, err
@@ -143,16 +137,16 @@ func (s *Solver) attempt(ctx context.Context, dst, src []byte, goal Goal, filter
 	if err != nil {
 		return dst, attempt{}, err
 	}
-	a := attempt{Result{Work: work}, outcome{len(out) - len(dst), s.model.Time(&work)}, l}
+	a := attempt{Result{Work: work}, outcome{len(out) - len(dst), s.model.Predict(&work)}, l}
 	stored := cost.Stored(len(src))
-	if plain := (outcome{len(src), s.model.Time(&stored)}); a.size >= len(src) || l.prefers(plain, a.outcome) {
+	if plain := (outcome{len(src), s.model.Predict(&stored)}); a.size >= len(src) || l.prefers(plain, a.outcome) {
 		out, a.outcome, a.Work = append(out[:len(dst)], src...), plain, stored
 	}
 	a.Bound, a.Missed, a.LowerBound = l.time, !l.allows(a.outcome), min(int(lowerBound), a.size)
 	if l.bySize {
 		a.Bound = a.time
 	}
-	a.Incompressible = s.noSaving && a.size == len(src)
+	a.Incompressible = smallest >= len(src) && a.size == len(src)
 	return out, a, nil
 }
 
@@ -175,78 +169,6 @@ func (s *Solver) buildGraphs(ctx context.Context, src []byte) error {
 }
 
 func chunkStart(size, count, i int) int { return min((size+count-1)/count*i, size) }
-
-// findLimit searches the two ends of the frontier, as far as the goal needs
-// them, and turns a level into the time that lies between theirs.
-func (s *Solver) findLimit(ctx context.Context, goal Goal, filtered bool) (limit, error) {
-	if goal.Kind == Level {
-		// The time to open a chunk would alone make a small one stored at low
-		// levels. Charging it to both leaves the choice to the data.
-		for i := range s.frontiers {
-			s.frontiers[i].stored.time += s.model[cost.Chunk]
-			s.frontiers[i].rebuild()
-		}
-	}
-	// Prices come from a parse. Each chunk starts from those of the chunk
-	// before, so the first needs a parse to start from.
-	if err := s.cutChunk(ctx, 0, 0); err != nil {
-		return limit{}, err
-	}
-	if err := s.cut(ctx, 0); err != nil {
-		return limit{}, err
-	}
-	l := limit{outcome{int(goal.Value), goal.Value}, goal.Kind == Size}
-	// If the smallest parse is the answer, it is worth settling its prices.
-	if goal.Kind == Level && goal.Value == 1 || goal.Kind != Level && l.allows(s.lightest(0)) != l.bySize {
-		if err := s.cut(ctx, 0); err != nil {
-			return l, err
-		}
-	}
-	if err := s.addGreedyPaths(ctx); err != nil {
-		return l, err
-	}
-	smallest := s.lightest(0)
-	s.noSaving = smallest.size >= s.finder.size
-	if goal.Kind != Level {
-		return l, nil
-	}
-	slowest, fastest := smallest.time, smallest.time
-	if goal.Value < 1 {
-		lambda := s.lambdaFor(fastestRate)
-		if err := s.cut(ctx, lambda); err != nil {
-			return l, err
-		}
-		slowest, fastest = s.lightest(0).time, s.lightest(lambda).time
-	}
-	// The scale runs from the fastest parse without the filter to the
-	// smallest with it, whichever of the two this attempt is.
-	if filtered {
-		fastest -= s.filter.time
-	} else {
-		slowest += s.filter.time
-	}
-	// Levels 0 and 1 land right on a point, which rounding must not rule out.
-	l.time = math.Ceil(fastest + goal.Value*(slowest-fastest) + 0.01)
-	return l, nil
-}
-
-// addGreedyPaths offers each chunk its greedy parse. The finder stops at the
-// nearest nice match, so on very repetitive data that parse can be the better.
-func (s *Solver) addGreedyPaths(ctx context.Context) error {
-	s.quick.Reset(s.finder.size)
-	for i := range s.graphs {
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		g, f := &s.graphs[i], &s.frontiers[i]
-		parse := s.quick.Parse(g.block, g.start)
-		if len(parse) <= len(g.data())/niceLength {
-			f.paths = append(f.paths, s.measure(g, parse))
-			f.rebuild()
-		}
-	}
-	return nil
-}
 
 // lambdaFor returns the λ at which the time of an ordinary token is worth the
 // given bits: a unit that keeps levels alike on fast and slow machines.
@@ -278,7 +200,7 @@ func (s *Solver) write(ctx context.Context, dst []byte, points []point, work *co
 // Stored returns the result for a block known to be incompressible.
 func Stored(size int, model *cost.Model, goal Goal) Result {
 	result := Result{LowerBound: size, Work: cost.Stored(size), Incompressible: true}
-	time := model.Time(&result.Work)
+	time := model.Predict(&result.Work)
 	result.Bound, result.Missed = time, goal.Kind == Size && float64(size) > goal.Value
 	if goal.Kind == Time {
 		result.Bound, result.Missed = goal.Value, time > goal.Value

@@ -34,7 +34,7 @@ func optimumWithin(front []price, time float64) float64 {
 // at most T, and size at most the optimum for T - 2·tmax, plus smax.
 func TestSwapMeetsTheGuarantee(t *testing.T) {
 	// The dearest token apart from its literals, in testModel and at these sizes.
-	const tmax, smax = 1 + 6 + 1, 4
+	const tmax, smax = 16 + 96 + 16, 4
 	swapped := 0
 	for seed := range uint64(40) {
 		data := smallInput(seed)
@@ -84,12 +84,12 @@ func TestExactSearchReachesTheOptimum(t *testing.T) {
 				continue
 			}
 			// Pruning can cost an extra bit of length, which can round to a byte.
-			got, result := solve(t, &s, data, testModel, Goal{Kind: Time, Value: best.nanos + 0.01, Epsilon: 1e-6})
+			got, result := solve(t, &s, data, testModel, Goal{Kind: Time, Value: best.nanos, Epsilon: 1e-6})
 			if result.Missed || got.size > optimum+1 || result.LowerBound < got.size-1 {
 				t.Errorf("seed %d within %v: %+v, bound %d, want %d bytes", seed, best.nanos, got, result.LowerBound, optimum)
 			}
 			got, result = solve(t, &s, data, testModel, Goal{Kind: Size, Value: float64(optimum + 1), Epsilon: 1e-6})
-			if result.Missed || got.time > best.nanos+0.01 {
+			if result.Missed || got.time > best.nanos {
 				t.Errorf("seed %d within %d bytes: %+v, want time %v", seed, optimum+1, got, best.nanos)
 			}
 		}
@@ -103,7 +103,7 @@ func TestEveryJointGivesAValidParse(t *testing.T) {
 		s := newSolver(t, data, testModel)
 		s.prices.set(&s.model, format.DefaultLayout(len(data)), statistics{})
 		points := []point{{}}
-		for _, lambda := range []float64{0, 2} {
+		for _, lambda := range []float64{0, 0.125} {
 			points = append(points, point{path: s.measure(&s.graphs[0], s.paths.shortest(&s.graphs[0], &s.prices, lambda))})
 		}
 		for _, front := range points {

@@ -23,7 +23,7 @@ const maxReswaps = 3
 // closeGap gives the split chunk of a basis its one point.
 //
 // Two parses can be equally light and yet use tokens so differently that no one
-// Huffman code suits their join. If that is not good enough, the
+// Huffman code suits their join. If the result is not within epsilon, the
 // chunk is parsed at the prices of the join, to find a nearer pair.
 func (s *Solver) closeGap(ctx context.Context, b *basis, whole limit, epsilon float64) {
 	g, fast, small := &s.graphs[b.split], b.points[b.split], b.small
@@ -42,7 +42,8 @@ func (s *Solver) closeGap(ctx context.Context, b *basis, whole limit, epsilon fl
 			break
 		}
 		s.priceLike(g, g, joined)
-		between := s.measure(g, s.paths.shortest(g, &s.prices, slope(fast.outcome, small.outcome))).codedLike(joined)
+		parse := s.paths.shortest(g, &s.prices, slope(fast.outcome, small.outcome))
+		between := s.measure(g, parse).codedLike(joined)
 		if between.time <= fast.time || between.time >= small.time || between.size >= fast.size || between.size <= small.size {
 			break
 		}
@@ -145,13 +146,13 @@ func prefix(parse []format.Token, at int, dst []format.Token) (head []format.Tok
 	for ; whole < len(parse) && parse[whole].Span() <= at; whole++ {
 		at -= parse[whole].Span()
 	}
-	head = append(dst, parse[:whole]...)
+	dst = append(dst, parse[:whole]...)
 	if whole < len(parse) && at >= int(parse[whole].Literals)+format.MinMatch {
 		t := parse[whole]
 		t.Length = uint32(at) - t.Literals
-		return append(head, t), 0
+		return append(dst, t), 0
 	}
-	return head, uint32(at)
+	return dst, uint32(at)
 }
 
 // appendSuffix appends some literals and then the part of a parse from a

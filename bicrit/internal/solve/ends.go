@@ -1,0 +1,125 @@
+package solve
+
+import (
+	"context"
+	"math"
+
+	"bczfs/bicrit/internal/cost"
+	"bczfs/bicrit/internal/format"
+	"bczfs/bicrit/internal/huffman"
+)
+
+// The dual starts from the two ends of the frontier, and a level is a time
+// between theirs.
+
+// fastestRate sets level 0: the most bits that it spends to save the time of
+// one token. Without a limit the fastest parse is no compression at all.
+const fastestRate = 32
+
+// tinyChunk is a size at which Huffman tables are too large a part of a chunk
+// for prices that leave them out to be trusted.
+const tinyChunk = 1 << 10
+
+// findLimit searches the ends as far as the goal needs them, and returns it as
+// a time or a size.
+func (s *Solver) findLimit(ctx context.Context, goal Goal, filtered bool) (limit, error) {
+	if goal.Kind == Level {
+		// The time to open a chunk would alone make a small one stored at low
+		// levels. Charging it to both leaves the choice to the data.
+		for i := range s.frontiers {
+			s.frontiers[i].stored.time += s.model[cost.Chunk]
+			s.frontiers[i].rebuild()
+		}
+	}
+	if err := s.findSmallest(ctx); err != nil {
+		return limit{}, err
+	}
+	l := limit{outcome{int(goal.Value), goal.Value}, goal.Kind == Size}
+	// If the smallest parse is the answer, it is worth settling its prices.
+	if goal.Kind == Level && goal.Value == 1 || goal.Kind != Level && l.allows(s.lightest(0)) != l.bySize {
+		if err := s.cut(ctx, 0); err != nil {
+			return l, err
+		}
+	}
+	if goal.Kind != Level {
+		return l, nil
+	}
+
+	lambda := 0.0
+	if goal.Value < 1 {
+		lambda = s.lambdaFor(fastestRate)
+		if err := s.cut(ctx, lambda); err != nil {
+			return l, err
+		}
+	}
+	slowest, fastest := s.lightest(0).time, s.lightest(lambda).time
+	// The scale runs from the fastest parse without the filter to the
+	// smallest with it, whichever of the two this attempt is.
+	if filtered {
+		fastest -= s.filter.time
+	} else {
+		slowest += s.filter.time
+	}
+	// Levels 0 and 1 land right on a point, which rounding must not rule out.
+	l.time = math.Ceil(fastest + goal.Value*(slowest-fastest) + roundingRoom)
+	return l, nil
+}
+
+// findSmallest makes the first cut, at λ = 0.
+//
+// Huffman prices come from a parse and favour parses like it, so where the
+// search starts decides where it ends. Each chunk starts from the one before,
+// which is nearly always right. Where a parse of quite another kind could be
+// smaller, it starts from there too.
+func (s *Solver) findSmallest(ctx context.Context) error {
+	s.quick.Reset(s.finder.size)
+	for chunk := range s.graphs {
+		g, f := &s.graphs[chunk], &s.frontiers[chunk]
+		size := len(g.data())
+		allLiterals := s.measure(g, []format.Token{{Literals: uint32(size)}})
+		byLiterals := allLiterals.smallest().size
+		var err error
+		startedByLiterals := chunk == 0 || s.frontiers[chunk-1].lightest(0).path == nil
+		if startedByLiterals {
+			err = s.startAfresh(ctx, chunk, statistics{format.Literals: new(huffman.Count(g.data()))})
+		} else {
+			s.priceLike(g, &s.graphs[chunk-1], s.frontiers[chunk-1].lightest(0))
+			_, err = s.search(ctx, chunk, 0)
+		}
+
+		switch best := f.lightest(0); {
+		case err != nil:
+		case best.path == nil || best.path.symbols[format.Literals] > size/3 || startedByLiterals && best.size < tinyChunk:
+			err = s.startAfresh(ctx, chunk, statistics{})
+		case !startedByLiterals && byLiterals < best.size*5/4:
+			err = s.startAfresh(ctx, chunk, statistics{format.Literals: new(huffman.Count(g.data()))})
+		}
+		if err != nil {
+			return err
+		}
+
+		f.paths = append(f.paths, allLiterals)
+		// The finder stops at the nearest nice match, so on very repetitive
+		// data the greedy parse can be the better.
+		if parse := s.quick.Parse(g.block, g.start); len(parse) <= size/niceLength {
+			f.paths = append(f.paths, s.measure(g, parse))
+		}
+		f.rebuild()
+	}
+	s.searched = append(s.searched, 0)
+	return nil
+}
+
+// startAfresh parses a chunk at prices that owe nothing to a parse, and then at
+// the prices of that parse.
+func (s *Solver) startAfresh(ctx context.Context, chunk int, stats statistics) error {
+	g := &s.graphs[chunk]
+	s.prices.set(&s.model, format.DefaultLayout(len(g.block)), stats)
+	first, err := s.search(ctx, chunk, 0)
+	if err != nil {
+		return err
+	}
+	s.priceLike(g, g, first.smallest())
+	_, err = s.search(ctx, chunk, 0)
+	return err
+}
