@@ -2,6 +2,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +18,7 @@ import (
 	"bczfs/bicrit"
 	"bczfs/cmd/bczfs/internal/mountopts"
 	"bczfs/fs"
+	"bczfs/store"
 )
 
 // A detached daemon is this program run again with childVariable set. It shares its parent's
@@ -74,7 +76,7 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	}
 	log := slog.New(slog.NewTextHandler(logFile, nil)).With("mount", point)
 	options.Store.Log, options.Store.Model = log, models(log)
-	tuneRuntime()
+	tuneRuntime(cmp.Or(options.Store.CacheBytes, store.DefaultCacheBytes))
 	// A closed terminal or log pipe must not end the daemon with data unsaved.
 	signal.Ignore(syscall.SIGPIPE)
 	ctx, stop := signal.NotifyContext(ctx, syscall.SIGHUP)

@@ -5,13 +5,16 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+
+	"golang.org/x/sys/unix"
 )
 
 // garbageBytes is how far the heap may grow past its live size. Go's default is
 // to let it double, which would double the cache.
 const garbageBytes = 48 << 20
 
-func tuneRuntime() {
+func tuneRuntime(cacheBytes int64) {
+	preferHugePages(cacheBytes + 2*garbageBytes)
 	if os.Getenv("GOMAXPROCS") == "" {
 		// An optimiser thread that the kernel has set aside still holds one of Go's processors.
 		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + max(runtime.NumCPU()/2, 1))
@@ -19,6 +22,19 @@ func tuneRuntime() {
 	if os.Getenv("GOGC") == "" {
 		paceCollection(struct{}{})
 	}
+}
+
+// preferHugePages marks the addresses that the heap will grow into. In a virtual machine,
+// faulting a buffer in by small pages can take ten times as long as decoding into it.
+func preferHugePages(heapBytes int64) {
+	var system unix.Sysinfo_t
+	if unix.Sysinfo(&system) != nil {
+		return
+	}
+	// Never touched, so it takes no memory. The mark outlives it.
+	span := make([]byte, min(heapBytes, int64(system.Totalram)*int64(system.Unit)/4, 1<<30))
+	_ = unix.Madvise(span, unix.MADV_HUGEPAGE) // Not every kernel has them.
+	debug.FreeOSMemory()
 }
 
 // paceCollection sets the next collection's goal, and runs again after that collection.
