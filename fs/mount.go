@@ -23,7 +23,7 @@ import (
 
 const (
 	fsName       = "bczfs"
-	readAheadKiB = "2048"
+	readAheadKiB = "4096"
 	// handoverTime is how long a mount waits for the daemon of one just unmounted.
 	handoverTime = 30 * time.Second
 	// lingerTime is how long files that are still open are served after Stop.

@@ -42,7 +42,7 @@ func (s *Store) read(ino uint64, from int64, into []byte) (int, error) {
 	}
 	into = into[:to-from]
 
-	scan := s.followReader(ino, from, to, size)
+	scan := s.followReader(ino, from, to, size, spans)
 	filled := from
 	for i := range spans {
 		span := &spans[i]

@@ -35,7 +35,7 @@ type stream struct {
 }
 
 // followReader starts decoding ahead of a sequential reader, and reports whether it is scanning a file too large to keep.
-func (s *Store) followReader(ino uint64, from, to, size int64) (scan bool) {
+func (s *Store) followReader(ino uint64, from, to, size int64, spans []catalog.Span) (scan bool) {
 	r := &s.readAhead
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -48,6 +48,11 @@ func (s *Store) followReader(ino uint64, from, to, size int64) (scan bool) {
 		return false
 	}
 
+	scan = size > s.options.CacheBytes/8
+	// Reads this large come several at a time, and a scan decodes straight into their buffers, which are still warm.
+	if scan && to-from >= aheadStepBytes && len(spans) > 0 && spans[0].In.Length <= to-from {
+		return scan
+	}
 	cores := int32(runtime.NumCPU())
 	limit := min(st.next+min(2*st.streak, maxAheadBytes, s.options.CacheBytes/8), size)
 	for st.loadedTo = max(st.loadedTo, st.next); st.loadedTo < limit && r.decoders.Load() < 2*cores; {
@@ -60,7 +65,7 @@ func (s *Store) followReader(ino uint64, from, to, size int64) (scan bool) {
 			s.preload(ino, start, end)
 		})
 	}
-	return size > s.options.CacheBytes/2
+	return scan
 }
 
 // preload decodes the extents of a range. Failures are left for the reader to meet.

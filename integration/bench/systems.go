@@ -88,7 +88,7 @@ func (b *bench) loopback() *system {
 		ready := must(server.StdoutPipe())
 		check(server.Start())
 		must(bufio.NewReader(ready).ReadString('\n'))
-		s.setReadAhead(2048)
+		s.setReadAhead(4096)
 	}
 	s.unmount = func() {
 		sh(`umount "$1"`, s.point)

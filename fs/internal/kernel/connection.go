@@ -136,7 +136,7 @@ func (c *Connection) work() {
 		c.received.Add(1)
 		c.listening.Store(false)
 		caller := binary.NativeEndian.Uint32(request[32:])
-		if otherCaller := caller != 0 && c.lastCaller.Swap(caller) != caller; isSlow(request) || queued && otherCaller {
+		if otherCaller := caller != 0 && c.lastCaller.Swap(caller) != caller; c.holdsUpOthers(request) || queued && otherCaller {
 			c.summon()
 		}
 		select {
@@ -149,14 +149,19 @@ func (c *Connection) work() {
 
 func opcode(request []byte) uint32 { return binary.NativeEndian.Uint32(request[4:]) }
 
-func isSlow(request []byte) bool {
+func (c *Connection) holdsUpOthers(request []byte) bool {
 	switch opcode(request) {
 	case opFsync, opFsyncDir, opIoctl:
 		return true
 	case opRead:
-		return binary.NativeEndian.Uint32(request[readSizeAt:]) >= largeReadBytes
+		return binary.NativeEndian.Uint32(request[readSizeAt:]) >= largeReadBytes && c.hasRequest()
 	}
 	return false
+}
+
+func (c *Connection) hasRequest() bool {
+	n, _ := unix.Poll([]unix.PollFd{{Fd: int32(c.device), Events: unix.POLLIN}}, 0)
+	return n > 0
 }
 
 var errStopped = errors.New("stopped")

@@ -109,6 +109,9 @@ func (r *Reader) Decode(extent *record.Extent, into []byte) error {
 	if err != nil {
 		return fmt.Errorf("%w: %s at byte %d: %w", ErrUnreadable, segments.Name(extent.Segment), extent.Offset, err)
 	}
+	if elapsed == 0 {
+		return nil
+	}
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -117,14 +120,22 @@ func (r *Reader) Decode(extent *record.Extent, into []byte) error {
 	return nil
 }
 
-// timeDecode takes the lesser of two clocks: the wall counts time spent waiting
-// for a core, and the thread's counts the cost of reading it.
+// timeDecode leaves out time spent waiting for a core, and returns 0 if it cannot tell.
 func timeDecode(into, stored []byte) (time.Duration, error) {
+	// The thread's clock costs two system calls, and a short decode that lost its core stands out without it.
+	if len(into) <= 128<<10 {
+		start := time.Now()
+		err := bicrit.Decode(into, stored)
+		if elapsed := time.Since(start); elapsed < time.Millisecond {
+			return elapsed, err
+		}
+		return 0, err
+	}
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	threadStart, wallStart := threadTime(), time.Now()
+	start := threadTime()
 	err := bicrit.Decode(into, stored)
-	return min(time.Since(wallStart), threadTime()-threadStart), err
+	return threadTime() - start, err
 }
 
 func threadTime() time.Duration {
