@@ -2,11 +2,13 @@ package integration
 
 import (
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 )
 
 func repository(s *site) string {
@@ -74,6 +76,20 @@ func TestProgressOnlyOnATerminal(t *testing.T) {
 	mounted(t, "-o", "paused").sh(`
 		cp -r "$SRC/fmt" mnt; equal "$(bczfs optimize mnt 2>&1 >/dev/null)" ""
 		bczfs policy set mnt hot; script -qec 'bczfs optimize mnt' /dev/null | grep 'optimising \[-*\] *0% of'`)
+}
+
+func TestDaemonTellsSystemdWhenItIsReady(t *testing.T) {
+	s := newSite(t)
+	manager, err := net.ListenPacket("unixgram", s.path("notify"))
+	s.must(err)
+	defer manager.Close()
+	t.Setenv("NOTIFY_SOCKET", s.path("notify"))
+	s.mount()
+	message := make([]byte, 64)
+	s.must(manager.SetReadDeadline(time.Now().Add(commandLimit)))
+	if n, _, err := manager.ReadFrom(message); string(message[:n]) != "READY=1" {
+		t.Errorf("got %q, %v", message[:n], err)
+	}
 }
 
 // checkout copies the repository's files, as a clone would have them.

@@ -216,11 +216,40 @@ func TestLostTreeIsNoObstacleToReading(t *testing.T) {
 }
 
 func TestTreeDamagedWhileOpenHealsItself(t *testing.T) {
-	f, want := newVictim(t)
-	f.open(disk.OS(f.data))
-	for at := 0.1; at < 1; at += 0.03 {
-		f.flip(filepath.Join(f.data, "index.db"), at, 4)
+	victim, want := newVictim(t)
+	for name, damage := range map[string]func(f *fixture, tree string){
+		"flipped": func(f *fixture, tree string) {
+			for at := 0.1; at < 1; at += 0.03 {
+				f.flip(tree, at, 4)
+			}
+		},
+		"emptied":     func(f *fixture, tree string) { f.must(os.Truncate(tree, 0)) },
+		"overwritten": func(f *fixture, tree string) { f.must(os.WriteFile(tree, noise(1, 1<<20), 0o600)) },
+		"newest meta page": func(f *fixture, tree string) {
+			data, err := os.ReadFile(tree)
+			f.must(err)
+			const txID = 64
+			if data[txID] > data[4096+txID] {
+				data[txID]++
+			} else {
+				data[4096+txID]++
+			}
+			f.must(os.WriteFile(tree, data, 0o600))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := victim.clone()
+			f.t = t
+			f.open(disk.OS(f.data))
+			damage(f, filepath.Join(f.data, "index.db"))
+			f.expectErrorsThenHealing(want)
+			f.close()
+		})
 	}
+}
+
+func (f *fixture) expectErrorsThenHealing(want snapshot) {
+	t := f.t
 	failures := 0
 	for ino := range uint64(len(want)) {
 		attr, err := f.Attr(Root + 1 + ino)

@@ -231,5 +231,5 @@ func (db *DB) Close() error {
 	if db.tree == nil {
 		return nil
 	}
-	return db.tree.bolt.Close()
+	return db.tree.close()
 }

@@ -29,7 +29,7 @@ func Create(dir disk.Dir) error {
 	if err != nil {
 		return t.abandon(err)
 	}
-	return errors.Join(t.bolt.Close(), disk.Publish(dir, newTreeName, treeName))
+	return errors.Join(t.close(), disk.Publish(dir, newTreeName, treeName))
 }
 
 // Open opens the index as of its last commit, from the copy if the tree is unusable.
@@ -90,7 +90,7 @@ func (db *DB) openTree() (verified bool, err error) {
 		err = fmt.Errorf("%w: it is older than its copy", ErrDamaged)
 	}
 	if err != nil {
-		return false, errors.Join(err, t.bolt.Close())
+		return false, errors.Join(err, t.close())
 	}
 	db.tree = t
 	return verified, nil

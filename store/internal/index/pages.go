@@ -3,6 +3,8 @@ package index
 import (
 	"encoding/binary"
 	"fmt"
+	"hash/fnv"
+	"slices"
 
 	"bczfs/store/internal/disk"
 )
@@ -16,6 +18,24 @@ const (
 	branchElementSize = 16
 	branchChildOffset = 8
 )
+
+// A meta page has 56 bytes of fields after its header, and then their FNV-1a hash.
+const metaFieldBytes = 56
+
+// errFellBack reports that bbolt has quietly gone back to its older meta page.
+var errFellBack = fmt.Errorf("%w: its newest meta page is bad", ErrDamaged)
+
+// checkMetaPages goes before each transaction: with no valid meta page bbolt panics
+// while it holds its locks. One page may be invalid because it is being written.
+func (t *tree) checkMetaPages() error {
+	for page := range slices.Chunk(t.metaPages, pageSize) {
+		fields, sum := page[pageHeaderSize:], fnv.New64a()
+		if sum.Write(fields[:metaFieldBytes]); sum.Sum64() == binary.NativeEndian.Uint64(fields[metaFieldBytes:]) {
+			return nil
+		}
+	}
+	return fmt.Errorf("%w: it has no valid meta page", ErrDamaged)
+}
 
 type pageScope bool
 

@@ -133,7 +133,7 @@ func (db *DB) replaceTree() error {
 	db.mu.Lock()
 	db.tree = built
 	db.mu.Unlock()
-	return errors.Join(old.bolt.Close(), db.dir.Sync("."))
+	return errors.Join(old.close(), db.dir.Sync("."))
 }
 
 // treeBuilder fills a new tree in transactions of bounded size.
@@ -188,7 +188,7 @@ func buildTree(dir disk.Dir, gap func(error) error) (*tree, error) {
 		return nil, err
 	}
 	if err := dir.Sync("."); err != nil {
-		return nil, errors.Join(err, t.bolt.Close())
+		return nil, errors.Join(err, t.close())
 	}
 	return t, nil
 }

@@ -2,14 +2,15 @@ package index
 
 import (
 	"bytes"
-	"encoding/binary"
+	"errors"
 	"fmt"
 	"os"
 	"runtime/debug"
-	"sort"
+	"sync/atomic"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
+	"golang.org/x/sys/unix"
 
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/wire"
@@ -31,6 +32,9 @@ type tree struct {
 	name  string
 	bolt  *bolt.DB
 	state treeState
+	// metaPages maps the file's first two pages, and lastTx is the newest transaction known to be in them.
+	metaPages []byte
+	lastTx    atomic.Int64
 }
 
 // treeState is saved with each transaction. The sums let a full scan notice
@@ -94,7 +98,19 @@ func openBolt(dir disk.Dir, name string, readOnly bool) (*tree, error) {
 		return nil, err
 	}
 	t.bolt.AllocSize = 64 << 10
+	if t.metaPages, err = unix.Mmap(int(file.Fd()), 0, 2*pageSize, unix.PROT_READ, unix.MAP_SHARED); err != nil {
+		return nil, errors.Join(fmt.Errorf("map %s: %w", name, err), t.bolt.Close())
+	}
 	return t, nil
+}
+
+func (t *tree) close() error {
+	err := t.bolt.Close()
+	if t.metaPages != nil {
+		err = errors.Join(err, unix.Munmap(t.metaPages))
+		t.metaPages = nil
+	}
+	return err
 }
 
 // createTree makes an empty tree under a temporary name.
@@ -114,7 +130,7 @@ func createTree(dir disk.Dir) (*tree, error) {
 }
 
 func (t *tree) abandon(cause error) error {
-	_ = t.bolt.Close()
+	_ = t.close()
 	_ = t.dir.Remove(newTreeName) // A leftover is overwritten by the next attempt.
 	return cause
 }
@@ -125,7 +141,7 @@ func openTree(dir disk.Dir, readOnly bool) (*tree, error) {
 		return nil, err
 	}
 	if t.state, err = t.savedState(); err != nil {
-		_ = t.bolt.Close()
+		_ = t.close()
 		return nil, err
 	}
 	return t, nil
@@ -136,6 +152,7 @@ func (t *tree) savedState() (state treeState, err error) {
 		if err := r.checkPages(topPages); err != nil {
 			return err
 		}
+		t.lastTx.CompareAndSwap(0, int64(r.tx.ID()))
 		return guard(func() (err error) {
 			state, err = decodeTreeState(r.tx.Bucket([]byte(bucketName)).Get([]byte(stateKey)))
 			return err
@@ -160,7 +177,14 @@ type treeReader struct {
 func (t *tree) beginRead() (*treeReader, error) {
 	r := &treeReader{tree: t}
 	return r, guard(func() (err error) {
-		r.tx, err = t.bolt.Begin(false)
+		newest := t.lastTx.Load()
+		if err := t.checkMetaPages(); err != nil {
+			return err
+		}
+		if r.tx, err = t.bolt.Begin(false); err == nil && int64(r.tx.ID()) < newest {
+			r.close()
+			return errFellBack
+		}
 		return err
 	})
 }
@@ -240,94 +264,4 @@ func (t *tree) fileBytes() (size int64, err error) {
 		return nil
 	})
 	return size, err
-}
-
-type treeWriter struct {
-	treeReader
-	bucket *bolt.Bucket
-	state  treeState
-}
-
-func (t *tree) write(applied position, edit func(*treeWriter) error) error {
-	w := treeWriter{state: t.state}
-	w.state.applied = applied
-	err := t.dir.Transact(t.name, func() error {
-		return guard(func() error {
-			return t.bolt.Update(func(tx *bolt.Tx) (err error) {
-				w.tx = tx
-				if w.bucket, err = tx.CreateBucketIfNotExists([]byte(bucketName)); err != nil {
-					return err
-				}
-				w.bucket.FillPercent = 1
-				if err := edit(&w); err != nil {
-					return err
-				}
-				return w.bucket.Put([]byte(stateKey), w.state.encode())
-			})
-		})
-	})
-	if err == nil {
-		t.state = w.state
-	}
-	return err
-}
-
-// apply writes sorted changes in one transaction.
-func (t *tree) apply(changes []change, applied position) error {
-	return t.write(applied, func(w *treeWriter) (err error) {
-		for len(changes) > 0 && err == nil {
-			changes, err = w.rewriteBlock(changes)
-		}
-		return err
-	})
-}
-
-// rewriteBlock applies the changes that fall in the first one's block, and returns the others.
-func (w *treeWriter) rewriteBlock(changes []change) ([]change, error) {
-	b, err := w.find(changes[0].key)
-	after := b.after
-	var records []change
-	for err == nil {
-		var old []change
-		if old, err = decodeChanges(b.records); err != nil {
-			return nil, fmt.Errorf("%w: %w", ErrDamaged, err)
-		}
-		inside := sort.Search(len(changes), func(i int) bool { return changes[i].key > b.upTo })
-		records, changes = merge(records, old, changes[:inside]), changes[inside:]
-		w.state.blockBytes -= int64(b.size)
-		w.state.checksumSum -= uint64(b.checksum)
-
-		if b.upTo == lastKey || recordBytes(records) >= blockRecordBytes/4 {
-			return changes, w.putSplit(after, b.upTo, records)
-		}
-		// Too little is left for a block of its own: it joins the next.
-		if err = w.bucket.Delete([]byte(b.upTo)); err == nil {
-			b, err = w.find(successor(b.upTo))
-		}
-	}
-	return nil, err
-}
-
-// putSplit cuts records into blocks of even size, so that each has room to grow.
-func (w *treeWriter) putSplit(after, upTo string, records []change) error {
-	total := recordBytes(records)
-	target := total/(total/blockRecordBytes+1) + 1
-	for {
-		n := firstBlockLength(records, target)
-		if n == len(records) {
-			return w.put(after, upTo, records)
-		}
-		cut := records[n-1].key
-		if err := w.put(after, cut, records[:n]); err != nil {
-			return err
-		}
-		after, records = cut, records[n:]
-	}
-}
-
-func (w *treeWriter) put(after, upTo string, records []change) error {
-	value := encodeBlock(after, upTo, records)
-	w.state.blockBytes += int64(len(upTo) + len(value))
-	w.state.checksumSum += uint64(binary.LittleEndian.Uint32(value))
-	return w.bucket.Put([]byte(upTo), value)
 }

@@ -102,11 +102,14 @@ func (o *Optimiser) Background(ctx context.Context) (again time.Duration, err er
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	o.mu.Lock()
-	workers, skip := o.workers, o.paused || o.waiting > 0
+	workers, paused, displaced := o.workers, o.paused, o.waiting > 0
 	o.stopBackground = cancel
 	o.mu.Unlock()
-	if skip {
+	switch {
+	case paused:
 		return 0, nil
+	case displaced:
+		return o.Settle, nil
 	}
 
 	p := o.newPass(ctx, record.RootIno, workers, false)

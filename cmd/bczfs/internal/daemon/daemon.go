@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -38,6 +39,8 @@ func Spawn(ctx context.Context) (exitCode int, err error) {
 	if err != nil {
 		return 0, fmt.Errorf("find this program: %w; use -f to mount without starting it again", err)
 	}
+	// A pipe or lock that the shell passed on would stay open for as long as the mount.
+	_ = unix.CloseRange(readyFD, math.MaxUint32, unix.CLOSE_RANGE_CLOEXEC)
 	ready, childEnd, err := os.Pipe()
 	if err != nil {
 		return 0, err
@@ -77,9 +80,9 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	log := slog.New(slog.NewTextHandler(logFile, nil)).With("mount", point)
 	options.Store.Log, options.Store.Model = log, models(log)
 	tuneRuntime(cmp.Or(options.Store.CacheBytes, store.DefaultCacheBytes))
-	// A closed terminal or log pipe must not end the daemon with data unsaved.
+	// A closed terminal or log pipe, or a second signal, must not end the daemon with data unsaved.
 	signal.Ignore(syscall.SIGPIPE)
-	ctx, stop := signal.NotifyContext(ctx, syscall.SIGHUP)
+	ctx, stop := signal.NotifyContext(ctx, syscall.SIGHUP, syscall.SIGINT, syscall.SIGTERM)
 	defer stop()
 
 	server, err := fs.Mount(ctx, data, point, options.Options)
