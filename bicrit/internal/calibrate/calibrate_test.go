@@ -47,7 +47,6 @@ func TestFitRecoversAnotherMachine(t *testing.T) {
 }
 
 func TestRunGivesEveryTermATime(t *testing.T) {
-	t.Parallel()
 	model, err := Run(t.Context(), flatModel(), 0)
 	if err != nil {
 		t.Fatal(err)

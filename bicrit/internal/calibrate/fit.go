@@ -13,8 +13,8 @@ type Observation struct {
 }
 
 // priorWeight is how much a term's prior value counts, as a fraction of one
-// observation. It decides only what the observations leave open.
-const priorWeight = 0.01
+// observation. It steadies the terms that the observations hardly tell apart.
+const priorWeight = 0.04
 
 // leastShare of its prior value is the least that a term gets. Noise must not
 // make any work look free, or the solver would use it without limit.

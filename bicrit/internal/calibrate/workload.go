@@ -38,7 +38,7 @@ func (w *workload) decode(dst []byte) error {
 // the ranges that real parses have.
 type shape struct {
 	// Shares of the tokens.
-	withLiterals, shortRuns, longRuns, longMatches, overlaps, near float64
+	withLiterals, shortRuns, longRuns, longMatches, overlaps, nearest, near float64
 
 	meanLength, meanLong float64
 	// spread is 1 if every width of distance is as likely, and less if wide ones are likelier.
@@ -59,7 +59,7 @@ func between(r *rand.Rand, low, high float64) float64 {
 func randomShape(r *rand.Rand) shape {
 	s := shape{
 		withLiterals: between(r, 0.2, 0.9), shortRuns: between(r, 0.005, 0.2), longRuns: between(r, 0.0001, 0.15),
-		longMatches: between(r, 0.001, 0.3), overlaps: between(r, 0.0001, 0.03), near: between(r, 0.01, 0.3),
+		longMatches: between(r, 0.001, 0.3), overlaps: between(r, 0.0001, 0.03), nearest: between(r, 0.003, 0.2), near: between(r, 0.003, 0.2),
 		meanLength: between(r, 3, 14), meanLong: between(r, 10, 150), spread: between(r, 0.25, 1.3), filtered: r.IntN(5) == 0,
 	}
 	s.regular = min(0.8, 1.5*math.Sqrt(s.longMatches))
@@ -93,13 +93,15 @@ func (s *shape) token(r *rand.Rand) format.Token {
 }
 
 func (s *shape) distance(r *rand.Rand, position int, length uint32) uint32 {
-	const nearest = 128
-	distance := max(length, uint32(nearest*math.Pow(float64(position)/nearest, math.Pow(r.Float64(), s.spread))))
+	far := float64(cost.DistanceLimits[1])
+	distance := max(length, uint32(far*math.Pow(float64(position)/far, math.Pow(r.Float64(), s.spread))))
 	switch kind := r.Float64(); {
 	case kind < s.overlaps:
 		distance = 1 + r.Uint32N(format.MinMatch-1)
-	case kind < s.overlaps+s.near:
-		distance = max(length, uint32(between(r, 8, nearest)))
+	case kind < s.overlaps+s.nearest:
+		distance = max(length, 4+r.Uint32N(cost.DistanceLimits[0]-4))
+	case kind < s.overlaps+s.nearest+s.near:
+		distance = max(length, uint32(between(r, float64(cost.DistanceLimits[0]), far)))
 	}
 	return min(distance, uint32(position))
 }
@@ -124,6 +126,12 @@ func (g *generator) workload(index int) (workload, error) {
 		{512 << 10, 4 << 20}, {64 << 10, 4 << 20}, {1 << 20, 2 << 20}, {4 << 20, 4 << 20}, {512, 128 << 10},
 	}
 	size := sizes[index%len(sizes)]
+	const storedEvery = 10
+	stored := index%storedEvery == storedEvery-1
+	if stored {
+		// As with the others, the input should not fit the second-level cache.
+		size.total = maxWorkload
+	}
 	w := workload{blockSize: size.block}
 	s := randomShape(g.random)
 	calls := 0.0
@@ -136,10 +144,9 @@ func (g *generator) workload(index int) (workload, error) {
 			g.literals[i] = x86.CallOpcode
 		}
 	}
-	const storedEvery = 10
 	for range size.total / size.block {
 		block, work := []byte(nil), cost.Work{}
-		if index%storedEvery != storedEvery-1 {
+		if !stored {
 			block, work = g.block(&s, size.block)
 		}
 		if len(block) == 0 || len(block) >= size.block {

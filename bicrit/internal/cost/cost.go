@@ -59,12 +59,12 @@ type Model [Terms]float64
 
 // Default is a least-squares fit to real files on an AMD EPYC (Zen 5).
 var Default = Model{
-	Block: 35, Chunk: 160, StoredByte: 0.016,
-	Token: 1.0, Literal: 0.035, MatchByte: 0.016,
-	LongRun: 12, LongMatch: 4.2, LongMatchByte: 0.025, Overlap: 5,
-	HuffmanTable: 1200, HuffmanSymbol: 0.41,
-	FilterByte: 0.056, FilterSite: 3.8,
-	Distance: 3.6, 2.8, 0.15, 0.05, 0.06, 0.3, 1.3, 3.3,
+	Block: 35, Chunk: 150, StoredByte: 0.019,
+	Token: 1.0, Literal: 0.034, MatchByte: 0.017,
+	LongRun: 13, LongMatch: 4, LongMatchByte: 0.024, Overlap: 4.6,
+	HuffmanTable: 1150, HuffmanSymbol: 0.39,
+	FilterByte: 0.052, FilterSite: 3.8,
+	Distance: 3.5, 2.7, 0.15, 0.05, 0.06, 0.37, 1.5, 4.2,
 }
 
 // Work counts the terms of a block, or of part of one.
