@@ -36,7 +36,7 @@ func (in *input) ours() []contender {
 		block, _, err := e.Greedy(dst, src)
 		return block, 0, err
 	}, bicrit.Decode})}
-	for _, level := range []float64{0, 0.1, 0.2, 0.3, 0.4, 0.6, 0.8, 1} {
+	for _, level := range []float64{0, 0.1, 0.15, 0.2, 0.4, 0.6, 0.8, 1} {
 		all = append(all, in.inProcess(goCodec{fmt.Sprint("bicrit level ", level), fmt.Sprint(level), func(dst, src []byte) ([]byte, int, error) {
 			block, report, err := e.Optimal(context.Background(), dst, src, bicrit.Level(level))
 			if err == nil && report.Predicted > report.Bound {
