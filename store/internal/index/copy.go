@@ -1,15 +1,19 @@
 package index
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"io"
+
+	"github.com/klauspost/compress/flate"
 
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/wire"
 )
 
 // The copy holds every record as of the start of one journal file: a frame with
-// that position, frames of records in key order, and an empty frame.
+// that position, frames of deflated records in key order, and an empty frame.
 const (
 	copyName       = "index.copy"
 	newCopyName    = "index.copy.new"
@@ -34,8 +38,9 @@ func writeCopy(t *tree) error {
 }
 
 type copyWriter struct {
-	file   disk.File
-	offset int64
+	file     disk.File
+	offset   int64
+	deflater *flate.Writer
 }
 
 func (w *copyWriter) writeTree(t *tree) error {
@@ -54,7 +59,7 @@ func (w *copyWriter) writeTree(t *tree) error {
 			}
 			records, size = append(records, inBlock...), size+b.size
 			if len(records) > 0 && (size >= copyFrameBytes || b.upTo == lastKey) {
-				err = w.write(appendChanges(newFrame(), records))
+				err = w.writeRecords(records)
 				records, size = records[:0], 0
 			}
 			return err
@@ -64,6 +69,32 @@ func (w *copyWriter) writeTree(t *tree) error {
 		return err
 	}
 	return w.write(newFrame())
+}
+
+func (w *copyWriter) writeRecords(records []change) (err error) {
+	frame := bytes.NewBuffer(newFrame())
+	if w.deflater != nil {
+		w.deflater.Reset(frame)
+	} else if w.deflater, err = flate.NewWriter(frame, 2); err != nil {
+		return err
+	}
+	_, err = w.deflater.Write(appendChanges(nil, records))
+	if err := errors.Join(err, w.deflater.Close()); err != nil {
+		return err
+	}
+	return w.write(frame.Bytes())
+}
+
+func inflateRecords(payload []byte) ([]change, error) {
+	if len(payload) == 0 {
+		return nil, nil
+	}
+	const limit = 2*copyFrameBytes + maxBlockBytes
+	encoded, err := io.ReadAll(io.LimitReader(flate.NewReader(bytes.NewReader(payload)), limit))
+	if err != nil || len(encoded) == limit {
+		return nil, errors.Join(wire.ErrMalformed, err)
+	}
+	return decodeChanges(encoded)
 }
 
 func (w *copyWriter) write(frame []byte) error {
@@ -113,7 +144,7 @@ func (r replay) copy() (position, error) {
 		var changes []change
 		payload, frameErr := frames.next()
 		if frameErr == nil {
-			changes, frameErr = decodeChanges(payload)
+			changes, frameErr = inflateRecords(payload)
 		}
 		if frameErr != nil {
 			if err = r.gap(copyError(frameErr)); err != nil {
