@@ -131,7 +131,7 @@ func checkPlaces(mount Mounted) error {
 	case isWithin(mount.Point, mount.Data):
 		return fmt.Errorf("MNT %q is inside DATA %q, which belongs to the store; name two separate directories", mount.Point, mount.Data)
 	}
-	if other, err := MountAt(mount.Point); err == nil && other.Data != mount.Data && other.alive() {
+	if other, err := mountAt(mount.Point); err == nil && other.Data != mount.Data && other.alive() {
 		return fmt.Errorf("%q is already in use as the mount point of %q; run bczfs umount on it, or name another", mount.Point, other.Data)
 	}
 	for _, path := range []string{mount.Data, mount.Point} {
@@ -195,7 +195,7 @@ func (s *Server) start(request kernel.Mount, policy *policies.Policy) error {
 		return explainMountFailure(s.mount.Point, err)
 	}
 	opened.Watch(s.connection.ForgetAttributes)
-	if mount, err := MountAt(s.mount.Point); err == nil {
+	if mount, err := mountAt(s.mount.Point); err == nil {
 		s.mount = mount
 		// Only root may widen the kernel's read-ahead.
 		_ = os.WriteFile(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(mount.device), unix.Minor(mount.device)), []byte(readAheadKiB), 0)
@@ -206,7 +206,7 @@ func (s *Server) start(request kernel.Mount, policy *policies.Policy) error {
 // preparePoint clears the dead mount that a crash leaves, and makes the directory.
 func (s *Server) preparePoint() error {
 	for {
-		old, err := MountAt(s.mount.Point)
+		old, err := mountAt(s.mount.Point)
 		if err != nil {
 			break
 		}
@@ -243,7 +243,7 @@ func explainMountFailure(point string, err error) error {
 // Stop unmounts, busy or not. Files that are still open fail shortly afterwards.
 func (s *Server) Stop() {
 	// Something else may be mounted there by now.
-	if mount, err := MountAt(s.mount.Point); err == nil && mount == s.mount {
+	if mount, err := mountAt(s.mount.Point); err == nil && mount == s.mount {
 		if root, err := unix.Open(mount.Point, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err == nil {
 			s.warn("write back mapped files", errors.Join(unix.Syncfs(root), unix.Close(root)))
 		}

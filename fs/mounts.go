@@ -49,8 +49,8 @@ func mountOfDevice(device uint64) (Mounted, error) {
 	return findMount(func(m Mounted) bool { return m.device == device })
 }
 
-// MountAt returns the mount whose mount point is path, or ErrNotMounted.
-func MountAt(path string) (Mounted, error) {
+// mountAt returns the mount whose mount point is path, or ErrNotMounted.
+func mountAt(path string) (Mounted, error) {
 	point := resolve(path)
 	return findMount(func(m Mounted) bool { return m.Point == point })
 }
@@ -101,7 +101,7 @@ func resolve(path string) string {
 // Unmount unmounts a mount point, and returns once all is durable and the daemon has gone.
 // If the data cannot be made durable, the mount stays.
 func Unmount(ctx context.Context, path string) error {
-	mount, err := MountAt(path)
+	mount, err := mountAt(path)
 	if errors.Is(err, ErrNotMounted) {
 		return fmt.Errorf("%q is not a bczfs mount point; bczfs stats lists those that are: %w", path, err)
 	}

@@ -16,6 +16,7 @@ func (s *Store) Read(ino uint64, offset int64, into []byte) (n int, err error) {
 	if offset < 0 {
 		return 0, errInvalid
 	}
+	s.optimiser.NoteUse()
 	err = s.collector.Retry(func() (err error) {
 		n, err = s.read(ino, min(offset, maxFileBytes), into)
 		return err

@@ -45,6 +45,7 @@ func (s *Store) Write(ino uint64, offset int64, data []byte) error {
 	if err := s.admit(int64(len(data)) + nodeBytes); err != nil {
 		return err
 	}
+	s.optimiser.NoteUse()
 	cell, err := s.buffers.MakeRoom(ino)
 	if err != nil {
 		return err

@@ -29,6 +29,8 @@ func Mount(data, point string, flags ...string) (*Daemon, error) {
 	d := &Daemon{Data: data, Point: point, mounted: make(chan struct{}, 1), exited: make(chan struct{})}
 	command := exec.Command("bczfs", append([]string{"mount", "-f", data, point}, flags...)...)
 	command.Stderr = logWriter{d}
+	// The kernel schedules a session as a group, and a detached daemon has its own.
+	command.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := command.Start(); err != nil {
 		return nil, err
 	}

@@ -44,6 +44,7 @@ type Optimiser struct {
 	// damaged holds the change time at which a file proved unreadable. It is guarded by turn.
 	damaged map[uint64]time.Time
 	running atomic.Bool
+	uses    atomic.Uint64
 
 	// mu guards the fields below.
 	mu             sync.Mutex
