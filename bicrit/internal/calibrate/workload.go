@@ -40,7 +40,7 @@ type shape struct {
 	// Shares of the tokens.
 	withLiterals, shortRuns, longRuns, longMatches, overlaps, nearest, near float64
 
-	meanLength, meanLong float64
+	meanLength, meanLong, meanRun float64
 	// spread is 1 if every width of distance is as likely, and less if wide ones are likelier.
 	spread   float64
 	coded    [format.StreamCount]bool
@@ -58,13 +58,16 @@ func between(r *rand.Rand, low, high float64) float64 {
 
 func randomShape(r *rand.Rand) shape {
 	s := shape{
-		withLiterals: between(r, 0.2, 0.9), shortRuns: between(r, 0.005, 0.2), longRuns: between(r, 0.0001, 0.15),
+		withLiterals: between(r, 0.2, 0.9), shortRuns: between(r, 0.005, 0.2), longRuns: between(r, 0.0003, 0.1),
 		longMatches: between(r, 0.001, 0.3), overlaps: between(r, 0.0001, 0.03), nearest: between(r, 0.003, 0.2), near: between(r, 0.003, 0.2),
-		meanLength: between(r, 3, 14), meanLong: between(r, 10, 150), spread: between(r, 0.25, 1.3), filtered: r.IntN(5) == 0,
+		meanLength: between(r, 3, 14), meanLong: between(r, 10, 150), meanRun: between(r, 40, 300),
+		spread: between(r, 0.25, 1.3), filtered: r.IntN(4) == 0,
 	}
 	s.regular = min(0.8, 1.5*math.Sqrt(s.longMatches))
 	for i := range s.record {
-		s.record[i] = s.token(r)
+		for s.record[i].Length == 0 {
+			s.record[i] = s.token(r)
+		}
 	}
 	share := float64(r.IntN(3)) / 2
 	for stream := range s.coded {
@@ -78,7 +81,7 @@ func (s *shape) token(r *rand.Rand) format.Token {
 	kind := r.Float64()
 	switch {
 	case kind < s.longRuns:
-		return format.Token{Literals: format.MaxShortRun + 1 + uint32(r.ExpFloat64()*s.meanLong/2)}
+		return format.Token{Literals: format.MaxShortRun + 1 + uint32(r.ExpFloat64()*s.meanRun)}
 	case kind < s.longRuns+s.shortRuns:
 		return format.Token{Literals: format.MaxShortRun - r.Uint32N(format.MaxShortRun/2)}
 	}
@@ -134,6 +137,8 @@ func (g *generator) workload(index int) (workload, error) {
 	}
 	w := workload{blockSize: size.block}
 	s := randomShape(g.random)
+	// The filter's set-up, which has no term, would distort a small block's time.
+	s.filtered = s.filtered && size.block >= 64<<10
 	calls := 0.0
 	if s.filtered {
 		calls = between(g.random, 0.004, 0.05)
