@@ -156,3 +156,31 @@ func FuzzFrames(f *testing.F) {
 		}
 	})
 }
+
+// Between a checkpoint's transaction and its end, a scan can meet blocks from before and after it.
+func TestScanDuringACheckpointGivesEachRecordOnce(t *testing.T) {
+	dir, random := disk.OS(t.TempDir()), rand.New(rand.NewPCG(3, 4))
+	must(t, Create(dir))
+	db := openForTest(t, dir)
+	defer db.Close()
+	want := map[string]string{}
+	key := func() string { return fmt.Sprintf("k%03d", random.IntN(300)) }
+	for range 100 {
+		must(t, db.Update(func(tx *Tx) error {
+			for range 100 {
+				set, deleted := key(), key()
+				want[set] = string(make([]byte, random.IntN(100)))
+				tx.Put(set, []byte(want[set]))
+				delete(want, deleted)
+				tx.Delete(deleted)
+			}
+			return nil
+		}))
+		must(t, db.Commit())
+		from := key()
+		expectRange(t, db, want, from, successor(from))
+		must(t, db.tree.apply(lastPerKey(slices.Clone(db.logged)), db.tree.state.applied))
+		expectRange(t, db, want, "", lastKey)
+		must(t, db.Checkpoint())
+	}
+}

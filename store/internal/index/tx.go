@@ -156,7 +156,7 @@ func (tx *Tx) Scan(from, to string) iter.Seq2[string, []byte] {
 		changed := tx.db.overlay.Iter()
 		moreChanged := changed.Seek(from) && changed.Key() < to
 		stored := treeCursor{tx: tx, to: to}
-		moreStored := stored.seek(from)
+		moreStored := stored.enter(max(from, successor(""))) && stored.next()
 		for tx.err == nil && (moreChanged || moreStored) {
 			if !moreChanged || moreStored && string(stored.records.key) < changed.Key() {
 				if !yield(string(stored.records.key), stored.records.value) {
@@ -210,8 +210,10 @@ func (tx *Tx) treeFailed(err error) {
 
 // treeCursor walks the tree's records below the key to.
 type treeCursor struct {
-	tx       *Tx
-	to       string
+	tx *Tx
+	// from is the key by which the current block was entered. A remembered block may be from before
+	// a checkpoint and its neighbour from after it, so their ranges can overlap.
+	from, to string
 	blockEnd string
 	records  changeReader
 }
@@ -219,7 +221,7 @@ type treeCursor struct {
 // enter moves to before the first record of the block that covers key.
 func (c *treeCursor) enter(key string) bool {
 	b, ok := c.tx.block(key)
-	c.blockEnd = b.upTo
+	c.from, c.blockEnd = key, b.upTo
 	c.records.fields, c.records.key = wire.NewReader(b.records), c.records.key[:0]
 	return ok
 }
@@ -236,18 +238,14 @@ func (c *treeCursor) step() bool {
 }
 
 func (c *treeCursor) next() bool {
-	for !c.step() {
+	for {
+		for c.step() {
+			if string(c.records.key) >= c.from {
+				return string(c.records.key) < c.to
+			}
+		}
 		if c.blockEnd >= c.to || c.blockEnd == lastKey || !c.enter(successor(c.blockEnd)) {
 			return false
 		}
 	}
-	return string(c.records.key) < c.to
-}
-
-func (c *treeCursor) seek(from string) bool {
-	more := c.enter(max(from, successor(""))) && c.next()
-	for more && string(c.records.key) < from {
-		more = c.next()
-	}
-	return more
 }
