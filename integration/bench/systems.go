@@ -3,6 +3,8 @@ package main
 import (
 	"bufio"
 	"fmt"
+	"io"
+	"log"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -110,7 +112,11 @@ func serveLoopbackIfAsked() {
 	second := time.Second
 	server := must(gofs.Mount(os.Args[2], must(gofs.NewLoopbackRoot(os.Args[1])), &gofs.Options{
 		AttrTimeout: &second, EntryTimeout: &second, NullPermissions: true,
-		MountOptions: fuse.MountOptions{DirectMountStrict: true, MaxWrite: 1 << 20, DisabledCapabilities: fuse.CAP_PASSTHROUGH},
+		MountOptions: fuse.MountOptions{
+			DirectMountStrict: true, MaxWrite: 1 << 20, DisabledCapabilities: fuse.CAP_PASSTHROUGH,
+			// It tells of every read that is too large to splice.
+			Logger: log.New(io.Discard, "", 0),
+		},
 	}))
 	fmt.Println("mounted")
 	server.Wait()
