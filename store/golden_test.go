@@ -117,7 +117,7 @@ func (f *fixture) expectEveryKindOfRecord() {
 	f.must(f.catalog.View(func(tx *catalog.Tx) error {
 		for key, value := range tx.All() {
 			_, rest, _ := record.CutNumber(key[1:])
-			if kinds[key[:1]] = true; rest != "" && strings.Contains("ngx", key[:1]) {
+			if kinds[key[:1]] = true; rest != "" && strings.ContainsAny(key[:1], "ngx") {
 				kinds[key[:1]+rest[:1]] = true
 			} else if extent, err := record.DecodeExtent(value); key[0] == 'x' && err == nil {
 				kinds[fmt.Sprint("coding", extent.Coding)] = true
