@@ -15,7 +15,18 @@ import (
 
 var seeds = flag.Uint64("seeds", 1, "multiply the number of random runs")
 
+// steps shortens a run for -short, which is for the race detector: it makes the encoder many times slower.
+func steps(full int) int {
+	if testing.Short() {
+		return full / 5
+	}
+	return full
+}
+
 func eachSeed(t *testing.T, count uint64, test func(t *testing.T, seed uint64)) {
+	if testing.Short() {
+		count = 1
+	}
 	for seed := range count * *seeds {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { test(t, seed) })
 	}
@@ -46,7 +57,7 @@ func (w *workload) compare(after string) {
 func TestStoreFollowsModel(t *testing.T) {
 	eachSeed(t, 6, func(t *testing.T, seed uint64) {
 		w := newWorkload(newFixture(t), seed, 16<<10<<(seed%3*2))
-		for range 300 {
+		for range steps(300) {
 			op := w.step()
 			w.compare(op.name)
 			w.verify()
@@ -75,7 +86,7 @@ func TestStoreFollowsModelDuringUpkeep(t *testing.T) {
 		w := newWorkload(newFixture(t), 100+seed, 64<<10)
 		w.optimiser.Settle = 0
 		stop := w.runUpkeep()
-		for range 600 {
+		for range steps(600) {
 			if op := w.next(); op.name != "background" {
 				w.must(op.run())
 				w.compare(op.name)
@@ -127,7 +138,7 @@ func TestConcurrentWritersAndReaders(t *testing.T) {
 			random := seeded(user)
 			var want []byte
 			got := make([]byte, 16<<20)
-			for i := range 20 {
+			for i := range steps(20) {
 				offset, data := random.IntN(6<<20), prose(user, 1+random.IntN(3<<20>>(i%4*3)))
 				writeAt(&want, offset, data)
 				if err := f.Write(ino, int64(offset), data); err != nil {
