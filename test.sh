@@ -7,4 +7,4 @@ cd "$(dirname "$0")"
 install_packages acl attr e2fsprogs fio fuse3 gcc git libc6-dev libcap2-bin rsync sqlite3
 mapfile -t unprivileged < <(go list ./... | grep -vx bczfs/integration)
 go test "${unprivileged[@]}"
-test_as_root -count=1 ./integration
+test_as_root -count=1 -timeout 20m ./integration

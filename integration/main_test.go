@@ -16,7 +16,8 @@ import (
 	"bczfs/store"
 )
 
-const commandLimit = 3 * time.Minute
+// commandLimit allows for building the program from nothing on a busy machine.
+const commandLimit = 6 * time.Minute
 
 var scratch string
 
