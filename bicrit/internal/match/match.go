@@ -11,10 +11,12 @@ func Load(data []byte, i int) uint64 {
 	return binary.LittleEndian.Uint64(data[i : i+8])
 }
 
+// Multiplier is 2^64 over the golden ratio.
+const Multiplier uint64 = 0x9E3779B97F4A7C15
+
 // Hash maps the low size bytes of word to a number of width bits.
 func Hash(word uint64, size, width uint) uint32 {
-	const multiplier = 0x9E3779B97F4A7C15 // 2^64 over the golden ratio
-	return uint32(word << (64 - 8*size) * multiplier >> ((64 - width) & 63))
+	return uint32(word << (64 - 8*size) * Multiplier >> ((64 - width) & 63))
 }
 
 // Length returns for how many bytes data at earlier equals data at later.

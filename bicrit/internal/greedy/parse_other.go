@@ -1,0 +1,7 @@
+//go:build !amd64 || purego
+
+package greedy
+
+func lookUpFast(p *Parser, src []byte) { p.lookUp(src) }
+
+func hopFast(p *Parser, src []byte) { p.hop(src) }
