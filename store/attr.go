@@ -24,6 +24,7 @@ type Attr struct {
 
 // attrOf may be called inside a transaction only: a batch leaves the buffers after it has reached the index.
 func (s *Store) attrOf(node *catalog.Node) Attr {
+	s.lastStamp.forget(node.Ino)
 	attr := Attr{
 		Ino: node.Ino, Mode: node.Mode, Links: node.Names(), UID: node.UID, GID: node.GID, Device: node.Device,
 		Size: node.Size, Atime: node.Atime, Mtime: node.Mtime, Ctime: node.Ctime,

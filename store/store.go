@@ -72,6 +72,7 @@ type Store struct {
 	optimiser *optimiser.Optimiser
 
 	holds     holds
+	lastStamp lastStamp
 	readAhead readAhead
 	watcher   watcher
 	damageLog damageLog

@@ -78,7 +78,7 @@ func (s *Store) startTasks() {
 	start(s.tasks.commit, commitInterval, "commit", func() (time.Duration, error) {
 		defer s.tasks.collect.wake()
 		defer s.tasks.optimise.wake()
-		return 0, s.SyncAll()
+		return 0, errors.Join(s.buffers.Trickle(), s.commit())
 	})
 	start(s.tasks.reap, reapInterval, "delete files", func() (time.Duration, error) { return 0, s.reap(ctx) })
 	start(s.tasks.collect, upkeepInterval, "free space", func() (time.Duration, error) {

@@ -50,14 +50,21 @@ func (s *Store) Write(ino uint64, offset int64, data []byte) error {
 	if err != nil {
 		return err
 	}
-	err = s.edit(ino, func(tx *catalog.Tx, file *catalog.Node) error {
-		if cell == 0 {
-			policy, _ := tx.PolicyOf(file)
-			cell = extents.CellBytes(s.catalog.Policy(policy))
-		}
-		touch(file, time.Now())
-		return checkFile(file)
-	})
+	if cell == 0 || !s.lastStamp.covers(ino) {
+		err = s.edit(ino, func(tx *catalog.Tx, file *catalog.Node) error {
+			if err := checkFile(file); err != nil {
+				return err
+			}
+			if cell == 0 {
+				policy, _ := tx.PolicyOf(file)
+				cell = extents.CellBytes(s.catalog.Policy(policy))
+			}
+			now := time.Now()
+			touch(file, now)
+			s.lastStamp.set(ino, now)
+			return nil
+		})
+	}
 	if err == nil {
 		s.buffers.Write(ino, offset, data, cell)
 		s.tasks.commit.wake()

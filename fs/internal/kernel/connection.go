@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -21,12 +20,8 @@ import (
 // It calls in another only for a slow request or when several callers are waiting.
 const (
 	maxWorkers = 32
-	// spinTime covers a program's own work between two system calls.
-	spinTime = 60 * time.Microsecond
-	// After spinning in vain, up to this many requests are awaited asleep.
-	maxSpinPause = 64
 	// stallTime is how long a request that turns out slow can hold up the others.
-	stallTime = time.Millisecond
+	stallTime = 3 * time.Millisecond
 	// A read this large takes longer than waking a thread does.
 	largeReadBytes = 128 << 10
 )
@@ -157,50 +152,6 @@ func (c *Connection) holdsUpOthers(request []byte) bool {
 		return binary.NativeEndian.Uint32(request[readSizeAt:]) >= largeReadBytes && c.hasRequest()
 	}
 	return false
-}
-
-func (c *Connection) hasRequest() bool {
-	n, _ := unix.Poll([]unix.PollFd{{Fd: int32(c.device), Events: unix.POLLIN}}, 0)
-	return n > 0
-}
-
-var errStopped = errors.New("stopped")
-
-// receive returns the next request, and whether it was already waiting.
-func (c *Connection) receive(buffer []byte) (request []byte, queued bool, err error) {
-	spinning := c.spinSkips == 0 && runtime.NumCPU() > 1
-	var deadline time.Time
-	for first := true; ; first = false {
-		select {
-		case <-c.ended:
-			return nil, false, errStopped
-		default:
-		}
-		n, err := unix.Read(c.device, buffer)
-		switch {
-		case err == nil:
-			if spinning && !first {
-				c.spinPause = 0
-			}
-			return buffer[:n], first, nil
-		case errors.Is(err, unix.EINTR) || errors.Is(err, unix.ENOENT):
-			continue
-		case !errors.Is(err, unix.EAGAIN):
-			return nil, false, err
-		case spinning && deadline.IsZero():
-			deadline = time.Now().Add(spinTime)
-			continue
-		case spinning && time.Now().Before(deadline):
-			continue
-		case spinning:
-			c.spinPause = min(2*c.spinPause+1, maxSpinPause)
-			spinning, c.spinSkips = false, c.spinPause
-		}
-		c.spinSkips = max(c.spinSkips-1, 0)
-		if _, err := unix.Poll([]unix.PollFd{{Fd: int32(c.device), Events: unix.POLLIN}, {Fd: int32(c.stop), Events: unix.POLLIN}}, -1); err != nil && !errors.Is(err, unix.EINTR) {
-			return nil, false, err
-		}
-	}
 }
 
 func (c *Connection) answer(request, out []byte) {

@@ -196,12 +196,17 @@ func (b *Buffers) Flush(ino uint64) error {
 }
 
 // FlushAll flushes every file, going on past failures, and returns the first.
-func (b *Buffers) FlushAll() error {
+func (b *Buffers) FlushAll() error { return b.flushAll(runtime.NumCPU()) }
+
+// Trickle is FlushAll for when no one waits. It takes a file at a time, which leaves writers their cores.
+func (b *Buffers) Trickle() error { return b.flushAll(1) }
+
+func (b *Buffers) flushAll(cores int) error {
 	b.mu.Lock()
 	inos := slices.Sorted(maps.Keys(b.files))
 	b.mu.Unlock()
 	var group errgroup.Group
-	group.SetLimit(runtime.GOMAXPROCS(0))
+	group.SetLimit(cores)
 	for some := range slices.Chunk(inos, 16) {
 		group.Go(func() (first error) {
 			for _, ino := range some {
