@@ -3,7 +3,6 @@ package store
 import (
 	"runtime"
 	"sync"
-	"sync/atomic"
 
 	"bczfs/store/internal/catalog"
 )
@@ -12,10 +11,12 @@ const (
 	// A reader counts as sequential after this many bytes in a row.
 	sequentialBytes = 256 << 10
 	// The kernel sends several reads at once, and they may overtake each other by this many of their lengths.
-	overtakeLengths = 4
+	overtakeLengths = 16
 	maxAheadBytes   = 8 << 20
-	// aheadStepBytes is the work of one goroutine.
-	aheadStepBytes = 512 << 10
+	// aheadStepBytes is the least that a decoder takes on at a time.
+	aheadStepBytes = 256 << 10
+	// Reads this large come several at a time, which keeps the cores busy.
+	largeReadBytes = 512 << 10
 )
 
 // readAhead follows sequential readers. Files share its slots, so it needs no notice of opens and closes.
@@ -23,15 +24,25 @@ type readAhead struct {
 	mu      sync.Mutex
 	streams [251]stream
 	// decoders counts the goroutines that decode ahead.
-	decoders atomic.Int32
+	decoders int
 }
 
 type stream struct {
 	ino uint64
 	// next is where the next read is expected, after streak bytes in a row.
 	next, streak int64
-	// loadedTo is how far decoding ahead has been started.
-	loadedTo int64
+	// Decoders have taken on the bytes before claimed, and go on to limit.
+	claimed, limit int64
+}
+
+// follow notes a read, and reports whether it continues a run.
+func (st *stream) follow(ino uint64, from, to int64) (sequential bool) {
+	slack := min(overtakeLengths*(to-from), st.streak+4*(to-from))
+	if st.ino != ino || from < st.next-slack || from > st.next+slack {
+		*st = stream{ino: ino}
+	}
+	st.next, st.streak = max(st.next, to), st.streak+to-from
+	return st.streak >= sequentialBytes && st.streak > to-from
 }
 
 // followReader starts decoding ahead of a sequential reader, and reports whether it is scanning a file too large to keep.
@@ -40,42 +51,49 @@ func (s *Store) followReader(ino uint64, from, to, size int64, spans []catalog.S
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	st := &r.streams[ino%uint64(len(r.streams))]
-	if slack := overtakeLengths * (to - from); st.ino != ino || from < st.next-slack || from > st.next+slack {
-		*st = stream{ino: ino}
-	}
-	st.next, st.streak = max(st.next, to), st.streak+to-from
-	if st.streak < sequentialBytes || st.streak == to-from {
+	if !st.follow(ino, from, to) {
 		return false
 	}
-
 	scan = size > s.options.CacheBytes/8
-	// Reads this large come several at a time, and a scan decodes straight into their buffers, which are still warm.
-	if scan && to-from >= aheadStepBytes && len(spans) > 0 && spans[0].In.Length <= to-from {
+	// A scan decodes whole extents straight into the buffers of its reads, which are still warm.
+	if scan && to-from >= largeReadBytes && len(spans) > 0 && spans[0].In.Length <= to-from {
 		return scan
 	}
-	cores := int32(runtime.NumCPU())
-	limit := min(st.next+min(2*st.streak, maxAheadBytes, s.options.CacheBytes/8), size)
-	for st.loadedTo = max(st.loadedTo, st.next); st.loadedTo < limit && r.decoders.Load() < 2*cores; {
-		start := st.loadedTo
-		st.loadedTo = (start/aheadStepBytes + 1) * aheadStepBytes
-		end := st.loadedTo
-		r.decoders.Add(1)
-		s.background.Go(func() {
-			defer r.decoders.Add(-1)
-			s.preload(ino, start, end)
-		})
+	st.claimed = max(st.claimed, st.next)
+	st.limit = min(st.next+min(2*st.streak, maxAheadBytes, s.options.CacheBytes/8), size)
+	if st.claimed < st.limit && r.decoders < runtime.NumCPU() {
+		r.decoders++
+		s.background.Go(func() { s.decodeAhead(st) })
 	}
 	return scan
 }
 
-// preload decodes the extents of a range. Failures are left for the reader to meet.
-func (s *Store) preload(ino uint64, from, to int64) {
-	var spans []catalog.Span
-	_ = s.catalog.View(func(tx *catalog.Tx) error {
-		spans = tx.Spans(ino, from, to)
-		return nil
-	})
-	for i := range spans {
-		s.reader.Preload(&spans[i])
+// decodeAhead loads extents up to a stream's limit. Failures are left for the reader to meet.
+func (s *Store) decodeAhead(st *stream) {
+	for {
+		ino, from, to := s.readAhead.claim(st)
+		if from == to {
+			return
+		}
+		var spans []catalog.Span
+		_ = s.catalog.View(func(tx *catalog.Tx) error {
+			spans = tx.Spans(ino, from, to)
+			return nil
+		})
+		for i := range spans {
+			s.reader.Preload(&spans[i])
+		}
 	}
+}
+
+// claim returns a decoder's next range. An empty one retires the decoder.
+func (r *readAhead) claim(st *stream) (ino uint64, from, to int64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if from = max(st.claimed, st.next); from >= st.limit {
+		r.decoders--
+		return st.ino, from, from
+	}
+	st.claimed = (from/aheadStepBytes + 1) * aheadStepBytes
+	return st.ino, from, st.claimed
 }

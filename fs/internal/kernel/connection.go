@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -28,15 +29,16 @@ const (
 
 // The parts of the protocol that this package looks at.
 const (
-	opRead          = 15
-	opFsync         = 20
-	opFsyncDir      = 30
-	opInterrupt     = 36
-	opIoctl         = 39
-	readSizeAt      = 56
-	outHeaderBytes  = 16
-	headroomBytes   = 4096
-	invalidateInode = 2
+	opRead           = 15
+	opFsync          = 20
+	opFsyncDir       = 30
+	opInterrupt      = 36
+	opIoctl          = 39
+	readSizeAt       = 56
+	outHeaderBytes   = 16
+	writeHeaderBytes = 80
+	pageBytes        = 4096
+	invalidateInode  = 2
 )
 
 // Connection serves one mount.
@@ -63,9 +65,14 @@ type Connection struct {
 	ended       chan struct{}
 }
 
+// buffers puts the data of a read or a write at the start of a page, since the kernel copies it page by page.
 type buffers struct {
-	in, out [MaxRequestBytes + headroomBytes]byte
+	request, reply [pageBytes + MaxRequestBytes + pageBytes]byte
 }
+
+func (b *buffers) in() []byte { return b.request[pageBytes-writeHeaderBytes:] }
+
+func (b *buffers) out() []byte { return b.reply[pageBytes-outHeaderBytes:] }
 
 // Serve mounts a filesystem, and returns once it is usable.
 func Serve(mount Mount, filesystem fuse.RawFileSystem, options *fuse.MountOptions, log *slog.Logger) (*Connection, error) {
@@ -95,9 +102,9 @@ func (c *Connection) greet() error {
 	}
 	b := c.buffers.Get().(*buffers)
 	defer c.buffers.Put(b)
-	request, _, err := c.receive(b.in[:])
+	request, _, err := c.receive(b.in())
 	if err == nil {
-		c.answer(request, b.out[:])
+		c.answer(request, b.out())
 	}
 	return err
 }
@@ -122,7 +129,7 @@ func (c *Connection) work() {
 			b = c.buffers.Get().(*buffers)
 			defer c.buffers.Put(b)
 		}
-		request, queued, err := c.receive(b.in[:])
+		request, queued, err := c.receive(b.in())
 		if err != nil {
 			// It keeps the right to listen, so no other worker will.
 			c.end(err)
@@ -138,7 +145,7 @@ func (c *Connection) work() {
 		case c.wakeWatch <- struct{}{}:
 		default:
 		}
-		c.answer(request, b.out[:])
+		c.answer(request, b.out())
 	}
 }
 
@@ -149,7 +156,8 @@ func (c *Connection) holdsUpOthers(request []byte) bool {
 	case opFsync, opFsyncDir, opIoctl:
 		return true
 	case opRead:
-		return binary.NativeEndian.Uint32(request[readSizeAt:]) >= largeReadBytes && c.hasRequest()
+		// More workers than cores would only push each other's buffers out of the processor's caches.
+		return binary.NativeEndian.Uint32(request[readSizeAt:]) >= largeReadBytes && int(c.workerCount.Load()) < runtime.NumCPU()
 	}
 	return false
 }

@@ -18,11 +18,6 @@ const (
 
 var errStopped = errors.New("stopped")
 
-func (c *Connection) hasRequest() bool {
-	n, _ := unix.Poll([]unix.PollFd{{Fd: int32(c.device), Events: unix.POLLIN}}, 0)
-	return n > 0
-}
-
 // receive returns the next request, and whether it was already waiting.
 func (c *Connection) receive(buffer []byte) (request []byte, queued bool, err error) {
 	spinning := c.spinSkips == 0 && runtime.NumCPU() > 1

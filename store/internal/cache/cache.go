@@ -2,6 +2,10 @@
 //
 // It is a segmented LRU. An extent starts on probation and is protected once it
 // is wanted again, so one pass over much data evicts only what was read once.
+//
+// Probation is short, since the kernel keeps what was read, and reusing a buffer
+// costs less than faulting in a new one. The extents that fell out of it are
+// remembered. One that comes back is protected at once, and makes probation longer.
 package cache
 
 import (
@@ -18,6 +22,8 @@ const (
 	// entryOverhead is charged on top of each buffer, so that tiny extents are bounded too.
 	entryOverhead    = 320
 	protectedPercent = 75
+	// minProbation is enough entries for the readers that work through an extent each at one time.
+	minProbation = 16
 	// Hits this soon after loading are the same read, working through the extent.
 	sameReadWindow = time.Second
 )
@@ -41,11 +47,16 @@ type Stats struct {
 // Cache is safe for concurrent use.
 type Cache struct {
 	// mu is never held across a load.
-	mu                   sync.Mutex
-	entries              map[record.ExtentID]*Entry
-	probation, protected list.List // most recent first
-	protectedBytes       int64
-	stats                Stats
+	mu      sync.Mutex
+	entries map[record.ExtentID]*Entry
+	// Each entry is in one of these, most recent first. No reader has come for those in ahead yet.
+	ahead, probation, protected list.List
+	protectedBytes              int64
+	// probationLimit counts entries.
+	probationLimit int
+	moves          uint64
+	dropped        history
+	stats          Stats
 }
 
 // Entry is a decoded extent, valid until it is released.
@@ -58,15 +69,17 @@ type Entry struct {
 	users    int
 	served   int64
 	firstUse time.Time
-	// place is nil once the entry is evicted.
-	place       *list.Element
-	isProtected bool
+	// list is nil once the entry is evicted.
+	list  *list.List
+	place *list.Element
+	// moved is the cache's count of moves at this entry's last.
+	moved uint64
 }
 
 func (e *Entry) cost() int64 { return int64(cap(e.Data)) + entryOverhead }
 
 func New(capacity int64) *Cache {
-	return &Cache{entries: map[record.ExtentID]*Entry{}, stats: Stats{Capacity: capacity}}
+	return &Cache{entries: map[record.ExtentID]*Entry{}, stats: Stats{Capacity: capacity}, dropped: newHistory(capacity), probationLimit: minProbation}
 }
 
 func (c *Cache) Stats() Stats {
@@ -113,7 +126,8 @@ func (c *Cache) enter(id record.ExtentID, buffer []byte, use Use) (entry *Entry,
 		}
 		entry, isNew = &Entry{Data: buffer, id: id, loaded: make(chan struct{})}, true
 		c.makeRoom(entry.cost())
-		c.entries[id], entry.place = entry, c.probation.PushFront(entry)
+		c.entries[id] = entry
+		c.move(entry, &c.ahead)
 		c.stats.Bytes += entry.cost()
 	}
 	entry.users++
@@ -124,60 +138,79 @@ func (c *Cache) enter(id record.ExtentID, buffer []byte, use Use) (entry *Entry,
 }
 
 func (c *Cache) count(entry *Entry, use Use) {
+	again := entry.list == &c.protected
 	if entry.served == 0 {
 		c.stats.Misses++
-		entry.firstUse = time.Now()
+		entry.firstUse, again = time.Now(), c.dropped.take(entry.id) && !use.Scan
+		if again {
+			c.probationLimit = max(c.probationLimit, 2*c.probation.Len())
+		}
 	} else {
 		c.stats.Hits++
 	}
 	entry.served += use.Bytes
-	switch {
-	case entry.isProtected:
-		c.protected.MoveToFront(entry.place)
-	case !use.Scan && (entry.served > int64(len(entry.Data)) || time.Since(entry.firstUse) > sameReadWindow):
-		c.protect(entry)
-	default:
-		c.probation.MoveToFront(entry.place)
-	}
-}
-
-func (c *Cache) protect(entry *Entry) {
-	c.unlink(entry)
-	entry.place, entry.isProtected = c.protected.PushFront(entry), true
-	c.protectedBytes += entry.cost()
-	for c.protectedBytes > c.stats.Capacity*protectedPercent/100 {
-		oldest := c.protected.Back().Value.(*Entry)
-		c.unlink(oldest)
-		oldest.place = c.probation.PushFront(oldest)
-	}
-}
-
-func (c *Cache) unlink(entry *Entry) {
-	if entry.isProtected {
-		c.protected.Remove(entry.place)
-		c.protectedBytes -= entry.cost()
+	if again || !use.Scan && (entry.served > int64(len(entry.Data)) || time.Since(entry.firstUse) > sameReadWindow) {
+		c.move(entry, &c.protected)
 	} else {
-		c.probation.Remove(entry.place)
+		c.move(entry, &c.probation)
 	}
-	entry.place, entry.isProtected = nil, false
+	for c.protectedBytes > c.stats.Capacity*protectedPercent/100 {
+		c.move(oldest(&c.protected), &c.probation)
+	}
+	// One for the one that came, and one to shrink by.
+	for range min(c.probation.Len()-c.probationLimit, 2) {
+		c.drop(oldest(&c.probation))
+	}
+}
+
+// drop evicts an entry that had its chance.
+func (c *Cache) drop(entry *Entry) {
+	if entry.list == &c.probation {
+		c.dropped.add(entry.id, entry.cost())
+		c.probationLimit = max(c.probationLimit-1, minProbation)
+	}
+	c.evict(entry)
+}
+
+func oldest(entries *list.List) *Entry { return entries.Back().Value.(*Entry) }
+
+// move puts an entry at the front of a list, or in none.
+func (c *Cache) move(entry *Entry, to *list.List) {
+	if entry.list == &c.protected {
+		c.protectedBytes -= entry.cost()
+	}
+	if entry.list != nil {
+		entry.list.Remove(entry.place)
+	}
+	if entry.list = to; to != nil {
+		c.moves++
+		entry.place, entry.moved = to.PushFront(entry), c.moves
+	}
+	if to == &c.protected {
+		c.protectedBytes += entry.cost()
+	}
 }
 
 // makeRoom lets in even an extent larger than the cache, which would otherwise be decoded for every page.
 func (c *Cache) makeRoom(cost int64) {
 	for c.stats.Bytes+cost > c.stats.Capacity && len(c.entries) > 0 {
-		oldest := c.probation.Back()
-		if oldest == nil {
-			oldest = c.protected.Back()
+		// Whichever of the unprotected has waited longer goes first.
+		from := &c.probation
+		if c.probation.Len() == 0 || c.ahead.Len() > 0 && oldest(&c.ahead).moved < oldest(&c.probation).moved {
+			from = &c.ahead
 		}
-		c.evict(oldest.Value.(*Entry))
+		if from.Len() == 0 {
+			from = &c.protected
+		}
+		c.drop(oldest(from))
 	}
 }
 
 func (c *Cache) evict(entry *Entry) {
-	if entry.place == nil {
+	if entry.list == nil {
 		return
 	}
-	c.unlink(entry)
+	c.move(entry, nil)
 	delete(c.entries, entry.id)
 	c.stats.Bytes -= entry.cost()
 	if entry.users == 0 {
@@ -202,11 +235,11 @@ func (c *Cache) fill(entry *Entry, load func([]byte) error) {
 func (c *Cache) Release(entry *Entry, use Use) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if use.Scan && !entry.isProtected && entry.served >= int64(len(entry.Data)) {
+	if use.Scan && entry.list != &c.protected && entry.served >= int64(len(entry.Data)) {
 		// The scan is through with it, and its buffer is still warm for the next one.
 		c.evict(entry)
 	}
-	if entry.users--; entry.users == 0 && entry.place == nil {
+	if entry.users--; entry.users == 0 && entry.list == nil {
 		pool.Put(entry.Data)
 	}
 }

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"errors"
+	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -84,5 +85,46 @@ func TestFailedLoadIsNotKept(t *testing.T) {
 	c, failure := New(1<<20), errors.New("damaged")
 	if _, err := c.Get(1, extentBytes, Use{Bytes: 1}, func([]byte) error { return failure }); !errors.Is(err, failure) || !read(t, c, 1, false) {
 		t.Errorf("got %v, and no second load", err)
+	}
+}
+
+func TestWhatIsReadOnceTakesLittleMemory(t *testing.T) {
+	c := New(1 << 30)
+	for id := range record.ExtentID(1000) {
+		read(t, c, 1+id, false)
+	}
+	if held := c.Stats().Bytes / extentBytes; held > minProbation {
+		t.Errorf("it holds %d extents", held)
+	}
+}
+
+func TestWorkingSetIsLoadedAtMostTwice(t *testing.T) {
+	const extents = 500
+	c, random := New(2*extents*extentBytes), rand.New(rand.NewPCG(1, 1))
+	for name, pick := range []func(i int) int{func(i int) int { return i % extents }, func(int) int { return extents + random.IntN(extents/2) }} {
+		loads := map[int]int{}
+		for i := range 10 * extents {
+			if id := pick(i); read(t, c, record.ExtentID(id), false) {
+				if loads[id]++; loads[id] > 2 {
+					t.Fatalf("order %d loads extent %d a third time", name, id)
+				}
+			}
+		}
+	}
+}
+
+func TestExtentsLoadedAheadWaitForTheirReader(t *testing.T) {
+	c := New(1 << 30)
+	for id := range record.ExtentID(100) {
+		entry, _ := c.Get(id, extentBytes, Use{}, func(into []byte) error { into[0] = byte(id); return nil })
+		c.Release(entry, Use{})
+	}
+	for id := range record.ExtentID(100) {
+		if read(t, c, id, true) {
+			t.Fatalf("extent %d was loaded again", id)
+		}
+	}
+	if held := c.Stats().Bytes; held != 0 {
+		t.Errorf("a scan left %d bytes", held)
 	}
 }

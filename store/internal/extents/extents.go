@@ -96,7 +96,8 @@ func (r *Reader) Decode(extent *record.Extent, into []byte) error {
 	if extent.Coding == record.Raw {
 		return ReadStored(r.segments, extent, into)
 	}
-	stored := pool.Get(int(extent.Stored))
+	// Stored sizes vary, and would each keep buffers of their own.
+	stored := pool.Get(int(extent.Length))[:extent.Stored]
 	defer pool.Put(stored)
 	if err := ReadStored(r.segments, extent, stored); err != nil {
 		return err
