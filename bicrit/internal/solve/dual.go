@@ -228,11 +228,12 @@ func (s *Solver) cut(ctx context.Context, lambda float64) error {
 
 // search adds a chunk's shortest path at the current prices to its frontier.
 func (s *Solver) search(ctx context.Context, chunk int, lambda float64) (*path, error) {
-	if err := ctx.Err(); err != nil {
+	g, f := &s.graphs[chunk], &s.frontiers[chunk]
+	parse, err := s.paths.shortest(ctx, g, &s.prices, lambda)
+	if err != nil {
 		return nil, err
 	}
-	g, f := &s.graphs[chunk], &s.frontiers[chunk]
-	found := s.measure(g, s.paths.shortest(g, &s.prices, lambda))
+	found := s.measure(g, parse)
 	f.paths = append(f.paths, found)
 	f.rebuild()
 	if len(s.graphs) > fewChunks {

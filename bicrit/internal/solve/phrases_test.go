@@ -39,7 +39,7 @@ func (s *Solver) sweepLambda(byPhrases bool) []outcome {
 			if byPhrases {
 				s.prices.countPhrases()
 			}
-			total = total.plus(s.measureRaw(g, s.paths.shortest(g, &s.prices, s.lambdaFor(rate))).raw)
+			total = total.plus(s.measureRaw(g, s.lightestParse(g, s.lambdaFor(rate))).raw)
 		}
 		curve = append(curve, total)
 	}

@@ -1,6 +1,7 @@
 package solve
 
 import (
+	"context"
 	"math/bits"
 	"slices"
 
@@ -40,7 +41,7 @@ const (
 
 // shortest returns the lightest parse of a chunk at lambda. It is valid until
 // the next call.
-func (f *pathFinder) shortest(g *graph, p *prices, lambda float64) []format.Token {
+func (f *pathFinder) shortest(ctx context.Context, g *graph, p *prices, lambda float64) ([]format.Token, error) {
 	size := len(g.data())
 	f.set(p, lambda, size)
 	f.labels = sized(f.labels, size+labelsAhead)
@@ -49,11 +50,16 @@ func (f *pathFinder) shortest(g *graph, p *prices, lambda float64) []format.Toke
 		f.labels[i] = unreached
 	}
 	f.labels[0] = format.FirstDistance << lengthBits
-	f.sweep(g)
-	return f.traceBack(g.data())
+	if err := f.sweep(ctx, g); err != nil {
+		return nil, err
+	}
+	return f.traceBack(g.data()), nil
 }
 
-func (f *pathFinder) sweep(g *graph) {
+// nodesPerCheck is about half a millisecond of a sweep.
+const nodesPerCheck = 8 << 10
+
+func (f *pathFinder) sweep(ctx context.Context, g *graph) error {
 	var past history
 	for k := range past {
 		for i := range past[k] {
@@ -67,7 +73,12 @@ func (f *pathFinder) sweep(g *graph) {
 		here := min(shortRun, lightest+f.longRun, f.labels[i]-literals)
 		f.labels[i] = here + literals
 		if i >= len(data) {
-			return
+			return nil
+		}
+		if i&(nodesPerCheck-1) == 0 {
+			if err := ctx.Err(); err != nil {
+				return err
+			}
 		}
 		step := here & lengthMask
 		here &= pathMask

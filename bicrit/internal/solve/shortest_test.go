@@ -1,6 +1,7 @@
 package solve
 
 import (
+	"context"
 	"iter"
 	"math"
 	"math/bits"
@@ -11,6 +12,11 @@ import (
 	"bczfs/bicrit/internal/match"
 	"bczfs/bicrit/internal/sample"
 )
+
+func (s *Solver) lightestParse(g *graph, lambda float64) []format.Token {
+	parse, _ := s.paths.shortest(context.Background(), g, &s.prices, lambda) // Only the context can fail it.
+	return parse
+}
 
 // allStrings yields every string of 1 to maxSize letters that starts with "a".
 func allStrings(letters, maxSize int) iter.Seq[[]byte] {
@@ -44,7 +50,7 @@ func TestShortestEqualsBruteForceOnAllShortStrings(t *testing.T) {
 				for _, p := range front {
 					want = min(want, p.weight(lambda))
 				}
-				parse := s.paths.shortest(&s.graphs[0], &s.prices, lambda)
+				parse := s.lightestParse(&s.graphs[0], lambda)
 				checkParse(t, parse, data)
 				if got := s.prices.ofParse(parse, data).weight(lambda); got != want {
 					t.Fatalf("%s at λ=%v: %v weighs %v, want %v", data, lambda, parse, got, want)
@@ -73,12 +79,12 @@ func TestShortestEqualsPlainSearchOfTheGraph(t *testing.T) {
 		s, lambda := newSolver(t, data, model), float64(r.IntN(3))*r.Float64()
 		g, p := &s.graphs[0], &s.prices
 		p.set(&model, format.DefaultLayout(len(data)), stats)
-		checkParse(t, s.paths.shortest(g, p, lambda), data)
+		checkParse(t, s.lightestParse(g, lambda), data)
 		weightOfLast := func() float64 { return float64(s.paths.labels[len(data)]>>weightShift) / s.paths.perBit }
 		withRepeats := weightOfLast()
 
 		p.forbidRepeats()
-		checkParse(t, s.paths.shortest(g, p, lambda), data)
+		checkParse(t, s.lightestParse(g, lambda), data)
 		got, want := weightOfLast(), newExactSearch(g, p).distances(8 * lambda)[0].weight
 		// Each of a token's few weights is rounded to a whole unit.
 		if rounding := 4 * float64(len(data)) / s.paths.perBit; math.Abs(got-want) > rounding || withRepeats > got {

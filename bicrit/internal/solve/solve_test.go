@@ -104,7 +104,7 @@ func TestEveryJointGivesAValidParse(t *testing.T) {
 		s.prices.set(&s.model, format.DefaultLayout(len(data)), statistics{})
 		points := []point{{}}
 		for _, lambda := range []float64{0, 0.125} {
-			points = append(points, point{path: s.measure(&s.graphs[0], s.paths.shortest(&s.graphs[0], &s.prices, lambda))})
+			points = append(points, point{path: s.measure(&s.graphs[0], s.lightestParse(&s.graphs[0], lambda))})
 		}
 		for _, front := range points {
 			for _, back := range points {

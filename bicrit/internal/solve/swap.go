@@ -38,11 +38,14 @@ func (s *Solver) closeGap(ctx context.Context, b *basis, whole limit, epsilon fl
 		best, joined = s.swap(g, small, fast, l)
 	}
 	for range maxReswaps {
-		if goodEnough(best) || joined.path == nil || b.share == 0 || ctx.Err() != nil {
+		if goodEnough(best) || joined.path == nil || b.share == 0 {
 			break
 		}
 		s.priceLike(g, g, joined)
-		parse := s.paths.shortest(g, &s.prices, slope(fast.outcome, small.outcome))
+		parse, err := s.paths.shortest(ctx, g, &s.prices, slope(fast.outcome, small.outcome))
+		if err != nil {
+			break
+		}
 		between := s.measure(g, parse).codedLike(joined)
 		if between.time <= fast.time || between.time >= small.time || between.size >= fast.size || between.size <= small.size {
 			break
