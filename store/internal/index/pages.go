@@ -49,7 +49,7 @@ type pageWalk struct {
 	*treeReader
 	file    disk.File
 	scope   pageScope
-	visited map[int]bool
+	visited []bool
 }
 
 // checkPages makes sure that the pages form a tree and that none is listed as free.
@@ -59,7 +59,7 @@ func (r *treeReader) checkPages(scope pageScope) error {
 		return err
 	}
 	defer file.Close()
-	walk := pageWalk{treeReader: r, file: file, scope: scope, visited: map[int]bool{}}
+	walk := pageWalk{treeReader: r, file: file, scope: scope, visited: make([]bool, r.tx.Size()/pageSize)}
 	return guard(func() error {
 		if err := walk.visit(int(r.tx.Cursor().Bucket().Root())); err != nil {
 			return err

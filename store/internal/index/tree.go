@@ -1,7 +1,6 @@
 package index
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -172,6 +171,9 @@ type treeReader struct {
 	tree   *tree
 	tx     *bolt.Tx
 	cursor *bolt.Cursor
+	// reuse says that a block's records need last only until the next find, which then overwrites buffer.
+	reuse  bool
+	buffer []byte
 }
 
 func (t *tree) beginRead() (*treeReader, error) {
@@ -200,17 +202,26 @@ func (t *tree) read(use func(*treeReader) error) error {
 	return use(r)
 }
 
+// seek must be guarded, and so must any use of its results.
+func (r *treeReader) seek(key string) (upTo, value []byte) {
+	if r.cursor == nil {
+		r.cursor = r.tx.Bucket([]byte(bucketName)).Cursor()
+	}
+	return r.cursor.Seek([]byte(key))
+}
+
 // find returns a checked copy of the block that covers key.
 func (r *treeReader) find(key string) (found block, err error) {
 	err = guard(func() error {
-		if r.cursor == nil {
-			r.cursor = r.tx.Bucket([]byte(bucketName)).Cursor()
-		}
-		upTo, value := r.cursor.Seek([]byte(key))
+		upTo, value := r.seek(key)
 		if len(upTo)+len(value) > maxBlockBytes {
 			return fmt.Errorf("%w: a block has an impossible length", ErrDamaged)
 		}
-		found, err = decodeBlock(upTo, bytes.Clone(value))
+		if !r.reuse {
+			r.buffer = nil
+		}
+		r.buffer = append(r.buffer[:0], value...)
+		found, err = decodeBlock(upTo, r.buffer)
 		return err
 	})
 	if err == nil && !found.covers(key) {
@@ -246,15 +257,24 @@ func (r *treeReader) eachBlock(visit func(block) error) error {
 // verify reads the whole tree. No transaction may write meanwhile.
 func (t *tree) verify() error {
 	return t.read(func(r *treeReader) error {
+		r.preload()
 		if err := r.checkPages(allPages); err != nil {
 			return err
 		}
+		r.reuse = true
 		// Seeking both ends of every block tests every branch key.
 		return r.eachBlock(func(b block) error {
 			_, err := r.find(b.upTo)
 			return err
 		})
 	})
+}
+
+// preload reads the file in order. bbolt's mapping would fault it in a page at a time, each a seek on a cold disk.
+func (r *treeReader) preload() {
+	for _, advice := range []uintptr{unix.MADV_SEQUENTIAL, unix.MADV_POPULATE_READ, unix.MADV_RANDOM} {
+		_, _, _ = unix.Syscall(unix.SYS_MADVISE, r.tree.bolt.Info().Data, uintptr(r.tx.Size()), advice) // It is only advice.
+	}
 }
 
 // fileBytes is the size of the pages in use or on the free list.
