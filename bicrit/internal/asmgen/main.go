@@ -15,7 +15,7 @@ import (
 )
 
 func main() {
-	target := flag.String("for", "", "the package to write for: decode, greedy, huffman or x86")
+	target := flag.String("for", "", "the package to write for: decode, format, greedy, huffman or x86")
 	flag.Parse()
 	if err := os.Chdir("../" + *target); err != nil {
 		log.Fatal(err)
@@ -26,6 +26,8 @@ func main() {
 	case "decode":
 		unpackGroups()
 		copyFast()
+	case "format":
+		splitFast()
 	case "greedy":
 		lookUpFast()
 		hopFast()

@@ -1,9 +1,7 @@
 package format
 
 import (
-	"encoding/binary"
 	"math/bits"
-	"slices"
 
 	"bczfs/bicrit/internal/huffman"
 )
@@ -14,105 +12,8 @@ type Chunk struct {
 	Streams [StreamCount][]byte
 	extra   []byte
 	header  Header
-}
-
-// Split fills c from a parse of data. Every token must fit the layout.
-func (c *Chunk) Split(data []byte, parse []Token, layout Layout, last bool) {
-	c.splitLiterals(data, parse)
-	c.splitMatches(parse, layout)
-	c.header = Header{Size: len(data), Last: last, Layout: layout, ExtraBytes: len(c.extra)}
-	for stream, symbols := range c.Streams {
-		c.header.Symbols[stream] = len(symbols)
-	}
-}
-
-func resize(buf []byte, size int) []byte {
-	return slices.Grow(buf[:0], size)[:size]
-}
-
-func (c *Chunk) splitLiterals(data []byte, parse []Token) {
-	literals := resize(c.Streams[Literals], len(data))
-	from, to := 0, 0
-	for _, t := range parse {
-		count := int(t.Literals)
-		if count <= MaxShortRun && from+MaxShortRun <= len(data) {
-			// Copying a fixed size is a single move, where copy is a call.
-			run := [MaxShortRun]byte(data[from:])
-			*(*[MaxShortRun]byte)(literals[to:]) = run
-		} else {
-			copy(literals[to:], data[from:from+count])
-		}
-		from += t.Span()
-		to += count
-	}
-	c.Streams[Literals] = literals[:to]
-}
-
-func (c *Chunk) splitMatches(parse []Token, layout Layout) {
-	var classOf [MaxLowBits + 1]uint8
-	for width := range classOf {
-		classOf[width] = layout.Class(1<<(HighBits+width) - 1)
-	}
-	literalBits := [LiteralCodes]uint8{WideLiteralCode: LiteralBits}
-	tokens := resize(c.Streams[Tokens], len(parse))
-	highs := resize(c.Streams[Highs], len(parse))
-	extra := resize(c.extra, 3*len(parse)+8)
-	c.Streams[Lengths] = c.Streams[Lengths][:0]
-
-	var pending uint64
-	var highCount, position uint
-	previous := uint32(FirstDistance)
-	for i, t := range parse {
-		if t.Length == 0 {
-			tokens[i] = c.runToken(t)
-			continue
-		}
-		class, length, low := classOf[LowBitsFor(t.Distance)], t.Length, t.Distance
-		highs[highCount] = byte(t.Distance >> (layout[class%Classes] & 31))
-		if t.Repeats(previous) {
-			class, length = RepeatClass, length+1
-		} else {
-			highCount++
-		}
-		previous = t.Distance
-		lengthCode := LengthCode(length) % LengthCodes
-		lengthExtra := length - uint32(LengthBase[lengthCode])
-		if lengthCode == LongCode {
-			c.appendLength(t.Length - (MaxShortMatch + 1))
-			lengthExtra = 0
-		}
-		literalCode := min(t.Literals, WideLiteralCode)
-		tokens[i] = class<<ClassShift | uint8(literalCode)<<LiteralShift | lengthCode
-
-		width := layout[class%Classes] & 31
-		field := low&(1<<width-1) | (t.Literals-literalCode)<<width
-		width += literalBits[literalCode]
-		field |= lengthExtra << (width & 31)
-		width += LengthBits[lengthCode]
-
-		pending |= uint64(field) << (position & 7)
-		binary.LittleEndian.PutUint64(extra[position>>3:], pending)
-		pending >>= (position&7 + uint(width)) & 56
-		position += uint(width)
-	}
-	c.Streams[Tokens], c.Streams[Highs], c.extra = tokens, highs[:highCount], extra[:(position+7)/8]
-}
-
-func (c *Chunk) runToken(t Token) byte {
-	if t.IsLongRun() {
-		c.appendLength(t.Literals - 1)
-		return LongRunToken
-	}
-	return byte(t.Literals-1)<<LiteralShift | RunCode
-}
-
-func (c *Chunk) appendLength(value uint32) {
-	lengths := c.Streams[Lengths]
-	lengths = append(lengths, byte(min(value, LongEscape)))
-	if value >= LongEscape {
-		lengths = binary.AppendUvarint(lengths, uint64(value-LongEscape))
-	}
-	c.Streams[Lengths] = lengths
+	// portable keeps Split from using assembly.
+	portable bool
 }
 
 // Price returns what Huffman-coding the first count symbols of a stream does to

@@ -2,6 +2,8 @@ package format
 
 import (
 	"bytes"
+	"math"
+	"math/rand/v2"
 	"testing"
 )
 
@@ -30,11 +32,41 @@ func TestLengthCodesCoverEveryShortLength(t *testing.T) {
 }
 
 func TestLengthSize(t *testing.T) {
-	var chunk Chunk
+	s := splitter{lengths: make([]byte, 8)}
 	for value := range uint32(MaxChunk) {
-		chunk.Streams[Lengths] = chunk.Streams[Lengths][:0]
-		if chunk.appendLength(value); len(chunk.Streams[Lengths]) != LengthSize(value) {
-			t.Fatalf("%d takes %d bytes, not %d", value, len(chunk.Streams[Lengths]), LengthSize(value))
+		s.lengthCount = 0
+		if s.putLength(value); s.lengthCount != LengthSize(value) {
+			t.Fatalf("%d takes %d bytes, not %d", value, s.lengthCount, LengthSize(value))
+		}
+	}
+}
+
+func TestAssemblySplitsAlike(t *testing.T) {
+	data, random := make([]byte, MaxChunk), rand.New(rand.NewPCG(1, 1))
+	upTo := func(limit float64) uint32 { return uint32(math.Pow(limit, random.Float64())) }
+	for range 3000 {
+		var parse []Token
+		size, previous, longest := 0, uint32(FirstDistance), float64(upTo(MaxChunk/4))
+		for count := upTo(500); len(parse) < int(count) && size < MaxChunk/2; size += parse[len(parse)-1].Span() {
+			token := Token{Literals: random.Uint32N(MaxLiterals + 1), Length: MinMatch - 1 + upTo(longest), Distance: upTo(MaxBlock - 1)}
+			switch random.IntN(4) {
+			case 0:
+				parse = append(parse, Token{Literals: upTo(longest)})
+				continue
+			case 1:
+				token.Distance, token.Length = previous, token.Length-1
+			}
+			parse, previous = append(parse, token), token.Distance
+		}
+		fast, portable := Chunk{}, Chunk{portable: true}
+		layout := FitLayout(parse, 1)
+		fast.Split(data[:size], parse, layout, true)
+		portable.Split(data[:size], parse, layout, true)
+		if !bytes.Equal(fast.Append(nil, Coding{}), portable.Append(nil, Coding{})) {
+			t.Fatalf("the two differ on %v", parse)
+		}
+		if got := CountSymbols(parse); got != fast.header.Symbols {
+			t.Fatalf("counted %v symbols, and wrote %v", got, fast.header.Symbols)
 		}
 	}
 }

@@ -1,0 +1,5 @@
+//go:build !amd64 || purego
+
+package format
+
+func splitFast(s *splitter, parse []Token) { s.split(parse) }
