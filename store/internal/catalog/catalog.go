@@ -23,6 +23,7 @@ type Catalog struct {
 	salt uint64
 	// afterUpdate runs after each accepted Update, with no lock held.
 	afterUpdate func()
+	recent      recentNodes
 
 	internMu sync.Mutex // serialises Intern, and is taken before the index's locks
 	policyMu sync.RWMutex
@@ -79,6 +80,9 @@ func (c *Catalog) Update(edit func(*Tx) error) error {
 		tx.saveExtents()
 		if tx.counters != nil {
 			tx.Put(record.In(record.CountersTable).String(), tx.counters.Encode())
+		}
+		if tx.Err() == nil {
+			c.recent.update(tx.nodes)
 		}
 		return nil
 	})

@@ -18,9 +18,12 @@ type Node struct {
 	removed    bool
 }
 
-// Node returns an inode for reading, or nil.
+// Node returns an inode, which must not be changed, or nil.
 func (tx *Tx) Node(ino uint64) *Node {
 	if node := tx.nodes[ino]; node != nil {
+		return node
+	}
+	if node := tx.catalog.recent.get(ino); node != nil && tx.Err() == nil {
 		return node
 	}
 	value := tx.Get(record.NodeKey(ino).String())
@@ -31,17 +34,20 @@ func (tx *Tx) Node(ino uint64) *Node {
 	if !tx.check(err, "an inode") {
 		return nil
 	}
-	return &Node{Ino: ino, Inode: inode}
+	node := &Node{Ino: ino, Inode: inode}
+	tx.catalog.recent.put(node)
+	return node
 }
 
 // Edit returns an inode that is saved when the transaction ends, or nil.
 func (tx *Tx) Edit(ino uint64) *Node {
-	node := tx.Node(ino)
-	if node != nil && tx.nodes[ino] == nil {
-		node.saved = new(node.Inode)
-		node.Links = slices.Clone(node.Links)
-		tx.track(node)
+	saved := tx.Node(ino)
+	if saved == nil || tx.nodes[ino] != nil {
+		return saved
 	}
+	node := &Node{Ino: ino, Inode: saved.Inode, saved: &saved.Inode}
+	node.Links = slices.Clone(node.Links)
+	tx.track(node)
 	return node
 }
 
