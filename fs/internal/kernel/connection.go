@@ -23,6 +23,8 @@ const (
 	maxWorkers = 32
 	// stallTime is how long a request that turns out slow can hold up the others.
 	stallTime = 3 * time.Millisecond
+	// A worker gives up its turn before Go's scheduler takes it, after which that would watch it closely, waking a thread every 20 µs.
+	turnTime = 4 * time.Millisecond
 	// A read this large takes longer than waking a thread does.
 	largeReadBytes = 128 << 10
 )
@@ -124,6 +126,7 @@ func (c *Connection) summon() {
 // work serves until it finds another worker listening.
 func (c *Connection) work() {
 	var b *buffers
+	turnStart := time.Now()
 	for c.listening.CompareAndSwap(false, true) {
 		if b == nil {
 			b = c.buffers.Get().(*buffers)
@@ -146,6 +149,10 @@ func (c *Connection) work() {
 		default:
 		}
 		c.answer(request, b.out())
+		if time.Since(turnStart) > turnTime {
+			runtime.Gosched()
+			turnStart = time.Now()
+		}
 	}
 }
 

@@ -50,6 +50,10 @@ func (b *batch) write(start int64, data []byte) {
 			b.memory -= int64(cap(joined.Data)) + runOverhead
 		}
 	}
+	if joined.Data == nil && first > 0 && b.runs[first-1].End() == start && int64(len(b.runs[first-1].Data)) == b.cell {
+		// A writer that has just filled a cell will most likely fill this one.
+		joined.Data = pool.Get(int(b.cell))[:0]
+	}
 	joined.Data = grow(joined.Data, int(end-joined.Start), int(cellStart+b.cell-joined.Start))
 	for _, run := range touched {
 		copy(joined.Data[run.Start-joined.Start:], run.Data)
