@@ -158,7 +158,7 @@ func (s *Store) assemble(mode openMode) (err error) {
 	if s.catalog, err = catalog.Open(s.index, s.afterUpdate); err != nil {
 		return err
 	}
-	s.buffers = writeback.New(s.storeBatch)
+	s.buffers = writeback.New(s.encodeBatch)
 	s.reader = extents.NewReader(s.segments, s.options.CacheBytes)
 	s.collector = &collector.Collector{Catalog: s.catalog, Segments: s.segments, Space: s.space, Commit: s.commitSoundly, Log: log}
 	s.optimiser = &optimiser.Optimiser{

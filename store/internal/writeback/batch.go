@@ -25,6 +25,8 @@ type batch struct {
 	runs []Run
 	// memory is what the runs hold on to.
 	memory int64
+	// early delivers an encoding that was started before the batch's turn.
+	early chan Encoded
 }
 
 func (b *batch) firstEndingAfter(offset int64) int {

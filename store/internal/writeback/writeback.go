@@ -5,14 +5,7 @@
 // hole where data was written.
 package writeback
 
-import (
-	"maps"
-	"runtime"
-	"slices"
-	"sync"
-
-	"golang.org/x/sync/errgroup"
-)
+import "sync"
 
 const (
 	batchBytes = 2 << 20
@@ -20,10 +13,6 @@ const (
 	fileBatches = 4
 	totalBytes  = 48 << 20
 )
-
-// Sink stores a batch in one transaction. It must not keep the runs.
-// hurry says that someone waits, or soon will: without it, other cores are best left to the writer.
-type Sink func(ino uint64, runs []Run, hurry bool) error
 
 // Buffers is the written data of all files that the index does not have yet.
 type Buffers struct {
@@ -37,7 +26,7 @@ type Buffers struct {
 }
 
 type file struct {
-	// flushMu is held while a batch is in the sink, and is taken before Buffers.mu.
+	// flushMu is held while the oldest batch is stored, and guards its successor's encoding. It is taken before Buffers.mu.
 	flushMu sync.Mutex
 	// batches is oldest first. Only the last can take writes, and only while it is open.
 	batches []*batch
@@ -114,125 +103,6 @@ func (b *Buffers) writeInCell(ino uint64, start int64, data []byte, cell int64) 
 		}
 	}
 	return n
-}
-
-func (b *Buffers) flushClosed(ino uint64, f *file) {
-	// After a failure the batch stays, and the next flush reports it.
-	for failed := false; ; {
-		b.mu.Lock()
-		next := f.finished + 1
-		more := !failed && (len(f.batches) > 1 || len(f.batches) == 1 && !f.open)
-		f.flushing = more
-		b.mu.Unlock()
-		if !more {
-			return
-		}
-		failed = b.drain(ino, f, next) != nil
-	}
-}
-
-// drain sends closed batches to the sink until upTo have left.
-func (b *Buffers) drain(ino uint64, f *file, upTo int) error {
-	for {
-		b.mu.Lock()
-		done := f.finished >= upTo
-		b.mu.Unlock()
-		if done {
-			return nil
-		}
-		if err := b.finishOldest(ino, f, upTo); err != nil {
-			return err
-		}
-	}
-}
-
-func (b *Buffers) finishOldest(ino uint64, f *file, upTo int) error {
-	f.flushMu.Lock()
-	defer f.flushMu.Unlock()
-	b.mu.Lock()
-	if f.finished >= upTo {
-		b.mu.Unlock()
-		return nil
-	}
-	oldest, hurry := f.batches[0], len(f.batches) > 2 || f.awaited > f.finished
-	b.mu.Unlock()
-	if err := b.sink(ino, oldest.runs, hurry); err != nil {
-		return err
-	}
-
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.retireOldest(ino, f)
-	return nil
-}
-
-func (b *Buffers) retireOldest(ino uint64, f *file) {
-	b.memory -= f.batches[0].memory
-	f.batches[0].release()
-	f.batches = slices.Delete(f.batches, 0, 1)
-	f.finished++
-	if len(f.batches) == 0 {
-		delete(b.files, ino)
-	}
-}
-
-// closeAll closes a file's open batch, and returns the count at which all its batches will have left.
-func (b *Buffers) closeAll(ino uint64) (f *file, upTo int) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if f = b.files[ino]; f == nil {
-		return nil, 0
-	}
-	f.open, f.awaited = false, f.finished+len(f.batches)
-	return f, f.awaited
-}
-
-// Flush sends all that was written to a file so far to the sink.
-func (b *Buffers) Flush(ino uint64) error {
-	if f, upTo := b.closeAll(ino); f != nil {
-		return b.drain(ino, f, upTo)
-	}
-	return nil
-}
-
-// FlushAll flushes every file, going on past failures, and returns the first.
-func (b *Buffers) FlushAll() error { return b.flushAll(runtime.NumCPU()) }
-
-// Trickle is FlushAll for when no one waits. It takes a file at a time, which leaves writers their cores.
-func (b *Buffers) Trickle() error { return b.flushAll(1) }
-
-func (b *Buffers) flushAll(cores int) error {
-	b.mu.Lock()
-	inos := slices.Sorted(maps.Keys(b.files))
-	b.mu.Unlock()
-	var group errgroup.Group
-	group.SetLimit(cores)
-	for some := range slices.Chunk(inos, 16) {
-		group.Go(func() (first error) {
-			for _, ino := range some {
-				if err := b.Flush(ino); first == nil {
-					first = err
-				}
-			}
-			return first
-		})
-	}
-	return group.Wait()
-}
-
-// Drop forgets what was written to a file and not yet flushed.
-func (b *Buffers) Drop(ino uint64) {
-	f, upTo := b.closeAll(ino)
-	if f == nil {
-		return
-	}
-	f.flushMu.Lock()
-	defer f.flushMu.Unlock()
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for f.finished < upTo {
-		b.retireOldest(ino, f)
-	}
 }
 
 // Size returns where a file's buffered data ends and how much memory it takes.

@@ -4,16 +4,34 @@ import (
 	"bytes"
 	"errors"
 	"math/rand/v2"
+	"sync/atomic"
 	"testing"
 	"time"
 )
+
+// fakeBatch counts in held the encodings that are not released.
+type fakeBatch struct {
+	runs  []Run
+	place func([]Run) error
+	held  *atomic.Int32
+}
+
+func (b fakeBatch) Place() error { return b.place(b.runs) }
+
+func (b fakeBatch) Release() { b.held.Add(-1) }
+
+func placing(place func([]Run) error) *Buffers {
+	return New(func(_ uint64, runs []Run, _ bool) (Encoded, error) {
+		return fakeBatch{runs, place, new(atomic.Int32)}, nil
+	})
+}
 
 func TestRunsAreDisjointAndStayInTheirCells(t *testing.T) {
 	const cell, size = 64, 1000
 	random := rand.New(rand.NewPCG(1, 2))
 	for range 300 {
 		got, want := make([]byte, size), make([]byte, size)
-		buffers := New(func(_ uint64, runs []Run, _ bool) error {
+		buffers := placing(func(runs []Run) error {
 			end := int64(-1)
 			for _, run := range runs {
 				if run.Start < end || run.Start == end && end%cell != 0 || run.Start/cell != (run.End()-1)/cell {
@@ -38,7 +56,7 @@ func TestRunsAreDisjointAndStayInTheirCells(t *testing.T) {
 
 func TestFastWritersAreSlowedDown(t *testing.T) {
 	for _, files := range []uint64{1, 1000} {
-		buffers := New(func(uint64, []Run, bool) error { time.Sleep(100 * time.Microsecond); return nil })
+		buffers := placing(func([]Run) error { time.Sleep(100 * time.Microsecond); return nil })
 		data := make([]byte, 64<<10)
 		for i := range uint64(4000) {
 			if _, err := buffers.MakeRoom(i % files); err != nil {
@@ -55,12 +73,50 @@ func TestFastWritersAreSlowedDown(t *testing.T) {
 
 func TestDataIsKeptUntilItIsStored(t *testing.T) {
 	failure := errors.New("full")
-	buffers := New(func(uint64, []Run, bool) error { return failure })
+	buffers := placing(func([]Run) error { return failure })
 	buffers.Write(1, 5, []byte("data"), 64)
 	if err := buffers.FlushAll(); !errors.Is(err, failure) || string(buffers.Copies(1, 6, 64)[0].Data) != "ata" {
 		t.Errorf("got %v and %v", err, buffers.Copies(1, 6, 64))
 	}
 	if failure = nil; buffers.Flush(1) != nil || buffers.Memory() != 0 {
 		t.Error("a second flush did not store it")
+	}
+}
+
+func TestBatchesArePlacedInOrderPastFailures(t *testing.T) {
+	const cell, size = 256 << 10, 64 << 20
+	failure, data := errors.New("full"), make([]byte, cell)
+	for _, drop := range []bool{false, true} {
+		var calls, held atomic.Int32
+		placedTo := int64(0)
+		place := func(runs []Run) error {
+			if calls.Add(1)%5 == 0 {
+				return failure
+			}
+			if runs[0].Start != placedTo {
+				t.Errorf("the batch at %d follows one that ends at %d", runs[0].Start, placedTo)
+			}
+			placedTo = runs[len(runs)-1].End()
+			return nil
+		}
+		buffers := New(func(_ uint64, runs []Run, _ bool) (Encoded, error) {
+			if calls.Add(1)%7 == 0 {
+				return nil, failure
+			}
+			held.Add(1)
+			return fakeBatch{runs, place, &held}, nil
+		})
+		for start := int64(0); start < size; start += cell {
+			buffers.Write(1, start, data, cell)
+		}
+		if drop {
+			buffers.Drop(1)
+		}
+		for buffers.Flush(1) != nil {
+			continue
+		}
+		if buffers.Wait(); held.Load() != 0 || buffers.Memory() != 0 || !drop && placedTo != size {
+			t.Errorf("placed %d bytes, and kept %d encodings and %d bytes", placedTo, held.Load(), buffers.Memory())
+		}
 	}
 }
