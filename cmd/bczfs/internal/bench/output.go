@@ -60,7 +60,7 @@ func rate(bytes, nanos int64) string {
 
 // Chart plots each file's results, with a line through its levels.
 func Chart(files [][]Result) plot.Chart {
-	chart := plot.Chart{Title: "Size against decode speed"}
+	chart := plot.Chart{Title: "Size against decode speed", Axis: plot.Speed}
 	for _, results := range files {
 		series := plot.Series{Name: text.Name(results[0].File)}
 		for _, r := range results {
@@ -70,7 +70,7 @@ func Chart(files [][]Result) plot.Chart {
 			level, isLevel := strings.CutPrefix(r.Policy, "level=")
 			series.Points = append(series.Points, plot.Point{
 				Label: level, Joined: isLevel && !strings.Contains(level, ","),
-				Speed: megabytesPerSecond(r.LogicalBytes, r.MeasuredNanos), Size: 100 * float64(r.StoredBytes) / float64(r.LogicalBytes),
+				X: megabytesPerSecond(r.LogicalBytes, r.MeasuredNanos), Size: 100 * float64(r.StoredBytes) / float64(r.LogicalBytes),
 			})
 		}
 		chart.Series = append(chart.Series, series)

@@ -99,9 +99,9 @@ func compare(paths []string, extent, svg string) error {
 
 	fmt.Printf("%s extents, %s\n\n", extent, humanize.IBytes(uint64(in.size)))
 	fmt.Println("| Codec | Size, % | Over the lower bound, % | Decode, MB/s | Encode, MB/s |\n| --- | ---: | ---: | ---: | ---: |")
-	chart := plot.Chart{Title: "Size against decode speed, " + extent + " extents", Series: []plot.Series{{Name: "bicrit, by level"}, {Name: "other codecs"}}}
+	chart := plot.Chart{Title: "Size against decode speed, " + extent + " extents", Axis: plot.Speed, Series: []plot.Series{{Name: "bicrit, by level"}, {Name: "other codecs"}}}
 	for _, r := range rows {
-		point, gap := plot.Point{Label: r.name, Speed: r.decode, Size: 100 * float64(r.size) / float64(in.size)}, ""
+		point, gap := plot.Point{Label: r.name, X: r.decode, Size: 100 * float64(r.size) / float64(in.size)}, ""
 		series := &chart.Series[1]
 		if r.level != "" {
 			series, point.Label, point.Joined = &chart.Series[0], r.level, r.lowerBound > 0

@@ -1,4 +1,4 @@
-// Package plot draws size against decode speed as SVG.
+// Package plot draws size against decode speed or time as SVG.
 package plot
 
 import (
@@ -10,9 +10,19 @@ import (
 	"strings"
 )
 
-// Chart is a scatter plot with a logarithmic axis of speed.
+// Axis says what X means. Its scale is logarithmic.
+type Axis struct{ name, unit, faster string }
+
+// The axes.
+var (
+	Speed = Axis{"Decode speed", "MB/s", "right"}
+	Time  = Axis{"Decode time", "ms per GB", "left"}
+)
+
+// Chart is a scatter plot.
 type Chart struct {
 	Title  string
+	Axis   Axis
 	Series []Series
 }
 
@@ -25,7 +35,7 @@ type Series struct {
 // Point is one measurement.
 type Point struct {
 	Label  string
-	Speed  float64 // MB/s, above zero
+	X      float64 // above zero
 	Size   float64 // percent of the input
 	Joined bool    // on its series' line
 }
@@ -51,13 +61,14 @@ func (a box) overlaps(b box) bool { return a.x0 < b.x1 && b.x0 < a.x1 && a.y0 < 
 
 type canvas struct {
 	strings.Builder
-	slowest, fastest  float64
+	axis              Axis
+	least, most       float64
 	smallest, largest float64
 	taken             []box
 }
 
-func (c *canvas) x(speed float64) float64 {
-	return left + (right-left)*math.Log(speed/c.slowest)/math.Log(c.fastest/c.slowest)
+func (c *canvas) x(value float64) float64 {
+	return left + (right-left)*math.Log(value/c.least)/math.Log(c.most/c.least)
 }
 
 func (c *canvas) y(size float64) float64 {
@@ -80,7 +91,7 @@ func escape(content string) string {
 
 // SVG returns the chart as a document of its own.
 func (chart Chart) SVG() string {
-	var c canvas
+	c := canvas{axis: chart.Axis}
 	height := legendTop + legendRow*((len(chart.Series)+legendColumns-1)/legendColumns)
 	fmt.Fprintf(&c, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" font-family="sans-serif" font-size="12">`+"\n", width, height)
 	fmt.Fprintf(&c, `<rect width="%d" height="%d" fill="white"/>`+"\n", width, height)
@@ -112,32 +123,32 @@ func shorten(name string) string {
 }
 
 func (c *canvas) scale(all []Series) {
-	c.slowest, c.smallest = math.Inf(1), math.Inf(1)
+	c.least, c.smallest = math.Inf(1), math.Inf(1)
 	for _, series := range all {
 		for _, p := range series.Points {
-			c.slowest, c.fastest = min(c.slowest, p.Speed), max(c.fastest, p.Speed)
+			c.least, c.most = min(c.least, p.X), max(c.most, p.X)
 			c.smallest, c.largest = min(c.smallest, p.Size), max(c.largest, p.Size)
 		}
 	}
-	if c.fastest == 0 {
-		c.slowest, c.fastest, c.smallest, c.largest = 1000, 10000, 0, 100
+	if c.most == 0 {
+		c.least, c.most, c.smallest, c.largest = 1000, 10000, 0, 100
 	}
 	margin := max(0.06*(c.largest-c.smallest), 1)
 	c.smallest, c.largest = max(c.smallest-margin, 0), c.largest+margin
-	factor := max(math.Pow(c.fastest/c.slowest, 0.07), 1.15)
-	c.slowest, c.fastest = c.slowest/factor, c.fastest*factor
+	factor := max(math.Pow(c.most/c.least, 0.07), 1.15)
+	c.least, c.most = c.least/factor, c.most*factor
 }
 
 func (c *canvas) axes() {
 	multiples := []float64{1, 2, 5}
-	if c.fastest/c.slowest < 20 {
+	if c.most/c.least < 20 {
 		multiples = []float64{1, 1.5, 2, 2.5, 3, 4, 5, 6, 8}
 	}
-	for decade := math.Pow(10, math.Floor(math.Log10(c.slowest))); decade < c.fastest; decade *= 10 {
+	for decade := math.Pow(10, math.Floor(math.Log10(c.least))); decade < c.most; decade *= 10 {
 		for _, multiple := range multiples {
-			if speed := decade * multiple; speed >= c.slowest && speed <= c.fastest {
-				c.gridLine(c.x(speed), top, c.x(speed), bottom)
-				c.text(c.x(speed), bottom+18, `text-anchor="middle" fill="#444"`, fmt.Sprintf("%.6g", speed))
+			if tick := decade * multiple; tick >= c.least && tick <= c.most {
+				c.gridLine(c.x(tick), top, c.x(tick), bottom)
+				c.text(c.x(tick), bottom+18, `text-anchor="middle" fill="#444"`, fmt.Sprintf("%.6g", tick))
 			}
 		}
 	}
@@ -148,7 +159,7 @@ func (c *canvas) axes() {
 		c.text(left-8, c.y(size)+4, `text-anchor="end" fill="#444"`, fmt.Sprintf("%g", size))
 	}
 	fmt.Fprintf(c, `<rect x="%g" y="%g" width="%g" height="%g" fill="none" stroke="#888"/>`+"\n", left, top, right-left, bottom-top)
-	c.text((left+right)/2, bottom+38, `text-anchor="middle" fill="#222"`, "Decode speed on one core, MB/s (right is faster)")
+	c.text((left+right)/2, bottom+38, `text-anchor="middle" fill="#222"`, fmt.Sprintf("%s on one core, %s (%s is faster)", c.axis.name, c.axis.unit, c.axis.faster))
 	c.text(-(top+bottom)/2, 20, `transform="rotate(-90)" text-anchor="middle" fill="#222"`, "Size, % of the input (down is smaller)")
 }
 
@@ -158,17 +169,17 @@ func (c *canvas) marks(series Series, colour string) {
 	if len(line) > 1 {
 		c.WriteString(`<polyline points="`)
 		for _, p := range line {
-			fmt.Fprintf(c, "%.1f,%.1f ", c.x(p.Speed), c.y(p.Size))
+			fmt.Fprintf(c, "%.1f,%.1f ", c.x(p.X), c.y(p.Size))
 		}
 		fmt.Fprintf(c, `" fill="none" stroke="%s" stroke-width="1.5"/>`+"\n", colour)
 	}
 	for _, p := range series.Points {
-		x, y, fill := c.x(p.Speed), c.y(p.Size), "white"
+		x, y, fill := c.x(p.X), c.y(p.Size), "white"
 		if p.Joined {
 			fill = colour
 		}
-		fmt.Fprintf(c, `<circle cx="%.1f" cy="%.1f" r="3.5" fill="%s" stroke="%s" stroke-width="1.5"><title>%s: %.1f%%, %.0f MB/s</title></circle>`+"\n",
-			x, y, fill, colour, escape(p.Label), p.Size, p.Speed)
+		fmt.Fprintf(c, `<circle cx="%.1f" cy="%.1f" r="3.5" fill="%s" stroke="%s" stroke-width="1.5"><title>%s: %.1f%%, %.0f %s</title></circle>`+"\n",
+			x, y, fill, colour, escape(p.Label), p.Size, p.X, c.axis.unit)
 		c.taken = append(c.taken, box{x - markRadius, y - markRadius, x + markRadius, y + markRadius})
 	}
 }
@@ -177,7 +188,7 @@ func (c *canvas) marks(series Series, colour string) {
 // is none, the point's tooltip has to do.
 func (c *canvas) label(p Point, colour string) {
 	const gap = markRadius + 1
-	x, y, w := c.x(p.Speed), c.y(p.Size), labelWidth*float64(len([]rune(p.Label)))
+	x, y, w := c.x(p.X), c.y(p.Size), labelWidth*float64(len([]rune(p.Label)))
 	for _, corner := range [][2]float64{
 		{x + gap, y + 1}, {x - gap - w, y - labelHeight - 1}, {x + gap, y - labelHeight/2}, {x - gap - w, y - labelHeight/2},
 		{x - w/2, y + gap}, {x - w/2, y - gap - labelHeight}, {x + gap, y - labelHeight - 1}, {x - gap - w, y + 1},

@@ -103,13 +103,13 @@ func (r Report) chart() template.URL {
 		add := func(series *plot.Series, ns int64) {
 			if ns > 0 && p.DataBytes > 0 {
 				size := float64(p.DataBytes)
-				series.Points = append(series.Points, plot.Point{Label: p.Policy, Speed: 1e3 * size / float64(ns), Size: 100 * float64(p.StoredBytes) / size})
+				series.Points = append(series.Points, plot.Point{Label: p.Policy, X: 1e3 * float64(ns) / size, Size: 100 * float64(p.StoredBytes) / size})
 			}
 		}
 		add(&predicted, p.PredictedNs)
 		add(&measured, p.MeasuredNs)
 	}
-	chart := plot.Chart{Title: "Policies", Series: slices.DeleteFunc([]plot.Series{predicted, measured}, func(s plot.Series) bool { return len(s.Points) == 0 })}
+	chart := plot.Chart{Title: "Size against decode time", Axis: plot.Time, Series: slices.DeleteFunc([]plot.Series{predicted, measured}, func(s plot.Series) bool { return len(s.Points) == 0 })}
 	if len(chart.Series) == 0 {
 		return ""
 	}
