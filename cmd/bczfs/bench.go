@@ -9,13 +9,13 @@ import (
 	"os"
 	"slices"
 
-	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"bczfs/cmd/bczfs/internal/bench"
 	"bczfs/cmd/bczfs/internal/hostmodel"
 	"bczfs/cmd/bczfs/internal/outfile"
 	"bczfs/cmd/bczfs/internal/progress"
+	"bczfs/cmd/bczfs/internal/text"
 	"bczfs/policies"
 )
 
@@ -140,8 +140,8 @@ func newBenchRunner(specs []string) (*bench.Runner, error) {
 func benchSizes(paths []string, first string) (sizes []int64, total int64, err error) {
 	limit := ^uint64(0)
 	if first != "" {
-		if limit, err = humanize.ParseBytes(first); err != nil || limit == 0 {
-			return nil, 0, usageError{fmt.Errorf("--first %q is not a size such as 16MiB", first)}
+		if limit, err = text.ParseBytes("--first", first); err != nil {
+			return nil, 0, usageError{err}
 		}
 	}
 	for _, path := range paths {

@@ -8,8 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/dustin/go-humanize"
-
+	"bczfs/cmd/bczfs/internal/text"
 	"bczfs/fs"
 	"bczfs/policies"
 )
@@ -104,11 +103,11 @@ func (o *Options) set(name, value string) error {
 
 // SetCache sets the cache's size.
 func (o *Options) SetCache(size string) error {
-	if strings.Contains(size, ",") {
-		return fmt.Errorf("the comma in the cache size %q is ambiguous; write decimals with a point (1.5GiB) and thousands with nothing", size)
+	bytes, err := text.ParseBytes("the cache size", size)
+	if err != nil {
+		return err
 	}
-	bytes, err := humanize.ParseBytes(strings.TrimSpace(size))
-	if err != nil || bytes < minCacheBytes || bytes > maxCacheBytes {
+	if bytes < minCacheBytes || bytes > maxCacheBytes {
 		return fmt.Errorf("the cache size is %q; give a size from 1MB to 1TiB with its unit, as in 512MiB", size)
 	}
 	o.Store.CacheBytes = int64(bytes)

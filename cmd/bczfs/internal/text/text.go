@@ -1,4 +1,4 @@
-// Package text formats values for a terminal.
+// Package text formats values for a terminal, and reads those typed at one.
 package text
 
 import (
