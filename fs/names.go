@@ -6,11 +6,12 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"bczfs/fs/internal/kernel"
 	"bczfs/store"
 )
 
 func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	status := a.serveEntry(out, func() (store.Attr, error) { return a.store.Lookup(in.NodeId, name) })
+	status := a.serveEntry(out, func() (store.Attr, error) { return a.store.Lookup(kernel.Dir(in), name) })
 	if status == fuse.ENOENT {
 		// Node id 0 lets the kernel remember that the name is free.
 		out.SetEntryTimeout(cacheTime)
@@ -23,8 +24,8 @@ func newInode(in *fuse.InHeader, mode, umask uint32) store.NewInode {
 	return store.NewInode{Mode: mode, Umask: umask, UID: in.Uid, GID: in.Gid}
 }
 
-func (a *adapter) create(dir uint64, name string, inode store.NewInode, out *fuse.EntryOut) fuse.Status {
-	return a.serveEntry(out, func() (store.Attr, error) { return a.store.Create(dir, name, inode) })
+func (a *adapter) create(in *fuse.InHeader, name string, inode store.NewInode, out *fuse.EntryOut) fuse.Status {
+	return a.serveEntry(out, func() (store.Attr, error) { return a.store.Create(kernel.Dir(in), name, inode) })
 }
 
 // Create tells the kernel to use Mknod, after which it has no handle to release.
@@ -43,19 +44,19 @@ func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.Create
 }
 
 func (a *adapter) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	return a.create(in.NodeId, name, newInode(&in.InHeader, in.Mode|syscall.S_IFDIR, in.Umask), out)
+	return a.create(&in.InHeader, name, newInode(&in.InHeader, in.Mode|syscall.S_IFDIR, in.Umask), out)
 }
 
 func (a *adapter) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
 	inode := newInode(&in.InHeader, in.Mode, in.Umask)
 	inode.Device = in.Rdev
-	return a.create(in.NodeId, name, inode, out)
+	return a.create(&in.InHeader, name, inode, out)
 }
 
 func (a *adapter) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
 	inode := newInode(in, syscall.S_IFLNK|0o777, 0)
 	inode.Target = target
-	return a.create(in.NodeId, name, inode, out)
+	return a.create(in, name, inode, out)
 }
 
 func (a *adapter) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
@@ -68,15 +69,15 @@ func (a *adapter) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.S
 }
 
 func (a *adapter) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
-	return a.serveEntry(out, func() (store.Attr, error) { return a.store.Link(in.Oldnodeid, in.NodeId, name) })
+	return a.serveEntry(out, func() (store.Attr, error) { return a.store.Link(in.Oldnodeid, kernel.Dir(&in.InHeader), name) })
 }
 
 func (a *adapter) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return a.serve(func() error { return a.store.Unlink(in.NodeId, name) })
+	return a.serve(func() error { return a.store.Unlink(kernel.Dir(in), name) })
 }
 
 func (a *adapter) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return a.serve(func() error { return a.store.Rmdir(in.NodeId, name) })
+	return a.serve(func() error { return a.store.Rmdir(kernel.Dir(in), name) })
 }
 
 var renameModes = map[uint32]store.RenameMode{0: store.Replace, unix.RENAME_NOREPLACE: store.NoReplace, unix.RENAME_EXCHANGE: store.Exchange}
@@ -86,7 +87,7 @@ func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName 
 	if !known {
 		return fuse.EINVAL
 	}
-	return a.serve(func() error { return a.store.Rename(in.NodeId, oldName, in.Newdir, newName, mode) })
+	return a.serve(func() error { return a.store.Rename(kernel.Dir(&in.InHeader), oldName, in.Newdir, newName, mode) })
 }
 
 // OpenDir tells the kernel never to ask again, and to cache listings.

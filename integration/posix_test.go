@@ -247,3 +247,12 @@ func TestConcurrentUse(t *testing.T) {
 		return nil
 	})
 }
+
+func TestNoNameIsReserved(t *testing.T) {
+	s := mounted(t)
+	s.sh(`cd mnt; name=.go-fuse-epoll-hack; [ ! -e $name ]
+		mkdir $name; rmdir $name; ln -s $name $name; rm $name; mkfifo $name; mv $name fifo
+		echo data >file; ln file $name; rm $name; mv file $name; mv -n $name file; cp file $name`)
+	s.remount()
+	s.sh(`equal "$(cat mnt/.go-fuse-epoll-hack) $(ls -A mnt | wc -l)" "data 3"`)
+}

@@ -69,7 +69,7 @@ type Connection struct {
 
 // buffers puts the data of a read or a write at the start of a page, since the kernel copies it page by page.
 type buffers struct {
-	request, reply [pageBytes + MaxRequestBytes + pageBytes]byte
+	request, reply [pageBytes + maxRequestBytes + pageBytes]byte
 }
 
 func (b *buffers) in() []byte { return b.request[pageBytes-writeHeaderBytes:] }
@@ -78,7 +78,7 @@ func (b *buffers) out() []byte { return b.reply[pageBytes-outHeaderBytes:] }
 
 // Serve mounts a filesystem, and returns once it is usable.
 func Serve(mount Mount, filesystem fuse.RawFileSystem, options *fuse.MountOptions, log *slog.Logger) (*Connection, error) {
-	options.MaxWrite = MaxRequestBytes
+	options.MaxWrite = maxRequestBytes
 	c := &Connection{protocol: fuse.NewProtocolServer(filesystem, options), log: log, wakeWatch: make(chan struct{}, 1), ended: make(chan struct{})}
 	c.buffers.New = func() any { return new(buffers) }
 	var err error
@@ -172,6 +172,7 @@ func (c *Connection) holdsUpOthers(request []byte) bool {
 func (c *Connection) answer(request, out []byte) {
 	n, status := 0, fuse.ENOSYS // No request can be abandoned, and this tells the kernel not to ask again.
 	if opcode(request) != opInterrupt {
+		hideReservedName(request)
 		n, status = c.protocol.HandleRequest([][]byte{request}, [][]byte{out})
 	}
 	if !status.Ok() {

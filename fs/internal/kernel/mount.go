@@ -16,8 +16,8 @@ const (
 	Device = "/dev/fuse"
 	// Helper mounts and unmounts for ordinary users.
 	Helper = "fusermount3"
-	// MaxRequestBytes is the most that one request reads or writes.
-	MaxRequestBytes = 1 << 20
+	// maxRequestBytes is the most that one request reads or writes.
+	maxRequestBytes = 1 << 20
 )
 
 // Mount says what to mount where. The kernel checks permissions.
@@ -30,7 +30,7 @@ type Mount struct {
 
 // attach returns the descriptor that the mount's requests arrive on.
 func (m Mount) attach() (fd int, err error) {
-	options := fmt.Sprintf("default_permissions,max_read=%d", MaxRequestBytes)
+	options := fmt.Sprintf("default_permissions,max_read=%d", maxRequestBytes)
 	if m.AllowOther {
 		options += ",allow_other"
 	}
