@@ -14,6 +14,8 @@ import (
 const (
 	randomReads   = 1000
 	sqliteCommits = 2000
+	// startTime is enough for the optimiser to get going.
+	startTime = 3 * time.Second
 )
 
 func writeFile(name string, data []byte, chunk int) {
@@ -111,7 +113,12 @@ func (b *bench) read() {
 		return func(s *system) time.Duration {
 			work(s)
 			work(s)
-			return timed(func() { work(s) })
+			// One pass is too short to time well.
+			times := make([]time.Duration, 5)
+			for i := range times {
+				times[i] = timed(func() { work(s) })
+			}
+			return median(times)
 		}
 	}
 	b.compare("Sequential read, warm", all, speed(len(b.large)), warm(reads[0].run))
@@ -145,7 +152,8 @@ func (b *bench) readUnderOtherConditions(stores []*system, reads []coldRead) {
 			for range b.runs {
 				for i, arrange := range conditions {
 					s.chill()
-					arrange(s)
+					// A virtual machine's memory gets dearer once it has lain free, so all wait alike.
+					time.Sleep(startTime - timed(func() { arrange(s) }))
 					times[i] = append(times[i], timed(func() { read.run(s) }))
 				}
 			}
