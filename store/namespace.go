@@ -82,7 +82,12 @@ func (s *Store) CreateUnnamed(dir uint64, inode NewInode) (Attr, error) {
 
 func (s *Store) create(dir uint64, inode NewInode, place func(tx *catalog.Tx, parent, node *catalog.Node) error) (attr Attr, err error) {
 	switch inode.Mode & syscall.S_IFMT {
-	case syscall.S_IFREG, syscall.S_IFDIR, syscall.S_IFLNK, syscall.S_IFIFO, syscall.S_IFSOCK, syscall.S_IFCHR, syscall.S_IFBLK:
+	case syscall.S_IFREG, syscall.S_IFDIR:
+		inode.Device, inode.Target = 0, ""
+	case syscall.S_IFLNK:
+		inode.Device = 0
+	case syscall.S_IFIFO, syscall.S_IFSOCK, syscall.S_IFCHR, syscall.S_IFBLK:
+		inode.Target = ""
 	default:
 		return Attr{}, errInvalid
 	}

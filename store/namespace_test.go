@@ -229,3 +229,22 @@ func FuzzParseFormat(f *testing.F) {
 		}
 	})
 }
+
+func TestAttributesAreTheSameBeforeAndAfterAReopen(t *testing.T) {
+	f := newFixture(t)
+	before := map[string]Attr{}
+	for _, fileType := range []uint32{syscall.S_IFREG, syscall.S_IFDIR, syscall.S_IFLNK, syscall.S_IFIFO, syscall.S_IFCHR} {
+		name := fmt.Sprint(fileType)
+		made, err := f.Create(Root, name, NewInode{Mode: fileType | 0o600, Device: 7, Target: "there"})
+		f.must(err)
+		_, err = f.SetAttr(made.Ino, AttrChange{Atime: new(time.Now().UTC())})
+		f.must(err)
+		before[name] = f.attr(name)
+	}
+	f.reopen()
+	for name, want := range before {
+		if got := f.attr(name); got != want {
+			t.Errorf("%+v became %+v", want, got)
+		}
+	}
+}
