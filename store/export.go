@@ -4,15 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path"
-	"path/filepath"
 	"strconv"
-	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
 )
 
 // ExportReport is what Export did.
@@ -56,48 +56,6 @@ func Export(ctx context.Context, path, target string, progress Progress) (report
 		err = errors.Join(err, fmt.Errorf("sync %q: %w", target, syncErr))
 	}
 	return e.report, err
-}
-
-// openTarget returns an empty directory that no other user can plant a link in.
-func openTarget(data, target string) (*os.File, error) {
-	if isUnder(target, data) {
-		return nil, fmt.Errorf("%q is inside the store; export to another directory", target)
-	}
-	if err := os.MkdirAll(target, 0o700); err != nil {
-		return nil, err
-	}
-	out, err := os.OpenFile(target, os.O_RDONLY|unix.O_DIRECTORY, 0)
-	if err != nil {
-		return nil, err
-	}
-	if _, err = out.Readdirnames(1); err == nil {
-		err = fmt.Errorf("%q is not empty; export to a new or empty directory", target)
-	} else if errors.Is(err, io.EOF) {
-		err = out.Chmod(0o700)
-	}
-	if err != nil {
-		return nil, errors.Join(err, out.Close())
-	}
-	return out, nil
-}
-
-// isUnder reports whether name, which need not exist, is dir or lies under it.
-func isUnder(name, dir string) bool {
-	dirInfo, err := os.Stat(dir)
-	name, absErr := filepath.Abs(name)
-	for err == nil && absErr == nil {
-		if resolved, err := filepath.EvalSymlinks(name); err == nil {
-			name = resolved
-		}
-		if info, err := os.Stat(name); err == nil && os.SameFile(info, dirInfo) {
-			return true
-		}
-		if name == "/" {
-			break
-		}
-		name = filepath.Dir(name)
-	}
-	return false
 }
 
 // exporter creates each name relative to an open directory and never over an existing one,
@@ -202,62 +160,6 @@ func openAt(dir int, name string, flags int) (*os.File, error) {
 	return os.NewFile(uintptr(fd), name), nil
 }
 
-// file copies a file and returns its name, which differs from the entry's if data is missing.
-func (e *exporter) file(parent int, dir uint64, entry DirEntry, at string) (string, error) {
-	out, err := openAt(parent, entry.Name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL)
-	if err != nil {
-		return "", err
-	}
-	loss, err := e.copyData(out, entry.Attr)
-	if err := errors.Join(err, out.Close()); err != nil {
-		return "", errors.Join(err, unix.Unlinkat(parent, entry.Name, 0))
-	}
-	if loss.LostBytes == 0 {
-		return entry.Name, nil
-	}
-	name := e.unusedName(parent, dir, entry.Name[:min(len(entry.Name), 230)]+".damaged")
-	loss.Path, loss.Remedy = at, fmt.Sprintf("written as %q, with holes where data was lost", name)
-	e.report.Problems = append(e.report.Problems, loss)
-	return name, unix.Renameat(parent, entry.Name, parent, name)
-}
-
-// unusedName numbers a name until neither the store's directory nor the target's has it.
-func (e *exporter) unusedName(parent int, dir uint64, name string) string {
-	for n, candidate := 2, name; ; n, candidate = n+1, name+"-"+strconv.Itoa(n) {
-		var stat unix.Stat_t
-		if _, err := e.store.Lookup(dir, candidate); err != nil && unix.Fstatat(parent, candidate, &stat, unix.AT_SYMLINK_NOFOLLOW) != nil {
-			return candidate
-		}
-	}
-}
-
-// copyData copies slice by slice, so that holes stay holes and damage costs only its own slices.
-func (e *exporter) copyData(out *os.File, attr Attr) (loss Problem, err error) {
-	runs, missing, err := e.store.dataRuns(attr.Ino)
-	if loss.LostBytes = missing; err != nil {
-		return loss, err
-	}
-	cause := "its slices are missing from the index"
-	for _, run := range runs {
-		for offset := run.Start; offset < run.End(); offset += int64(len(e.buffer)) {
-			if err := e.ctx.Err(); err != nil {
-				return loss, err
-			}
-			chunk := e.buffer[:min(run.End()-offset, int64(len(e.buffer)))]
-			if n, err := e.store.Read(attr.Ino, offset, chunk); err != nil {
-				loss.LostBytes, cause = loss.LostBytes+int64(len(chunk)), err.Error()
-			} else if _, err := out.WriteAt(chunk[:n], offset); err != nil {
-				return loss, err
-			}
-			if e.done += int64(len(chunk)); e.progress != nil {
-				e.progress(e.done, max(e.done, e.total))
-			}
-		}
-	}
-	loss.Detail = fmt.Sprintf("%d of its %d bytes are lost: %s", loss.LostBytes, attr.Size, cause)
-	return loss, out.Truncate(attr.Size)
-}
-
 func (e *exporter) stashLink(parent int, name string, ino uint64, at string) {
 	top := int(e.top.Fd())
 	var err error
@@ -283,39 +185,24 @@ func (e *exporter) removeLinkStash() (err error) {
 	return err
 }
 
-// setMetadata goes in the order in which no step undoes another: chown clears setuid and capabilities.
-func (e *exporter) setMetadata(parent *os.File, name string, attr Attr, at string) {
-	fd, mode := int(parent.Fd()), attr.Mode
-	note := func(step string, err error) {
+// readDirPastDamage is ReadDir without "." and "..". An entry whose inode is lost is reported, and has no attributes.
+func (s *Store) readDirPastDamage(dir, cookie uint64, lost func(name string, cause error)) ([]DirEntry, error) {
+	var found []record.Entry
+	err := s.catalog.View(func(tx *catalog.Tx) error {
+		for entry := range tx.Entries(dir, cookie) {
+			if found = append(found, entry); len(found) == 1024 {
+				break
+			}
+		}
+		return nil
+	})
+	entries := make([]DirEntry, len(found))
+	for i, entry := range found {
+		attr, err := s.Attr(entry.Ino)
 		if err != nil {
-			e.problem(at, fmt.Errorf("%s: %w", step, err), "exported without it")
+			lost(entry.Name, err)
 		}
+		entries[i] = DirEntry{entry.Name, entry.Cookie, attr}
 	}
-	if err := unix.Fchownat(fd, name, int(attr.UID), int(attr.GID), unix.AT_SYMLINK_NOFOLLOW); err != nil {
-		mode = withoutPrivileges(mode)
-		// As with cp and tar, an ordinary user gets the files as their own.
-		if os.Geteuid() == 0 {
-			note("set the owner", err)
-		}
-	}
-	names, err := e.store.XattrNames(attr.Ino)
-	note("list extended attributes", err)
-	// An ACL can take away the right to write the others.
-	for _, acls := range []bool{false, true} {
-		for _, xattr := range names {
-			if strings.HasPrefix(xattr, "system.") != acls {
-				continue
-			}
-			value, err := e.store.Xattr(attr.Ino, xattr)
-			if err == nil {
-				err = unix.Lsetxattr(fmt.Sprintf("/proc/self/fd/%d/%s", fd, name), xattr, value, 0)
-			}
-			note(fmt.Sprintf("set the attribute %q", xattr), err)
-		}
-	}
-	times := []unix.Timespec{{Sec: attr.Atime.Unix(), Nsec: int64(attr.Atime.Nanosecond())}, {Sec: attr.Mtime.Unix(), Nsec: int64(attr.Mtime.Nanosecond())}}
-	note("set the times", unix.UtimesNanoAt(fd, name, times, unix.AT_SYMLINK_NOFOLLOW))
-	if mode&syscall.S_IFMT != syscall.S_IFLNK {
-		note("set the mode", unix.Fchmodat(fd, name, mode&permissionBits, 0))
-	}
+	return entries, err
 }

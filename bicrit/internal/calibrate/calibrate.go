@@ -34,9 +34,9 @@ func Run(ctx context.Context, prior cost.Model, budget time.Duration) (cost.Mode
 
 	// Other work only ever adds time, and comes in bursts. So each workload
 	// keeps its least time, from rounds spread over the whole budget.
-	observations := make([]Observation, len(workloads))
+	observations := make([]observation, len(workloads))
 	for i, w := range workloads {
-		observations[i] = Observation{w.work, math.Inf(1)}
+		observations[i] = observation{w.work, math.Inf(1)}
 	}
 	for round := 0; round < minRounds || time.Since(started) < budget; round++ {
 		for i := range workloads {
@@ -53,5 +53,5 @@ func Run(ctx context.Context, prior cost.Model, budget time.Duration) (cost.Mode
 			}
 		}
 	}
-	return Fit(observations, prior), nil
+	return fit(observations, prior), nil
 }

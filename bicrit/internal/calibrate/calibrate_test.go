@@ -27,7 +27,7 @@ func TestFitRecoversAnotherMachine(t *testing.T) {
 		truth[term] *= between(r, 1, 6)
 	}
 	g := newGenerator()
-	observations := make([]Observation, minWorkloads+12)
+	observations := make([]observation, minWorkloads+12)
 	for i := range observations {
 		w, err := g.workload(i)
 		if err != nil {
@@ -36,9 +36,9 @@ func TestFitRecoversAnotherMachine(t *testing.T) {
 		if err := w.decode(g.decoded); err != nil {
 			t.Fatal(err)
 		}
-		observations[i] = Observation{w.work, truth.Time(&w.work)}
+		observations[i] = observation{w.work, truth.Time(&w.work)}
 	}
-	fitted := Fit(observations[:minWorkloads], flatModel())
+	fitted := fit(observations[:minWorkloads], flatModel())
 	for _, unseen := range observations[minWorkloads:] {
 		if ratio := fitted.Time(&unseen.Work) / unseen.Nanos; math.Abs(ratio-1) > 0.1 {
 			t.Errorf("predicted %.2f of the time of %v", ratio, unseen.Work)

@@ -6,8 +6,8 @@ import (
 	"bczfs/bicrit/internal/cost"
 )
 
-// Observation is the measured time of some work.
-type Observation struct {
+// observation is the measured time of some work.
+type observation struct {
 	Work  cost.Work
 	Nanos float64
 }
@@ -20,9 +20,9 @@ const priorWeight = 0.04
 // make any work look free, or the solver would use it without limit.
 const leastShare = 0.2
 
-// Fit returns the model with the least squared relative error, by
+// fit returns the model with the least squared relative error, by
 // coordinate descent. prior gives proportions, and is scaled to the machine.
-func Fit(observations []Observation, prior cost.Model) cost.Model {
+func fit(observations []observation, prior cost.Model) cost.Model {
 	ratios := make([]float64, len(observations))
 	for i := range observations {
 		ratios[i] = observations[i].Nanos / prior.Time(&observations[i].Work)

@@ -58,9 +58,6 @@ var decoders = sync.Pool{New: func() any { return &decoder{tables: fixedTables} 
 // Block fills dst from the block src with the fastest code for this CPU.
 func Block(dst, src []byte) error { return run(dst, src, !cpu.Assembly) }
 
-// Portable is Block without assembly.
-func Portable(dst, src []byte) error { return run(dst, src, true) }
-
 func run(dst, src []byte, portable bool) error {
 	if len(src) > len(dst) || len(dst) > format.MaxBlock {
 		return errBlockSize

@@ -25,7 +25,7 @@ func newArena(tb testing.TB) arena {
 func (a arena) decode(t *testing.T, block []byte, size int) ([]byte, error) {
 	t.Helper()
 	want := bytes.Repeat([]byte{0xAA}, size)
-	wantErr := Portable(want, block)
+	wantErr := portably(want, block)
 	for i, place := range []func(guard.Region, []byte) []byte{guard.Region.AtStart, guard.Region.AtEnd} {
 		got := place(a.dst, bytes.Repeat([]byte{byte(i)}, size))
 		err := Block(got, place(a.src, block))
@@ -127,7 +127,7 @@ func TestFarthestMatchDecodes(t *testing.T) {
 		chunk.Split(want[start:start+format.MaxChunk], parse, format.DefaultLayout(start+format.MaxChunk), last)
 		block = chunk.Append(block, format.Coding{})
 	}
-	for _, decode := range []func(dst, src []byte) error{Block, Portable} {
+	for _, decode := range []func(dst, src []byte) error{Block, portably} {
 		got := make([]byte, len(want))
 		if err := decode(got, block); err != nil || !bytes.Equal(got, want) {
 			t.Fatalf("wrong bytes, or %v", err)
@@ -233,3 +233,5 @@ func FuzzDamage(f *testing.F) {
 		}
 	})
 }
+
+func portably(dst, src []byte) error { return run(dst, src, true) }

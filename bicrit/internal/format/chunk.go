@@ -27,7 +27,7 @@ func (c *Chunk) Price(stream Stream, count int) (table, saving int) {
 	symbols := c.Streams[stream][:count]
 	code := codeFor(symbols)
 	header, lanes := code.Size(symbols)
-	return header + coded.EncodedSize() - c.header.EncodedSize(), count - lanes
+	return header + coded.encodedSize() - c.header.encodedSize(), count - lanes
 }
 
 func codeFor(symbols []byte) huffman.Code {
@@ -37,7 +37,7 @@ func codeFor(symbols []byte) huffman.Code {
 
 // RawSize returns the size of the chunk with no stream Huffman-coded.
 func (c *Chunk) RawSize() int {
-	size := c.header.EncodedSize() + len(c.extra)
+	size := c.header.encodedSize() + len(c.extra)
 	for _, symbols := range c.Streams {
 		size += len(symbols)
 	}
@@ -62,7 +62,7 @@ func (c *Chunk) Append(dst []byte, coding Coding) []byte {
 // StoredSize returns the number of bytes that AppendStored adds.
 func StoredSize(size int, last bool) int {
 	header := Header{Size: size, Last: last, Stored: true}
-	return header.EncodedSize() + size
+	return header.encodedSize() + size
 }
 
 // AppendStored appends a chunk that holds data as it is.
@@ -83,7 +83,7 @@ func CountSymbols(parse []Token) (counts [StreamCount]int) {
 			counts[Lengths] += LengthSize(t.Length - (MaxShortMatch + 1))
 		}
 		if t.Length > 0 {
-			if !t.Repeats(previous) {
+			if !t.repeats(previous) {
 				counts[Highs]++
 			}
 			previous = t.Distance

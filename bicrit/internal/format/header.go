@@ -36,8 +36,8 @@ const MinHeader = 3 + 1 + int(StreamCount)
 // data that went through the x86 filter. No chunk starts with this byte.
 const FilterMark = 0x01
 
-// ErrHeader reports a chunk header that no encoder writes.
-var ErrHeader = errors.New("invalid chunk header")
+// errHeader reports a chunk header that no encoder writes.
+var errHeader = errors.New("invalid chunk header")
 
 // Coding is how many symbols at the start of each stream are Huffman-coded.
 // The rest are raw.
@@ -91,8 +91,8 @@ func (h *Header) Append(dst []byte) []byte {
 	return dst
 }
 
-// EncodedSize returns the number of bytes that Append adds.
-func (h *Header) EncodedSize() int {
+// encodedSize returns the number of bytes that Append adds.
+func (h *Header) encodedSize() int {
 	var buf [maxHeader]byte
 	return len(h.Append(buf[:0]))
 }
@@ -102,7 +102,7 @@ func (h *Header) EncodedSize() int {
 // over MaxChunk, except ExtraBytes, which is within src.
 func (h *Header) Parse(src []byte, remaining int) (int, error) {
 	if len(src) == 0 || src[0]&reservedFlags != 0 {
-		return 0, ErrHeader
+		return 0, errHeader
 	}
 	flags := src[0]
 	*h = Header{Size: remaining, Last: flags&lastFlag != 0, Stored: flags&storedFlag != 0}
@@ -111,11 +111,11 @@ func (h *Header) Parse(src []byte, remaining int) (int, error) {
 		h.Size = r.upTo(remaining - 1)
 	}
 	if r.failed || h.Size == 0 || h.Size > MaxChunk {
-		return 0, ErrHeader
+		return 0, errHeader
 	}
 	if h.Stored {
 		if flags&^lastFlag != storedFlag {
-			return 0, ErrHeader
+			return 0, errHeader
 		}
 		return len(src) - len(r.rest), nil
 	}
@@ -130,7 +130,7 @@ func (h *Header) Parse(src []byte, remaining int) (int, error) {
 		}
 	}
 	if r.failed {
-		return 0, ErrHeader
+		return 0, errHeader
 	}
 	return len(src) - len(r.rest), nil
 }

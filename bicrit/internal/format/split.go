@@ -109,7 +109,7 @@ func (s *splitter) split(parse []Token) {
 			s.putLength(t.Length - (MaxShortMatch + 1))
 		}
 		class, length := s.classes[bits.LeadingZeros32(t.Distance)], t.Length
-		if t.Repeats(previous) {
+		if t.repeats(previous) {
 			class.token, class.lowBits, length = RepeatClass, 0, length+1
 		} else {
 			s.highs[s.highCount] = byte(t.Distance >> (class.lowBits & 31))

@@ -40,9 +40,9 @@ func (t Token) IsLongRun() bool {
 	return t.Length == 0 && (t.Literals < MinShortRun || t.Literals > MaxShortRun)
 }
 
-// Repeats reports whether a match is written as a repeat of the distance
+// repeats reports whether a match is written as a repeat of the distance
 // before. Repeats are one shorter than new matches, so they skip one length.
-func (t Token) Repeats(previous uint32) bool {
+func (t Token) repeats(previous uint32) bool {
 	return t.Distance == previous && t.Length != MaxShortMatch
 }
 
@@ -129,7 +129,7 @@ func FitLayout(parse []Token, reach uint32) Layout {
 	previous := uint32(FirstDistance)
 	for _, t := range parse {
 		if t.Length > 0 {
-			if !t.Repeats(previous) {
+			if !t.repeats(previous) {
 				upTo[LowBitsFor(t.Distance)]++
 			}
 			previous, reach = t.Distance, max(reach, t.Distance)

@@ -23,8 +23,8 @@ const (
 	otherTag = 0x20
 )
 
-// ErrInvalid reports bytes that are no list.
-var ErrInvalid = errors.New("not a valid access control list")
+// errInvalid reports bytes that are no list.
+var errInvalid = errors.New("not a valid access control list")
 
 // List is an access control list in the kernel's encoding.
 type List struct {
@@ -36,7 +36,7 @@ type List struct {
 // Parse checks a copy of encoded.
 func Parse(encoded []byte) (List, error) {
 	if len(encoded) < headerSize || binary.LittleEndian.Uint32(encoded) != version || (len(encoded)-headerSize)%entrySize != 0 {
-		return List{}, ErrInvalid
+		return List{}, errInvalid
 	}
 	permissionsOf := map[uint16]int{}
 	for at := headerSize; at < len(encoded); at += entrySize {
@@ -44,7 +44,7 @@ func Parse(encoded []byte) (List, error) {
 	}
 	list := List{append([]byte(nil), encoded...), [3]int{permissionsOf[otherTag], permissionsOf[groupTag], permissionsOf[ownerTag]}}
 	if list.classes[0] == 0 || list.classes[1] == 0 || list.classes[2] == 0 {
-		return List{}, ErrInvalid
+		return List{}, errInvalid
 	}
 	if mask := permissionsOf[maskTag]; mask != 0 {
 		list.classes[1] = mask

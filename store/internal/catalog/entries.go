@@ -64,7 +64,7 @@ func (tx *Tx) Unlink(dir *Node, name string, node *Node) {
 // Path returns a path to an inode from the root. It reads whole directories, so it is for reports.
 func (tx *Tx) Path(ino uint64) string {
 	var names []string
-	tx.Ancestry(tx.Node(ino), func(node *Node) bool {
+	tx.ancestry(tx.Node(ino), func(node *Node) bool {
 		if node.Ino != record.RootIno {
 			names = append(names, tx.nameOf(node))
 		}

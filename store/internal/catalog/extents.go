@@ -116,7 +116,7 @@ func (tx *Tx) saveExtents() {
 		} else {
 			nowIn = 0
 			tx.Delete(key)
-			tx.ForgetFingerprints(id)
+			tx.forgetFingerprints(id)
 			tx.Unlist(record.ThinnedTable, uint64(id))
 			tx.Unlist(record.UnderfullTable, uint64(id))
 		}
@@ -197,7 +197,7 @@ type Piece struct {
 
 // Remember lets Recall find the pieces of an extent, in place of any it had.
 func (tx *Tx) Remember(id record.ExtentID, pieces []Piece) {
-	tx.ForgetFingerprints(id)
+	tx.forgetFingerprints(id)
 	fingerprints := make([]uint64, len(pieces))
 	for i, piece := range pieces {
 		fingerprints[i] = uint64(piece.Fingerprint)
@@ -216,8 +216,8 @@ func (tx *Tx) Recall(fingerprint record.Fingerprint) (extent record.ExtentID, of
 	return record.ExtentID(place[0]), int64(min(place[1], record.MaxExtentBytes))
 }
 
-// ForgetFingerprints keeps new data from being shared with an extent.
-func (tx *Tx) ForgetFingerprints(id record.ExtentID) {
+// forgetFingerprints keeps new data from being shared with an extent.
+func (tx *Tx) forgetFingerprints(id record.ExtentID) {
 	key := record.ExtentKey(id).Part(record.FingerprintsPart).String()
 	value := tx.Get(key)
 	fingerprints, err := record.DecodeNumbers(value)
@@ -234,7 +234,7 @@ func (tx *Tx) ForgetFingerprints(id record.ExtentID) {
 
 // Retire makes all slices of an extent pending, so that the optimiser moves them into new extents.
 func (tx *Tx) Retire(id record.ExtentID) {
-	tx.ForgetFingerprints(id)
+	tx.forgetFingerprints(id)
 	tx.Unlist(record.UnderfullTable, uint64(id))
 	for _, reference := range slices.Collect(tx.References(id)) {
 		if reference.Tag == record.Pending {

@@ -59,8 +59,8 @@ func (c *Catalog) Intern(policy policies.Policy) (record.PolicyID, error) {
 	return id, nil
 }
 
-// Ancestry calls visit for node and then for each directory above it, until visit returns false.
-func (tx *Tx) Ancestry(node *Node, visit func(*Node) bool) {
+// ancestry calls visit for node and then for each directory above it, until visit returns false.
+func (tx *Tx) ancestry(node *Node, visit func(*Node) bool) {
 	for depth := 0; node != nil && visit(node) && node.Home() != 0; depth++ {
 		if depth == MaxDepth {
 			tx.Fail(fmt.Errorf("%w: directory %d is inside itself", index.ErrDamaged, node.Ino))
@@ -72,7 +72,7 @@ func (tx *Tx) Ancestry(node *Node, visit func(*Node) bool) {
 
 // Within reports whether node is the inode top or has its home under it.
 func (tx *Tx) Within(node *Node, top uint64) (found bool) {
-	tx.Ancestry(node, func(n *Node) bool {
+	tx.ancestry(node, func(n *Node) bool {
 		found = n.Ino == top
 		return !found
 	})
@@ -82,7 +82,7 @@ func (tx *Tx) Within(node *Node, top uint64) (found bool) {
 // PolicyOf returns the policy in force for node, and the inode that sets it, 0 for the default.
 func (tx *Tx) PolicyOf(node *Node) (policy record.PolicyID, source uint64) {
 	policy = record.DefaultPolicy
-	tx.Ancestry(node, func(n *Node) bool {
+	tx.ancestry(node, func(n *Node) bool {
 		if n.Policy != 0 {
 			policy, source = n.Policy, n.Ino
 		}

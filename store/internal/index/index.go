@@ -26,8 +26,8 @@ import (
 var (
 	// ErrDamaged is wrapped by every failed check of the index.
 	ErrDamaged = errors.New("the index is damaged")
-	// ErrReadOnly refuses a change to an index opened for reading.
-	ErrReadOnly = errors.New("the store is read-only")
+	// errReadOnly refuses a change to an index opened for reading.
+	errReadOnly = errors.New("the store is read-only")
 	// ErrStopped refuses changes after a failure that left data in doubt.
 	ErrStopped = errors.New("writing has stopped")
 )

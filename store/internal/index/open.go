@@ -36,7 +36,7 @@ func Create(dir disk.Dir) error {
 func Open(dir disk.Dir, options Options) (*DB, error) {
 	db := &DB{dir: dir, options: options, journal: journal{dir: dir}}
 	if options.ReadOnly {
-		db.refusal = ErrReadOnly
+		db.refusal = errReadOnly
 	}
 	verified, err := db.openTree()
 	if errors.Is(err, fs.ErrPermission) {

@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// ReserveName is a file whose blocks are given up when something else has filled the disk.
-	ReserveName  = "reserve"
+	// reserveName is a file whose blocks are given up when something else has filled the disk.
+	reserveName  = "reserve"
 	reserveBytes = 128 << 10
 
 	// Writers are admitted on one reading of the disk for this long, or this much.
@@ -108,15 +108,15 @@ func (g *Gauge) Admit(n int64) bool {
 }
 
 // SpendReserve frees the reserve, and reports whether there was one.
-func (g *Gauge) SpendReserve() bool { return g.dir.Remove(ReserveName) == nil }
+func (g *Gauge) SpendReserve() bool { return g.dir.Remove(reserveName) == nil }
 
 // KeepReserve writes the reserve if it is gone and there is room.
 func (g *Gauge) KeepReserve() error {
-	if info, err := g.dir.Stat(ReserveName); err == nil && info.Size == reserveBytes || g.Room(Collector) < reserveBytes {
+	if info, err := g.dir.Stat(reserveName); err == nil && info.Size == reserveBytes || g.Room(Collector) < reserveBytes {
 		return nil
 	}
 	// Random bytes take their full size on a filesystem that compresses.
 	filler := make([]byte, reserveBytes)
 	_, err := rand.Read(filler)
-	return errors.Join(err, disk.WriteFile(g.dir, ReserveName, filler))
+	return errors.Join(err, disk.WriteFile(g.dir, reserveName, filler))
 }

@@ -35,8 +35,8 @@ type saved struct {
 	Model   bicrit.Model `json:"nanoseconds"`
 }
 
-// Machine describes what a model is valid for.
-func Machine() string {
+// machine describes what a model is valid for.
+func machine() string {
 	cpu := &cpuid.CPU
 	return fmt.Sprintf("%s %s (family %d, model %d, AVX2 %t), decoder %d",
 		runtime.GOARCH, cpuName(), cpu.Family, cpu.Model, cpu.Has(cpuid.AVX2), decoderVersion)
@@ -63,7 +63,7 @@ func Path() (string, error) {
 		}
 		dir = filepath.Join(account.HomeDir, ".config")
 	}
-	return filepath.Join(dir, "bczfs", fmt.Sprintf("model-%08x.json", crc32.ChecksumIEEE([]byte(Machine())))), nil
+	return filepath.Join(dir, "bczfs", fmt.Sprintf("model-%08x.json", crc32.ChecksumIEEE([]byte(machine())))), nil
 }
 
 // Load returns the saved model. The error wraps fs.ErrNotExist if there is none.
@@ -81,7 +81,7 @@ func Load() (bicrit.Model, error) {
 	if err := json.NewDecoder(io.LimitReader(file, maxFileSize)).Decode(&contents); err != nil {
 		return bicrit.Model{}, fmt.Errorf("%s is damaged: %w", path, err)
 	}
-	if contents.Machine != Machine() {
+	if contents.Machine != machine() {
 		return bicrit.Model{}, fmt.Errorf("%s is from another machine: %q", path, contents.Machine)
 	}
 	if err := contents.Model.Check(); err != nil {
@@ -102,7 +102,7 @@ func Save(model bicrit.Model) (string, error) {
 	return path, outfile.Write(path, outfile.Options{Replace: true, Mode: 0o666}, func(w io.Writer) error {
 		encoder := json.NewEncoder(w)
 		encoder.SetIndent("", "  ")
-		return encoder.Encode(saved{Machine(), model})
+		return encoder.Encode(saved{machine(), model})
 	})
 }
 

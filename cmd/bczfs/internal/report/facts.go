@@ -15,7 +15,7 @@ type fact struct {
 func (r Report) facts() (facts []fact) {
 	add := func(label, text string) { facts = append(facts, fact{label, text}) }
 	if r.File != nil {
-		add("Policy", DescribePolicy(r.File.PolicyInForce))
+		add("Policy", describePolicy(r.File.PolicyInForce))
 	}
 	if r.PredictedNs > 0 {
 		add("Reading", r.reading())
@@ -43,8 +43,8 @@ func (r Report) facts() (facts []fact) {
 	return facts
 }
 
-// DescribePolicy names a policy and where it comes from.
-func DescribePolicy(p store.PolicyInForce) string {
+// describePolicy names a policy and where it comes from.
+func describePolicy(p store.PolicyInForce) string {
 	switch {
 	case p.Own:
 		return p.Policy + " (its own)"

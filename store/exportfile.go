@@ -1,0 +1,81 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+
+	"golang.org/x/sys/unix"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
+)
+
+// file copies a file and returns its name, which differs from the entry's if data is missing.
+func (e *exporter) file(parent int, dir uint64, entry DirEntry, at string) (string, error) {
+	out, err := openAt(parent, entry.Name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL)
+	if err != nil {
+		return "", err
+	}
+	loss, err := e.copyData(out, entry.Attr)
+	if err := errors.Join(err, out.Close()); err != nil {
+		return "", errors.Join(err, unix.Unlinkat(parent, entry.Name, 0))
+	}
+	if loss.LostBytes == 0 {
+		return entry.Name, nil
+	}
+	name := e.unusedName(parent, dir, entry.Name[:min(len(entry.Name), 230)]+".damaged")
+	loss.Path, loss.Remedy = at, fmt.Sprintf("written as %q, with holes where data was lost", name)
+	e.report.Problems = append(e.report.Problems, loss)
+	return name, unix.Renameat(parent, entry.Name, parent, name)
+}
+
+// unusedName numbers a name until neither the store's directory nor the target's has it.
+func (e *exporter) unusedName(parent int, dir uint64, name string) string {
+	for n, candidate := 2, name; ; n, candidate = n+1, name+"-"+strconv.Itoa(n) {
+		var stat unix.Stat_t
+		if _, err := e.store.Lookup(dir, candidate); err != nil && unix.Fstatat(parent, candidate, &stat, unix.AT_SYMLINK_NOFOLLOW) != nil {
+			return candidate
+		}
+	}
+}
+
+// copyData copies slice by slice, so that holes stay holes and damage costs only its own slices.
+func (e *exporter) copyData(out *os.File, attr Attr) (loss Problem, err error) {
+	runs, missing, err := e.store.dataRuns(attr.Ino)
+	if loss.LostBytes = missing; err != nil {
+		return loss, err
+	}
+	cause := "its slices are missing from the index"
+	for _, run := range runs {
+		for offset := run.Start; offset < run.End(); offset += int64(len(e.buffer)) {
+			if err := e.ctx.Err(); err != nil {
+				return loss, err
+			}
+			chunk := e.buffer[:min(run.End()-offset, int64(len(e.buffer)))]
+			if n, err := e.store.Read(attr.Ino, offset, chunk); err != nil {
+				loss.LostBytes, cause = loss.LostBytes+int64(len(chunk)), err.Error()
+			} else if _, err := out.WriteAt(chunk[:n], offset); err != nil {
+				return loss, err
+			}
+			if e.done += int64(len(chunk)); e.progress != nil {
+				e.progress(e.done, max(e.done, e.total))
+			}
+		}
+	}
+	loss.Detail = fmt.Sprintf("%d of its %d bytes are lost: %s", loss.LostBytes, attr.Size, cause)
+	return loss, out.Truncate(attr.Size)
+}
+
+// dataRuns returns a file's slices, and how many bytes more its inode says it has.
+func (s *Store) dataRuns(ino uint64) (runs []record.Slice, missing int64, err error) {
+	err = s.view(ino, func(tx *catalog.Tx, file *catalog.Node) error {
+		runs, missing = tx.Clipped(ino, 0, file.Size), file.Usage.DataBytes()
+		for _, run := range runs {
+			missing -= run.Length
+		}
+		return nil
+	})
+	return runs, max(missing, 0), err
+}

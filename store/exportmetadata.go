@@ -1,0 +1,47 @@
+package store
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// setMetadata goes in the order in which no step undoes another: chown clears setuid and capabilities.
+func (e *exporter) setMetadata(parent *os.File, name string, attr Attr, at string) {
+	fd, mode := int(parent.Fd()), attr.Mode
+	note := func(step string, err error) {
+		if err != nil {
+			e.problem(at, fmt.Errorf("%s: %w", step, err), "exported without it")
+		}
+	}
+	if err := unix.Fchownat(fd, name, int(attr.UID), int(attr.GID), unix.AT_SYMLINK_NOFOLLOW); err != nil {
+		mode = withoutPrivileges(mode)
+		// As with cp and tar, an ordinary user gets the files as their own.
+		if os.Geteuid() == 0 {
+			note("set the owner", err)
+		}
+	}
+	names, err := e.store.XattrNames(attr.Ino)
+	note("list extended attributes", err)
+	// An ACL can take away the right to write the others.
+	for _, acls := range []bool{false, true} {
+		for _, xattr := range names {
+			if strings.HasPrefix(xattr, "system.") != acls {
+				continue
+			}
+			value, err := e.store.Xattr(attr.Ino, xattr)
+			if err == nil {
+				err = unix.Lsetxattr(fmt.Sprintf("/proc/self/fd/%d/%s", fd, name), xattr, value, 0)
+			}
+			note(fmt.Sprintf("set the attribute %q", xattr), err)
+		}
+	}
+	times := []unix.Timespec{{Sec: attr.Atime.Unix(), Nsec: int64(attr.Atime.Nanosecond())}, {Sec: attr.Mtime.Unix(), Nsec: int64(attr.Mtime.Nanosecond())}}
+	note("set the times", unix.UtimesNanoAt(fd, name, times, unix.AT_SYMLINK_NOFOLLOW))
+	if mode&syscall.S_IFMT != syscall.S_IFLNK {
+		note("set the mode", unix.Fchmodat(fd, name, mode&permissionBits, 0))
+	}
+}
