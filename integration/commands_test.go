@@ -107,6 +107,7 @@ func TestOrdinaryUser(t *testing.T) {
 		as_nobody bczfs umount 'home/my mnt'
 		pid=$(sed -n 's/.*pid=//p' home/.local/state/bczfs/bczfs.log)
 		[ ! -e "/proc/$pid/exe" ]
+		grep -F "mount=\"$PWD/home/my mnt\" data=\"$PWD/home/my, data\"" home/.local/state/bczfs/bczfs.log
 
 		as_nobody bczfs mount 'home/my, data' 'home/my mnt'
 		kill -9 "$(sed -n 's/.*pid=//p' home/.local/state/bczfs/bczfs.log | tail -1)"

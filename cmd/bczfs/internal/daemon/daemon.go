@@ -77,7 +77,7 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	if err != nil {
 		return err
 	}
-	log := slog.New(slog.NewTextHandler(logFile, nil)).With("mount", point)
+	log := slog.New(slog.NewTextHandler(logFile, nil)).With("mount", fullPath(point))
 	options.Store.Log, options.Store.Model = log, models(log)
 	tuneRuntime(cmp.Or(options.Store.CacheBytes, store.DefaultCacheBytes))
 	// A closed terminal or log pipe, or a second signal, must not end the daemon with data unsaved.
@@ -89,6 +89,7 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	if err != nil {
 		return err
 	}
+	data = fullPath(data)
 	// Holding on to the working directory would keep its filesystem busy.
 	err = os.Chdir("/")
 	if detached {

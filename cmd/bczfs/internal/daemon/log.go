@@ -25,6 +25,14 @@ func defaultLogPath() (string, error) {
 	return filepath.Join(dir, "bczfs.log"), os.MkdirAll(dir, 0o700)
 }
 
+// fullPath tells apart the mounts that share a log.
+func fullPath(path string) string {
+	if absolute, err := filepath.Abs(path); err == nil {
+		return absolute
+	}
+	return path
+}
+
 // The log names files, so it is as private as DATA.
 func appendTo(path string) (*os.File, error) {
 	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
