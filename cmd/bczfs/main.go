@@ -71,7 +71,9 @@ fsck has its own.`,
 	}
 	root.SetOut(os.Stdout)
 	for _, build := range commands {
-		root.AddCommand(build())
+		command := build()
+		_ = command.RegisterFlagCompletionFunc("policy", completeSpec) // Most have no such flag.
+		root.AddCommand(command)
 	}
 	root.InitDefaultCompletionCmd()
 	if completion, _, err := root.Find([]string{"completion"}); err == nil {

@@ -58,3 +58,11 @@ func TestMountHelperForm(t *testing.T) {
 		}
 	}
 }
+
+func TestPresetsAreCompleted(t *testing.T) {
+	for _, line := range []string{"policy set dir", "mount --policy", "compress --policy"} {
+		if got, _ := mustRunCodec(t, strings.Fields(cobra.ShellCompRequestCmd+" "+line+" ar")...); !strings.Contains(got, "archive\n") {
+			t.Errorf("%s offers %q", line, got)
+		}
+	}
+}

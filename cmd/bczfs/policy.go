@@ -25,6 +25,8 @@ const specHelp = `SPEC is a preset, a bound or both, and optionally an extent si
   size=40%     fastest within this share of the original size
   extent=1MiB  the most that one small read decodes (4KiB to 64MiB)`
 
+var completeSpec = cobra.FixedCompletions([]string{"hot", "balanced", "archive", "none"}, cobra.ShellCompDirectiveNoFileComp)
+
 func newPolicyCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "policy",
@@ -56,6 +58,12 @@ background; bczfs optimize does it now.
   bczfs policy set /mnt/bcz/old archive,extent=16MiB
   bczfs policy set --dry-run /mnt/bcz/old archive`,
 		Args: needs("DIR", "SPEC"),
+		ValidArgsFunction: func(command *cobra.Command, args []string, typed string) ([]cobra.Completion, cobra.ShellCompDirective) {
+			if len(args) == 0 {
+				return nil, cobra.ShellCompDirectiveDefault
+			}
+			return completeSpec(command, args, typed)
+		},
 		RunE: func(command *cobra.Command, args []string) error {
 			policy, err := policies.Parse(args[1])
 			if err != nil {

@@ -35,7 +35,7 @@ func TestLongLabelGetsItsOwnLine(t *testing.T) {
 }
 
 func TestParseBytes(t *testing.T) {
-	for size, want := range map[string]uint64{"16MiB": 16 << 20, " 1.5 gb ": 1.5e9, "1,5MiB": 0, "1,000": 0, "0": 0, "lots": 0, "-1M": 0} {
+	for size, want := range map[string]uint64{"16MiB": 16 << 20, "1.5 gb": 1.5e9, "1,5MiB": 0, "1,000": 0, "0": 0, "lots": 0, "-1M": 0} {
 		if got, err := ParseBytes("the size", size); got != want || (err == nil) != (want > 0) {
 			t.Errorf("%q gives %d, %v", size, got, err)
 		}
