@@ -14,7 +14,7 @@ func ParseBytes(what, size string) (uint64, error) {
 	}
 	bytes, err := humanize.ParseBytes(strings.TrimSpace(size))
 	if err != nil || bytes == 0 {
-		return 0, fmt.Errorf("%s is %q; give a size above 0 with its unit, as in 512MiB", what, size)
+		return 0, fmt.Errorf("%s %q is not a size; give a number above 0 with its unit, as in 512MiB", what, size)
 	}
 	return bytes, nil
 }
