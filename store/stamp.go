@@ -5,8 +5,8 @@ import (
 	"time"
 )
 
-// stampTime is within the tick by which Linux's own filesystems keep time.
-const stampTime = time.Millisecond
+// stampTime is the usual tick by which Linux's own filesystems keep time.
+const stampTime = 4 * time.Millisecond
 
 // lastStamp spares a run of small writes a transaction each. They share a modification
 // time only until someone reads or sets it, so no one can miss a change.
