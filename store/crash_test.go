@@ -1,11 +1,14 @@
 package store
 
 import (
+	"bytes"
 	"errors"
 	"os"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/disk/disktest"
@@ -149,4 +152,47 @@ func failStep(t *testing.T, seed uint64, failAt int) bool {
 	r.survive("with "+failed+" failed", 0)
 	r.survive("with "+failed+" failed", 0.5)
 	return failed != ""
+}
+
+// The batches of a large write are encoded side by side, and must still arrive in order.
+func TestPowerCutDuringALargeWriteLeavesItsStart(t *testing.T) {
+	const piece = 1 << 20
+	r, data := newCrashRun(t, 1), bytes.Repeat(prose(1, piece+1), 24)
+	ino := r.put("file", nil)
+	r.must(r.SyncAll())
+	var images []string
+	r.disk.BeforeStep = func(step string) error {
+		if !strings.HasPrefix(step, "sync journal") {
+			return nil
+		}
+		images = append(images, t.TempDir())
+		return r.disk.PowerCut(images[len(images)-1], seeded(uint64(len(images))), 0.5)
+	}
+	written := make(chan error, 1)
+	go func() {
+		var err error
+		for offset := 0; offset < len(data) && err == nil; offset += piece {
+			err = r.Write(ino, int64(offset), data[offset:min(offset+piece, len(data))])
+		}
+		written <- errors.Join(err, r.Sync(ino))
+	}()
+	for done := false; !done; r.must(r.commit()) {
+		select {
+		case err := <-written:
+			r.must(err)
+			done = true
+		case <-time.After(time.Millisecond):
+		}
+	}
+	r.must(r.disk.BeforeStep("sync journal"))
+	t.Logf("%d power cuts", len(images))
+	for i, image := range images {
+		after := openFixture(t, disk.OS(image))
+		got, err := after.readAll(after.attr("file"))
+		if after.must(err); !bytes.HasPrefix(data, got) || i == len(images)-1 && len(got) != len(data) {
+			t.Fatalf("cut %d of %d left %d bytes that are not the start of what was written", i+1, len(images), len(got))
+		}
+		after.verify()
+		after.abandon()
+	}
 }
