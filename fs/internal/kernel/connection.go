@@ -29,20 +29,6 @@ const (
 	largeReadBytes = 128 << 10
 )
 
-// The parts of the protocol that this package looks at.
-const (
-	opRead           = 15
-	opFsync          = 20
-	opFsyncDir       = 30
-	opInterrupt      = 36
-	opIoctl          = 39
-	readSizeAt       = 56
-	outHeaderBytes   = 16
-	writeHeaderBytes = 80
-	pageBytes        = 4096
-	invalidateInode  = 2
-)
-
 // Connection serves one mount.
 type Connection struct {
 	protocol *fuse.ProtocolServer
@@ -66,6 +52,8 @@ type Connection struct {
 	ending      sync.Once
 	ended       chan struct{}
 }
+
+const pageBytes = 4096
 
 // buffers puts the data of a read or a write at the start of a page, since the kernel copies it page by page.
 type buffers struct {
@@ -140,7 +128,7 @@ func (c *Connection) work() {
 		}
 		c.received.Add(1)
 		c.listening.Store(false)
-		caller := binary.NativeEndian.Uint32(request[32:])
+		caller := binary.NativeEndian.Uint32(request[callerAt:])
 		if otherCaller := caller != 0 && c.lastCaller.Swap(caller) != caller; c.holdsUpOthers(request) || queued && otherCaller {
 			c.summon()
 		}
@@ -155,8 +143,6 @@ func (c *Connection) work() {
 		}
 	}
 }
-
-func opcode(request []byte) uint32 { return binary.NativeEndian.Uint32(request[4:]) }
 
 func (c *Connection) holdsUpOthers(request []byte) bool {
 	switch opcode(request) {
@@ -177,7 +163,7 @@ func (c *Connection) answer(request, out []byte) {
 	}
 	if !status.Ok() {
 		n = outHeaderBytes
-		putOutHeader(out[:n], -int32(status), binary.NativeEndian.Uint64(request[8:]))
+		putOutHeader(out[:n], -int32(status), binary.NativeEndian.Uint64(request[uniqueAt:]))
 	}
 	if n == 0 {
 		return
@@ -186,12 +172,6 @@ func (c *Connection) answer(request, out []byte) {
 	if _, err := unix.Write(c.device, out[:n]); err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENODEV) {
 		c.log.Warn("the kernel refused an answer", "opcode", opcode(request), "error", err)
 	}
-}
-
-func putOutHeader(message []byte, code int32, unique uint64) {
-	binary.NativeEndian.PutUint32(message, uint32(len(message)))
-	binary.NativeEndian.PutUint32(message[4:], uint32(code))
-	binary.NativeEndian.PutUint64(message[8:], unique)
 }
 
 // watch calls in a worker when none has listened for a while. It sleeps while the mount is idle.

@@ -13,19 +13,6 @@ import (
 const (
 	reservedName = ".go-fuse-epoll-hack\x00"
 	rootAlias    = math.MaxUint64 - 1
-	nodeAt       = 16
-)
-
-const (
-	opLookup  = 1
-	opSymlink = 6
-	opMknod   = 8
-	opMkdir   = 9
-	opUnlink  = 10
-	opRmdir   = 11
-	opRename  = 12
-	opLink    = 13
-	opRename2 = 45
 )
 
 func hideReservedName(request []byte) {

@@ -1,0 +1,38 @@
+package kernel
+
+import "encoding/binary"
+
+// The parts of the protocol that this package looks at.
+const (
+	opLookup    = 1
+	opSymlink   = 6
+	opMknod     = 8
+	opMkdir     = 9
+	opUnlink    = 10
+	opRmdir     = 11
+	opRename    = 12
+	opLink      = 13
+	opRead      = 15
+	opFsync     = 20
+	opFsyncDir  = 30
+	opInterrupt = 36
+	opIoctl     = 39
+	opRename2   = 45
+
+	uniqueAt         = 8
+	nodeAt           = 16
+	callerAt         = 32
+	readSizeAt       = 56
+	writeHeaderBytes = 80
+
+	outHeaderBytes  = 16
+	invalidateInode = 2
+)
+
+func opcode(request []byte) uint32 { return binary.NativeEndian.Uint32(request[4:]) }
+
+func putOutHeader(message []byte, code int32, unique uint64) {
+	binary.NativeEndian.PutUint32(message, uint32(len(message)))
+	binary.NativeEndian.PutUint32(message[4:], uint32(code))
+	binary.NativeEndian.PutUint64(message[8:], unique)
+}
