@@ -202,18 +202,13 @@ func (t *tree) read(use func(*treeReader) error) error {
 	return use(r)
 }
 
-// seek must be guarded, and so must any use of its results.
-func (r *treeReader) seek(key string) (upTo, value []byte) {
-	if r.cursor == nil {
-		r.cursor = r.tx.Bucket([]byte(bucketName)).Cursor()
-	}
-	return r.cursor.Seek([]byte(key))
-}
-
 // find returns a checked copy of the block that covers key.
 func (r *treeReader) find(key string) (found block, err error) {
 	err = guard(func() error {
-		upTo, value := r.seek(key)
+		if r.cursor == nil {
+			r.cursor = r.tx.Bucket([]byte(bucketName)).Cursor()
+		}
+		upTo, value := r.cursor.Seek([]byte(key))
 		if len(upTo)+len(value) > maxBlockBytes {
 			return fmt.Errorf("%w: a block has an impossible length", ErrDamaged)
 		}

@@ -25,7 +25,7 @@ func (b *Buffers) flushClosed(ino uint64, f *file) {
 	for failed := false; ; {
 		b.mu.Lock()
 		next := f.finished + 1
-		more := !failed && (len(f.batches) > 1 || len(f.batches) == 1 && !f.open)
+		more := !failed && f.closedBatches() > 0
 		f.flushing = more
 		b.mu.Unlock()
 		if !more {
@@ -60,7 +60,7 @@ func (b *Buffers) finishOldest(ino uint64, f *file, upTo int) error {
 	}
 	oldest, hurry := f.batches[0], len(f.batches) > 2 || f.awaited > f.finished
 	var next *batch
-	if hurry && (len(f.batches) > 2 || len(f.batches) == 2 && !f.open) {
+	if hurry && f.closedBatches() > 1 {
 		next = f.batches[1]
 	}
 	b.mu.Unlock()

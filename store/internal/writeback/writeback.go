@@ -38,6 +38,14 @@ type file struct {
 	flushing bool
 }
 
+// closedBatches counts the batches that take no more writes.
+func (f *file) closedBatches() int {
+	if f.open {
+		return len(f.batches) - 1
+	}
+	return len(f.batches)
+}
+
 func New(sink Sink) *Buffers { return &Buffers{sink: sink, files: map[uint64]*file{}} }
 
 // Memory returns the bytes held for all files.
