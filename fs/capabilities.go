@@ -1,0 +1,23 @@
+package fs
+
+import (
+	"log/slog"
+	"runtime/debug"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+)
+
+func protocolOptions(log *slog.Logger) *fuse.MountOptions {
+	return &fuse.MountOptions{
+		MaxBackground: 64, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
+		// A default ACL overrides the umask, and clearing setuid ourselves saves a round trip on every write.
+		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT | fuse.CAP_ASYNC_DIO,
+		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
+		// It only tells of requests that the kernel has a fallback for.
+		Logger: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
+		PanicHandler: func(cause any) fuse.Status {
+			log.Error("a request panicked", "cause", cause, "stack", string(debug.Stack()))
+			return fuse.EIO
+		},
+	}
+}

@@ -1,0 +1,50 @@
+package fs
+
+import (
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"bczfs/store"
+)
+
+// OpenDir tells the kernel never to ask again, and to cache listings.
+func (a *adapter) OpenDir(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status {
+	return fuse.ENOSYS
+}
+
+// The least that one entry takes in each kind of answer.
+const (
+	minEntryBytes     = 32
+	minPlusEntryBytes = 160
+	maxEntriesAtOnce  = 1024
+)
+
+func (a *adapter) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return a.list(in, minEntryBytes, func(entry fuse.DirEntry, _ store.Attr) bool { return out.AddDirEntry(entry) })
+}
+
+func (a *adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return a.list(in, minPlusEntryBytes, func(entry fuse.DirEntry, attr store.Attr) bool {
+		added := out.AddDirLookupEntry(entry)
+		// The kernel takes no reference to these two.
+		if added != nil && entry.Name != "." && entry.Name != ".." {
+			a.store.Retain(attr.Ino)
+			fillEntry(added, attr)
+		}
+		return added != nil
+	})
+}
+
+func (a *adapter) list(in *fuse.ReadIn, entryBytes uint32, add func(fuse.DirEntry, store.Attr) bool) fuse.Status {
+	return a.serve(func() error {
+		entries, err := a.store.ReadDir(in.NodeId, in.Offset, int(min(in.Size/entryBytes+1, maxEntriesAtOnce)))
+		if err != nil {
+			return err
+		}
+		for _, entry := range entries {
+			if !add(fuse.DirEntry{Mode: entry.Attr.Mode, Name: entry.Name, Ino: entry.Attr.Ino, Off: entry.Cookie}, entry.Attr) {
+				break
+			}
+		}
+		return nil
+	})
+}
