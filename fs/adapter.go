@@ -8,6 +8,7 @@ package fs
 import (
 	"errors"
 	"log/slog"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -30,6 +31,8 @@ type adapter struct {
 	store   *store.Store
 	log     *slog.Logger
 	control *control
+	// flags are those of mount(2) that are in force.
+	flags atomic.Uintptr
 }
 
 func (a *adapter) String() string { return fsName }

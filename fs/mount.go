@@ -78,6 +78,7 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 		mount:   mount,
 		adapter: &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), store: opened, log: log, control: &control{store: opened, jobs: map[uint64]*job{}}},
 	}
+	s.adapter.flags.Store(request.Flags)
 	if err := s.start(request, options.Policy); err != nil {
 		return nil, errors.Join(err, opened.Close())
 	}

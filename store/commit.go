@@ -115,7 +115,8 @@ func (s *Store) collect(ctx context.Context, segmentEffort collector.Effort, ind
 
 // Space describes the disk that holds DATA, as far as this store may use it.
 type Space struct {
-	CapacityBytes, FreeBytes int64
+	// UsedBytes is taken by any file on the disk. What is neither used nor free is set aside, by the disk or the store.
+	CapacityBytes, FreeBytes, UsedBytes int64
 	// Inodes counts the files, directories and other inodes in the store.
 	Inodes int64
 }
@@ -126,7 +127,7 @@ func (s *Store) Space() (Space, error) {
 	if err != nil {
 		return Space{}, err
 	}
-	report := Space{CapacityBytes: backing.Capacity, FreeBytes: min(max(s.space.Room(space.Writer), 0), backing.Free)}
+	report := Space{CapacityBytes: backing.Capacity, UsedBytes: backing.Used, FreeBytes: min(max(s.space.Room(space.Writer), 0), backing.Free)}
 	err = s.catalog.View(func(tx *catalog.Tx) error {
 		report.Inodes = tx.Counters().Inodes
 		return nil

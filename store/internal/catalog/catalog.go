@@ -22,8 +22,9 @@ type Catalog struct {
 	db   *index.DB
 	salt uint64
 	// afterUpdate runs after each accepted Update, with no lock held.
-	afterUpdate func()
-	recent      recentNodes
+	afterUpdate     func()
+	recent          recentNodes
+	changedSegments segmentSet
 
 	internMu sync.Mutex // serialises Intern, and is taken before the index's locks
 	policyMu sync.RWMutex
@@ -70,8 +71,18 @@ func (c *Catalog) View(read func(*Tx) error) error {
 	return c.db.View(func(tx *index.Tx) error { return read(&Tx{Tx: tx, catalog: c}) })
 }
 
+// Update runs a transaction of background work, which afterUpdate may then slow down.
 func (c *Catalog) Update(edit func(*Tx) error) error {
-	err := c.db.Update(func(raw *index.Tx) error {
+	err := c.Apply(edit)
+	if err == nil {
+		c.afterUpdate()
+	}
+	return err
+}
+
+// Apply is Update for a caller that paces itself.
+func (c *Catalog) Apply(edit func(*Tx) error) error {
+	return c.db.Update(func(raw *index.Tx) error {
 		tx := &Tx{Tx: raw, catalog: c}
 		if err := edit(tx); err != nil {
 			return err
@@ -86,10 +97,6 @@ func (c *Catalog) Update(edit func(*Tx) error) error {
 		}
 		return nil
 	})
-	if err == nil {
-		c.afterUpdate()
-	}
-	return err
 }
 
 // Counters returns the store's counters.

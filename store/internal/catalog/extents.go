@@ -3,7 +3,6 @@ package catalog
 import (
 	"cmp"
 	"fmt"
-	"iter"
 	"slices"
 
 	"github.com/zeebo/xxh3"
@@ -130,40 +129,8 @@ func (tx *Tx) saveExtents() {
 		}
 	}
 	for segment, change := range liveChange {
-		if key, live := record.SegmentKey(segment).String(), tx.LiveBytes(segment)+change; live == 0 {
-			tx.Delete(key)
-		} else {
-			tx.Put(key, record.Numbers(uint64(live)))
-		}
+		tx.addLiveBytes(segment, change)
 	}
-}
-
-// LiveBytes returns the stored size of the extents in a segment.
-func (tx *Tx) LiveBytes(segment record.SegmentID) int64 {
-	value := tx.Get(record.SegmentKey(segment).String())
-	if value == nil {
-		return 0
-	}
-	return int64(tx.numbers(value, 1)[0])
-}
-
-// Members yields the extents in a segment.
-func (tx *Tx) Members(segment record.SegmentID) iter.Seq[record.ExtentID] {
-	return func(yield func(record.ExtentID) bool) {
-		for id := range tx.numbered(record.SegmentKey(segment).Part(record.MemberPart), 0) {
-			if !yield(record.ExtentID(id)) {
-				return
-			}
-		}
-	}
-}
-
-// LastSegment returns the highest segment from first on that holds an extent, or 0.
-func (tx *Tx) LastSegment(first record.SegmentID) (last record.SegmentID) {
-	for id := range tx.numbered(record.In(record.SegmentTable), uint64(first)) {
-		last = record.SegmentID(id)
-	}
-	return last
 }
 
 // DeadBytes returns the stored bytes of an extent that no slice covers.

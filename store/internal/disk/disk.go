@@ -53,7 +53,8 @@ type Info struct {
 
 // Space describes the filesystem that holds DATA, in bytes.
 type Space struct {
-	Capacity, Free int64
+	// Free and Used leave out the blocks that the filesystem keeps for root.
+	Capacity, Free, Used int64
 }
 
 // IsFull reports whether err says that the disk or the quota is used up.

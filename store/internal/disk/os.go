@@ -85,7 +85,7 @@ func (d OS) Space() (Space, error) {
 		return Space{}, &os.PathError{Op: "statfs", Path: string(d), Err: err}
 	}
 	block := uint64(stat.Frsize)
-	return Space{Capacity: int64(stat.Blocks * block), Free: int64(stat.Bavail * block)}, nil
+	return Space{Capacity: int64(stat.Blocks * block), Free: int64(stat.Bavail * block), Used: int64((stat.Blocks - stat.Bfree) * block)}, nil
 }
 
 func (d OS) Transact(_ string, change func() error) error { return change() }

@@ -1,0 +1,69 @@
+package catalog
+
+import (
+	"iter"
+	"sync"
+
+	"bczfs/store/internal/record"
+)
+
+type segmentSet struct {
+	mu  sync.Mutex
+	ids map[record.SegmentID]bool
+}
+
+// TakeChangedSegments returns the segments whose live bytes may have changed since the last call.
+func (c *Catalog) TakeChangedSegments() map[record.SegmentID]bool {
+	changed := &c.changedSegments
+	changed.mu.Lock()
+	defer changed.mu.Unlock()
+	ids := changed.ids
+	changed.ids = nil
+	return ids
+}
+
+func (s *segmentSet) add(id record.SegmentID) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ids == nil {
+		s.ids = map[record.SegmentID]bool{}
+	}
+	s.ids[id] = true
+}
+
+func (tx *Tx) addLiveBytes(segment record.SegmentID, change int64) {
+	tx.catalog.changedSegments.add(segment)
+	if key, live := record.SegmentKey(segment).String(), tx.LiveBytes(segment)+change; live == 0 {
+		tx.Delete(key)
+	} else {
+		tx.Put(key, record.Numbers(uint64(live)))
+	}
+}
+
+// LiveBytes returns the stored size of the extents in a segment.
+func (tx *Tx) LiveBytes(segment record.SegmentID) int64 {
+	value := tx.Get(record.SegmentKey(segment).String())
+	if value == nil {
+		return 0
+	}
+	return int64(tx.numbers(value, 1)[0])
+}
+
+// Members yields the extents in a segment.
+func (tx *Tx) Members(segment record.SegmentID) iter.Seq[record.ExtentID] {
+	return func(yield func(record.ExtentID) bool) {
+		for id := range tx.numbered(record.SegmentKey(segment).Part(record.MemberPart), 0) {
+			if !yield(record.ExtentID(id)) {
+				return
+			}
+		}
+	}
+}
+
+// LastSegment returns the highest segment from first on that holds an extent, or 0.
+func (tx *Tx) LastSegment(first record.SegmentID) (last record.SegmentID) {
+	for id := range tx.numbered(record.In(record.SegmentTable), uint64(first)) {
+		last = record.SegmentID(id)
+	}
+	return last
+}
