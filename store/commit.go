@@ -73,7 +73,7 @@ func (s *Store) promisedBytes() int64 {
 
 // admit refuses to take on more bytes than the disk has room for.
 func (s *Store) admit(bytes int64) error {
-	if s.options.ReadOnly {
+	if s.readOnly() {
 		return errReadOnly
 	}
 	if s.space.Admit(bytes) {
@@ -138,7 +138,9 @@ func (s *Store) Space() (Space, error) {
 // Optimize does now, on all cores, what the background would do for the inode
 // and all under it, frees dead space, and returns once the result is durable.
 func (s *Store) Optimize(ctx context.Context, ino uint64) error {
-	if s.options.ReadOnly {
+	s.freezeMu.RLock()
+	defer s.freezeMu.RUnlock()
+	if s.readOnly() {
 		return errReadOnly
 	}
 	if err := errors.Join(s.index.Sound(), s.reap(ctx), s.buffers.FlushAll()); err != nil {

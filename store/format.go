@@ -92,7 +92,7 @@ func formatLine() string { return formatPrefix + strconv.Itoa(formatVersion) }
 
 // createStore names the format last, so that a crash leaves a directory that is simply created again.
 func createStore(dir disk.Dir, log *slog.Logger) error {
-	if err := os.Chmod(dir.Path("."), 0o700); err != nil {
+	if err := dir.MakePrivate(); err != nil {
 		log.Warn("cannot make DATA private; the files in it are", "error", err)
 	}
 	if err := errors.Join(disk.WriteFile(dir, newFormatName, []byte(formatLine()+"\n")), dir.Sync(".")); err != nil {
@@ -120,24 +120,4 @@ func syncParent(dir disk.Dir) error {
 		return err
 	}
 	return nil
-}
-
-// lock takes the lock on DATA that all its users hold. It needs no write access, and ends with the process.
-func lock(path string, shared bool) (io.Closer, error) {
-	dir, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECTORY, 0)
-	if err != nil {
-		return nil, err
-	}
-	how := unix.LOCK_EX
-	if shared {
-		how = unix.LOCK_SH
-	}
-	if err = unix.Flock(int(dir.Fd()), how|unix.LOCK_NB); err == nil {
-		return dir, nil
-	}
-	_ = dir.Close()
-	if errors.Is(err, unix.EWOULDBLOCK) {
-		return nil, ErrInUse
-	}
-	return nil, fmt.Errorf("lock: %w", err)
 }

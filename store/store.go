@@ -18,6 +18,8 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
+	"syscall"
 	"time"
 
 	"bczfs/bicrit"
@@ -81,14 +83,22 @@ type Store struct {
 	rescueMu        sync.Mutex
 	lastFullWarning time.Time
 
-	stop       context.CancelFunc
+	// freezeMu is held by Freeze and Thaw, and shared by Optimize.
+	freezeMu sync.RWMutex
+	frozen   atomic.Bool
+	// stop ends the tasks and waits for them.
+	stop func()
+	// background counts the goroutines that decode ahead of readers.
 	background sync.WaitGroup
 }
 
 // Open opens the store in the directory path. Unless it is read-only, a missing or empty directory becomes a new store.
 func Open(path string, options Options) (*Store, error) {
 	if !options.ReadOnly {
-		if err := errors.Join(os.MkdirAll(filepath.Dir(filepath.Clean(path)), 0o755), disk.OS(path).Mkdir(".")); err != nil {
+		if err := os.MkdirAll(filepath.Dir(filepath.Clean(path)), 0o755); err != nil {
+			return nil, err
+		}
+		if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, os.ErrExist) {
 			return nil, err
 		}
 	}
@@ -128,7 +138,9 @@ func open(dir disk.Dir, options Options, mode openMode) (_ *Store, err error) {
 		options.Model = func(bool) bicrit.Model { return bicrit.DefaultModel() }
 	}
 	s := &Store{options: options, dir: dir, tasks: newTasks(), stop: func() {}}
-	if s.lock, err = lock(dir.Path("."), options.ReadOnly); err != nil {
+	if s.lock, err = dir.Lock(options.ReadOnly); errors.Is(err, syscall.EWOULDBLOCK) {
+		return nil, ErrInUse
+	} else if err != nil {
 		return nil, err
 	}
 	if err := s.assemble(mode); err != nil {
@@ -180,6 +192,7 @@ func (s *Store) Close() error {
 	if s.options.ReadOnly {
 		return s.release()
 	}
+	s.frozen.Store(false)
 	s.holds.releaseAll()
 	ctx := context.Background()
 	s.warn("delete files", s.reap(ctx))
@@ -209,11 +222,14 @@ func (s *Store) warn(task string, err error) {
 
 // update runs a transaction for a user.
 func (s *Store) update(edit func(*catalog.Tx) error) error {
-	if s.options.ReadOnly {
+	if s.readOnly() {
 		return errReadOnly
 	}
-	return s.catalog.Update(edit)
+	return s.apply(edit)
 }
+
+// apply is update for writes that were accepted earlier.
+func (s *Store) apply(edit func(*catalog.Tx) error) error { return s.catalog.Update(edit) }
 
 // view runs read on an inode.
 func (s *Store) view(ino uint64, read func(*catalog.Tx, *catalog.Node) error) error {
@@ -227,10 +243,14 @@ func (s *Store) view(ino uint64, read func(*catalog.Tx, *catalog.Node) error) er
 
 // edit runs change on an inode, which is saved afterwards.
 func (s *Store) edit(ino uint64, change func(*catalog.Tx, *catalog.Node) error) error {
-	return s.update(func(tx *catalog.Tx) error {
+	return s.update(editing(ino, change))
+}
+
+func editing(ino uint64, change func(*catalog.Tx, *catalog.Node) error) func(*catalog.Tx) error {
+	return func(tx *catalog.Tx) error {
 		if node := tx.Edit(ino); node != nil {
 			return change(tx, node)
 		}
 		return errNotFound
-	})
+	}
 }

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"sync"
 	"time"
 
 	"bczfs/store/internal/collector"
@@ -59,11 +60,15 @@ type tasks struct {
 func newTasks() tasks { return tasks{make(task, 1), make(task, 1), make(task, 1), make(task, 1)} }
 
 func (s *Store) startTasks() {
-	ctx, stop := context.WithCancel(context.Background())
-	s.stop = stop
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	s.stop = func() {
+		cancel()
+		running.Wait()
+	}
 	start := func(t task, delay time.Duration, name string, work func() (time.Duration, error)) {
 		t.wake() // The last run may have left work.
-		s.background.Go(func() {
+		running.Go(func() {
 			t.run(ctx, delay, func() time.Duration {
 				again, err := work()
 				if s.warn(name, err); err != nil && !errors.Is(err, index.ErrStopped) {

@@ -7,11 +7,16 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"os"
 	"syscall"
 )
 
 // Dir is the DATA directory. Names are relative to it.
 type Dir interface {
+	// Lock takes the lock that all of DATA's users hold, or fails with EWOULDBLOCK. It needs no write access.
+	Lock(shared bool) (io.Closer, error)
+	// MakePrivate closes DATA to all but its owner.
+	MakePrivate() error
 	// Create opens name for writing, empty and private to its owner.
 	Create(name string) (File, error)
 	Open(name string) (File, error)
@@ -26,8 +31,10 @@ type Dir interface {
 	Stat(name string) (Info, error)
 	Space() (Space, error)
 
-	// Path is for bbolt, which opens its file itself.
+	// Path says where name was when DATA was opened. It is for messages.
 	Path(name string) string
+	// OpenRaw is for bbolt, which maps and writes its file itself.
+	OpenRaw(name string, flags int) (*os.File, error)
 	// Transact runs one atomic, durable change that bbolt makes to name.
 	Transact(name string, change func() error) error
 }
@@ -44,6 +51,8 @@ type File interface {
 	StartWriteback(offset, length int64)
 	// Discard frees a range, which then reads as zeros.
 	Discard(offset, length int64) error
+	// Allocate sets blocks aside for a range, and leaves the length as it is.
+	Allocate(offset, length int64) error
 }
 
 // Info gives a file's length and the bytes it occupies.

@@ -2,28 +2,85 @@ package disk
 
 import (
 	"errors"
+	"io"
 	"os"
 	"path/filepath"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 )
 
-// OS is a real directory, named by its path.
-type OS string
+// directory is a real directory. Once it is locked, all names are resolved from
+// its descriptor, so it stays the same directory whatever becomes of its path.
+type directory struct {
+	path   string
+	locked *os.File
+}
 
-func (d OS) Path(name string) string { return filepath.Join(string(d), name) }
+// OS returns the real directory at path.
+func OS(path string) Dir { return &directory{path: path} }
 
-func (d OS) Create(name string) (File, error) {
+func (d *directory) Path(name string) string { return filepath.Join(d.path, name) }
+
+// at gives a name as the *at system calls take it.
+func (d *directory) at(name string) (dirfd int, relative string) {
+	if d.locked == nil {
+		return unix.AT_FDCWD, d.path + "/" + name
+	}
+	return int(d.locked.Fd()), name
+}
+
+func (d *directory) call(op, name string, call func(dirfd int, relative string) error) error {
+	if err := uninterrupted(func() error { return call(d.at(name)) }); err != nil {
+		return &os.PathError{Op: op, Path: d.Path(name), Err: err}
+	}
+	return nil
+}
+
+func (d *directory) Lock(shared bool) (io.Closer, error) {
+	d.locked = nil
+	dir, err := d.openDir(".")
+	if err != nil {
+		return nil, err
+	}
+	how := unix.LOCK_EX
+	if shared {
+		how = unix.LOCK_SH
+	}
+	if err := unix.Flock(int(dir.Fd()), how|unix.LOCK_NB); err != nil {
+		return nil, errors.Join(&os.PathError{Op: "lock", Path: d.path, Err: err}, dir.Close())
+	}
+	d.locked = dir
+	return dir, nil
+}
+
+func (d *directory) openAt(name string, flags int) (*os.File, error) {
+	var fd int
+	err := d.call("open", name, func(dirfd int, relative string) (err error) {
+		fd, err = unix.Openat(dirfd, relative, flags|unix.O_CLOEXEC, 0o600)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return os.NewFile(uintptr(fd), d.Path(name)), nil
+}
+
+func (d *directory) openDir(name string) (*os.File, error) {
+	return d.openAt(name, os.O_RDONLY|unix.O_DIRECTORY)
+}
+
+func (d *directory) OpenRaw(name string, flags int) (*os.File, error) { return d.openAt(name, flags) }
+
+func (d *directory) Create(name string) (File, error) {
 	return d.open(name, os.O_RDWR|os.O_CREATE|os.O_TRUNC)
 }
 
-func (d OS) Open(name string) (File, error) { return d.open(name, os.O_RDONLY) }
+func (d *directory) Open(name string) (File, error) { return d.open(name, os.O_RDONLY) }
 
-func (d OS) OpenForWriting(name string) (File, error) { return d.open(name, os.O_RDWR) }
+func (d *directory) OpenForWriting(name string) (File, error) { return d.open(name, os.O_RDWR) }
 
-func (d OS) open(name string, flags int) (File, error) {
-	file, err := os.OpenFile(d.Path(name), flags|unix.O_NOFOLLOW, 0o600)
+func (d *directory) open(name string, flags int) (File, error) {
+	file, err := d.openAt(name, flags|unix.O_NOFOLLOW)
 	if err != nil {
 		return nil, err
 	}
@@ -34,27 +91,40 @@ func (d OS) open(name string, flags int) (File, error) {
 }
 
 // keepOwner hands what root creates to DATA's owner, who could not open the store otherwise.
-func (d OS) keepOwner(name string) {
-	var owner unix.Stat_t
-	if os.Geteuid() == 0 && unix.Stat(string(d), &owner) == nil && owner.Uid != 0 {
-		_ = os.Lchown(d.Path(name), int(owner.Uid), int(owner.Gid)) // Some filesystems have no owners.
+func (d *directory) keepOwner(name string) {
+	if os.Geteuid() != 0 {
+		return
+	}
+	if owner, err := d.stat("."); err == nil && owner.Uid != 0 {
+		dirfd, relative := d.at(name)
+		_ = unix.Fchownat(dirfd, relative, int(owner.Uid), int(owner.Gid), unix.AT_SYMLINK_NOFOLLOW) // Some filesystems have no owners.
 	}
 }
 
-func (d OS) Mkdir(name string) error {
-	if err := os.Mkdir(d.Path(name), 0o700); err != nil && !errors.Is(err, os.ErrExist) {
+func (d *directory) MakePrivate() error {
+	return d.call("chmod", ".", func(dirfd int, relative string) error { return unix.Fchmodat(dirfd, relative, 0o700, 0) })
+}
+
+func (d *directory) Mkdir(name string) error {
+	err := d.call("mkdir", name, func(dirfd int, relative string) error { return unix.Mkdirat(dirfd, relative, 0o700) })
+	if err != nil && !errors.Is(err, os.ErrExist) {
 		return err
 	}
 	d.keepOwner(name)
 	return nil
 }
 
-func (d OS) Rename(from, to string) error { return os.Rename(d.Path(from), d.Path(to)) }
+func (d *directory) Rename(from, to string) error {
+	_, target := d.at(to)
+	return d.call("rename", from, func(dirfd int, relative string) error { return unix.Renameat(dirfd, relative, dirfd, target) })
+}
 
-func (d OS) Remove(name string) error { return os.Remove(d.Path(name)) }
+func (d *directory) Remove(name string) error {
+	return d.call("remove", name, func(dirfd int, relative string) error { return unix.Unlinkat(dirfd, relative, 0) })
+}
 
-func (d OS) List(dir string) ([]string, error) {
-	file, err := os.Open(d.Path(dir))
+func (d *directory) List(dir string) ([]string, error) {
+	file, err := d.openDir(dir)
 	if err != nil {
 		return nil, err
 	}
@@ -62,8 +132,8 @@ func (d OS) List(dir string) ([]string, error) {
 	return file.Readdirnames(0)
 }
 
-func (d OS) Sync(dir string) error {
-	file, err := os.Open(d.Path(dir))
+func (d *directory) Sync(dir string) error {
+	file, err := d.openDir(dir)
 	if err != nil {
 		return err
 	}
@@ -71,56 +141,28 @@ func (d OS) Sync(dir string) error {
 	return file.Sync()
 }
 
-func (d OS) Stat(name string) (Info, error) {
-	var stat unix.Stat_t
-	if err := unix.Lstat(d.Path(name), &stat); err != nil {
-		return Info{}, &os.PathError{Op: "stat", Path: d.Path(name), Err: err}
-	}
-	return Info{Size: stat.Size, Allocated: stat.Blocks * 512}, nil
+func (d *directory) stat(name string) (stat unix.Stat_t, err error) {
+	err = d.call("stat", name, func(dirfd int, relative string) error {
+		return unix.Fstatat(dirfd, relative, &stat, unix.AT_SYMLINK_NOFOLLOW)
+	})
+	return stat, err
 }
 
-func (d OS) Space() (Space, error) {
+func (d *directory) Stat(name string) (Info, error) {
+	stat, err := d.stat(name)
+	return Info{Size: stat.Size, Allocated: stat.Blocks * 512}, err
+}
+
+func (d *directory) Space() (Space, error) {
 	var stat unix.Statfs_t
-	if err := unix.Statfs(string(d), &stat); err != nil {
-		return Space{}, &os.PathError{Op: "statfs", Path: string(d), Err: err}
-	}
-	block := uint64(stat.Frsize)
-	return Space{Capacity: int64(stat.Blocks * block), Free: int64(stat.Bavail * block), Used: int64((stat.Blocks - stat.Bfree) * block)}, nil
-}
-
-func (d OS) Transact(_ string, change func() error) error { return change() }
-
-type osFile struct{ *os.File }
-
-func (f osFile) Sync() error { return f.call("sync", unix.Fdatasync) }
-
-func (f osFile) StartWriteback(offset, length int64) {
-	// Sync reports any failure of the writes that this starts.
-	_ = f.call("start writeback", func(fd int) error {
-		return unix.SyncFileRange(fd, offset, length, unix.SYNC_FILE_RANGE_WRITE)
-	})
-}
-
-func (f osFile) Discard(offset, length int64) error {
-	return f.call("discard", func(fd int) error {
-		return unix.Fallocate(fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
-	})
-}
-
-// call keeps the descriptor open for the length of a system call.
-func (f osFile) call(op string, call func(fd int) error) error {
-	raw, err := f.SyscallConn()
-	if err != nil {
-		return err
-	}
-	callErr := error(syscall.EINTR)
-	err = raw.Control(func(fd uintptr) {
-		for errors.Is(callErr, syscall.EINTR) {
-			callErr = call(int(fd))
+	err := d.call("statfs", ".", func(dirfd int, relative string) error {
+		if dirfd == unix.AT_FDCWD {
+			return unix.Statfs(relative, &stat)
 		}
+		return unix.Fstatfs(dirfd, &stat)
 	})
-	if err == nil && callErr != nil {
-		return &os.PathError{Op: op, Path: f.Name(), Err: callErr}
-	}
-	return err
+	block := uint64(stat.Frsize)
+	return Space{Capacity: int64(stat.Blocks * block), Free: int64(stat.Bavail * block), Used: int64((stat.Blocks - stat.Bfree) * block)}, err
 }
+
+func (d *directory) Transact(_ string, change func() error) error { return change() }

@@ -85,8 +85,8 @@ func openBolt(dir disk.Dir, name string, readOnly bool) (*tree, error) {
 			NoStatistics:    true,
 			// Remapping stalls readers, and address space is free.
 			InitialMmapSize: 1 << 30,
-			OpenFile: func(path string, flags int, mode os.FileMode) (_ *os.File, err error) {
-				file, err = os.OpenFile(path, flags&^os.O_CREATE, mode)
+			OpenFile: func(_ string, flags int, _ os.FileMode) (_ *os.File, err error) {
+				file, err = dir.OpenRaw(name, flags&^os.O_CREATE)
 				return file, err
 			},
 		})

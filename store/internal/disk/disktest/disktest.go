@@ -18,7 +18,7 @@ const sectorBytes = 512
 // Dir is a real directory, with a record of which changes were synced.
 // bbolt's own transactions are taken to be atomic and durable.
 type Dir struct {
-	disk.OS
+	disk.Dir
 	// BeforeStep is called before each change to the disk, one call at a time.
 	// If it returns an error, the step fails with it, perhaps half done.
 	BeforeStep func(step string) error
@@ -48,7 +48,7 @@ type edit struct {
 
 // New tracks the directory path, taking all that is in it as durable.
 func New(path string) (*Dir, error) {
-	d := &Dir{OS: disk.OS(path), BeforeStep: func(string) error { return nil }, current: map[string]*contents{}}
+	d := &Dir{Dir: disk.OS(path), BeforeStep: func(string) error { return nil }, current: map[string]*contents{}}
 	err := filepath.WalkDir(path, func(name string, entry os.DirEntry, err error) error {
 		if err != nil || entry.IsDir() {
 			return err
@@ -87,7 +87,7 @@ func (d *Dir) record(r rename) {
 
 func (d *Dir) Create(name string) (created disk.File, err error) {
 	err = d.step("create "+name, func() error {
-		opened, err := d.OS.Create(name)
+		opened, err := d.Dir.Create(name)
 		if err != nil {
 			return err
 		}
@@ -105,7 +105,7 @@ func (d *Dir) Create(name string) (created disk.File, err error) {
 func (d *Dir) OpenForWriting(name string) (disk.File, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	opened, err := d.OS.OpenForWriting(name)
+	opened, err := d.Dir.OpenForWriting(name)
 	if err != nil {
 		return nil, err
 	}
@@ -115,7 +115,7 @@ func (d *Dir) OpenForWriting(name string) (disk.File, error) {
 func (d *Dir) Rename(from, to string) error {
 	return d.step("rename "+from, func() error {
 		d.record(rename{from, to, d.current[from]})
-		return d.OS.Rename(from, to)
+		return d.Dir.Rename(from, to)
 	})
 }
 
@@ -124,7 +124,7 @@ func (d *Dir) Remove(name string) error {
 		if old := d.current[name]; old != nil {
 			d.record(rename{from: name, file: old})
 		}
-		return d.OS.Remove(name)
+		return d.Dir.Remove(name)
 	})
 }
 
@@ -218,7 +218,7 @@ func (d *Dir) PowerCut(into string, random *rand.Rand, survival float64) error {
 			r.applyTo(names)
 		}
 	}
-	entries, err := os.ReadDir(string(d.OS))
+	entries, err := os.ReadDir(d.Path("."))
 	for _, entry := range entries {
 		if entry.IsDir() {
 			err = errors.Join(err, os.Mkdir(filepath.Join(into, entry.Name()), 0o700))
