@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"math"
 	"os"
 	"runtime"
 	"slices"
@@ -80,7 +79,7 @@ func (s *Store) check(ctx context.Context, options CheckOptions) (CheckReport, e
 	if err := plan.Apply(s.index); err != nil {
 		return report, err
 	}
-	return report, s.index.Tidy(index.Thorough, math.MaxInt64)
+	return report, s.index.Tidy(index.Thorough)
 }
 
 // verifyExtents decodes every extent, in the order of the disk.

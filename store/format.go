@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	formatVersion = 1
+	formatVersion = 2
 	formatName    = "format"
 	// newFormatName marks a directory in which a store is being created.
 	newFormatName = "format.new"
@@ -54,18 +54,43 @@ func readFormat(dir disk.Dir, name string) (int, error) {
 	return 0, err
 }
 
-// ensureStore checks that dir holds a store of a known format, and makes one in an empty dir if asked to.
-func ensureStore(dir disk.Dir, create bool, log *slog.Logger) error {
-	version, err := readFormat(dir, formatName)
+// ensureStore returns the format of the store in dir, which it makes in an empty dir if asked to.
+func ensureStore(dir disk.Dir, create bool, log *slog.Logger) (version int, err error) {
+	version, err = readFormat(dir, formatName)
 	switch {
 	case err != nil:
-		return err
+		return 0, err
 	case version > formatVersion:
-		return fmt.Errorf("%w: it is format %d and this bczfs reads up to %d; upgrade bczfs", ErrNewerFormat, version, formatVersion)
+		return 0, fmt.Errorf("%w: it is format %d and this bczfs reads up to %d; upgrade bczfs", ErrNewerFormat, version, formatVersion)
 	case version > 0:
+		return version, nil
+	}
+	return formatVersion, createIfEmpty(dir, create, log)
+}
+
+// upgrader returns what must go before each commit. Every store of an older format is a valid one
+// of the newest, so only its label changes: one digit, in place, which is atomic and needs no space.
+func upgrader(dir disk.Dir, version int) func() error {
+	return func() error {
+		if version == formatVersion {
+			return nil
+		}
+		file, err := dir.OpenForWriting(formatName)
+		if err == nil {
+			defer file.Close()
+			if _, err = file.WriteAt([]byte(formatLine()+"\n"), 0); err == nil {
+				err = file.Sync()
+			}
+		}
+		if err != nil {
+			return fmt.Errorf("upgrade the store to format %d: %w", formatVersion, err)
+		}
+		version = formatVersion
 		return nil
 	}
+}
 
+func createIfEmpty(dir disk.Dir, create bool, log *slog.Logger) error {
 	names, err := dir.List(".")
 	if err != nil {
 		return err

@@ -77,7 +77,7 @@ func writeGolden(t *testing.T, dir string) {
 	_, linkErr := f.Link(large, f.ino("archive"), "link")
 	_, cloneErr := f.Clone(large, 100, f.put("clone", nil), 0, 29900)
 	f.must(errors.Join(linkErr, cloneErr, f.Write(overwritten, 7000, []byte("overwritten")), f.Write(f.put("sparse", nil), 1<<20, []byte("end"))))
-	f.must(errors.Join(f.SyncAll(), f.checkpoint()))
+	f.must(errors.Join(f.SyncAll(), f.index.Checkpoint()))
 
 	// These reach only the journal.
 	f.put("\xff\n", contents["\xff\n"])

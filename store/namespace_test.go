@@ -204,7 +204,7 @@ func TestOpenRefusesWhatIsNoStoreOfOurs(t *testing.T) {
 	}{
 		"other files":    {"notes.txt", "mine", ErrNotAStore},
 		"another format": {formatName, "A4", ErrNotAStore},
-		"newer":          {formatName, formatPrefix + "2\n", ErrNewerFormat},
+		"newer":          {formatName, fmt.Sprint(formatPrefix, formatVersion+1, "\n"), ErrNewerFormat},
 	} {
 		dir := t.TempDir()
 		if err := os.WriteFile(filepath.Join(dir, test.file), []byte(test.contents), 0o600); err != nil {

@@ -1,23 +1,23 @@
 package store
 
 import (
-	"context"
 	"errors"
 	"time"
 
 	"bczfs/store/internal/catalog"
-	"bczfs/store/internal/collector"
 	"bczfs/store/internal/record"
 )
 
 // slicesPerStep bounds the time and memory of one transaction on a large file.
-const slicesPerStep = 2048
+const slicesPerStep = 256
 
-// stepEnd returns how far from an offset one transaction may go.
-func stepEnd(tx *catalog.Tx, ino uint64, from, to int64) int64 {
-	count := 0
+// sliceBytes is a generous guess at what a slice adds to the index.
+const sliceBytes = 64
+
+// stepEnd returns how far from an offset a transaction may go that takes up to limit slices.
+func stepEnd(tx *catalog.Tx, ino uint64, from, to int64, limit int) int64 {
 	for slice := range tx.Slices(ino, from, to) {
-		if count++; count > slicesPerStep {
+		if limit--; limit < 0 {
 			return slice.Start
 		}
 	}
@@ -28,12 +28,11 @@ var errTooMany = errors.New("too many slices for one step")
 
 // punch makes [from, to) a hole, in steps from the end, and calls done inside each step with where it began.
 func (s *Store) punch(ino uint64, from, to int64, done func(tx *catalog.Tx, file *catalog.Node, from int64)) error {
-	if s.starved() {
-		s.warn("free space", s.collector.Run(context.Background(), collector.DeleteOnly))
-	}
+	// A slice has up to five records, and on a full disk a commit may hold only a few.
+	limit := min(max(s.index.Allowance()/5, 1), slicesPerStep)
 	err := s.edit(ino, func(tx *catalog.Tx, file *catalog.Node) error {
 		if file.IsFile() {
-			if to = min(to, file.Size); stepEnd(tx, ino, from, to) < to {
+			if to = min(to, file.Size); stepEnd(tx, ino, from, to, limit) < to {
 				return errTooMany
 			}
 			tx.Punch(file, from, to)
@@ -89,9 +88,23 @@ func (s *Store) Punch(ino uint64, offset, length int64) error {
 		return err
 	}
 	offset = min(offset, maxFileBytes)
-	return s.punch(ino, offset, offset+min(length, maxFileBytes), func(_ *catalog.Tx, file *catalog.Node, _ int64) {
-		touch(file, time.Now())
+	end := offset + min(length, maxFileBytes)
+	if err := s.admitEdit(); err != nil && s.splitsSlice(ino, offset, end) {
+		return err
+	}
+	return s.punch(ino, offset, end, func(_ *catalog.Tx, file *catalog.Node, _ int64) { touch(file, time.Now()) })
+}
+
+// splitsSlice reports whether a hole would add a slice, and free nothing.
+func (s *Store) splitsSlice(ino uint64, from, to int64) (splits bool) {
+	_ = s.catalog.View(func(tx *catalog.Tx) error { // The punch itself meets any failure.
+		for slice := range tx.Slices(ino, from, to) {
+			splits = slice.Start < from && slice.End() > to
+			break
+		}
+		return nil
 	})
+	return splits
 }
 
 // Extend makes a file at least size bytes long, by a hole.
@@ -127,7 +140,7 @@ func (s *Store) Clone(source uint64, sourceOffset int64, target uint64, targetOf
 	}
 	for cloned < length && err == nil {
 		var step int64
-		if err = s.admit(nodeBytes); err == nil {
+		if err = s.admit(nodeBytes + min(length-cloned, slicesPerStep)*sliceBytes); err == nil {
 			step, err = s.cloneStep(source, sourceOffset+cloned, target, targetOffset+cloned, length-cloned)
 		}
 		cloned += step
@@ -137,7 +150,7 @@ func (s *Store) Clone(source uint64, sourceOffset int64, target uint64, targetOf
 
 func (s *Store) cloneStep(source uint64, from int64, target uint64, to, length int64) (int64, error) {
 	err := s.edit(target, func(tx *catalog.Tx, file *catalog.Node) error {
-		length = min(stepEnd(tx, source, from, from+length)-from, stepEnd(tx, target, to, to+length)-to)
+		length = min(stepEnd(tx, source, from, from+length, slicesPerStep)-from, stepEnd(tx, target, to, to+length, slicesPerStep)-to)
 		policy, _ := tx.PolicyOf(file)
 		// A share of one file's time says nothing about another's.
 		timed := s.catalog.Policy(policy).FileTime() > 0

@@ -30,6 +30,7 @@ import (
 	"bczfs/store/internal/index"
 	"bczfs/store/internal/optimiser"
 	"bczfs/store/internal/record"
+	"bczfs/store/internal/room"
 	"bczfs/store/internal/segments"
 	"bczfs/store/internal/space"
 	"bczfs/store/internal/writeback"
@@ -68,6 +69,7 @@ type Store struct {
 	catalog   *catalog.Catalog
 	segments  *segments.Set
 	space     *space.Gauge
+	room      *room.Keeper
 	buffers   *writeback.Buffers
 	reader    *extents.Reader
 	collector *collector.Collector
@@ -79,9 +81,6 @@ type Store struct {
 	watcher   watcher
 	damageLog damageLog
 	tasks     tasks
-	// rescueMu lets one writer at a time look for space on a full disk.
-	rescueMu        sync.Mutex
-	lastFullWarning time.Time
 
 	// freezeMu is held by Freeze and Thaw, and shared by Optimize.
 	freezeMu sync.RWMutex
@@ -151,10 +150,11 @@ func open(dir disk.Dir, options Options, mode openMode) (_ *Store, err error) {
 
 func (s *Store) assemble(mode openMode) (err error) {
 	log := s.options.Log
-	if err := ensureStore(s.dir, mode.create, log); err != nil {
+	version, err := ensureStore(s.dir, mode.create, log)
+	if err != nil {
 		return err
 	}
-	if s.space, err = space.NewGauge(s.dir, s.promisedBytes); err != nil {
+	if s.space, err = space.NewGauge(s.dir, s.debts); err != nil {
 		return err
 	}
 	if s.segments, err = segments.Open(s.dir, s.space.SegmentBytes); err != nil {
@@ -162,24 +162,28 @@ func (s *Store) assemble(mode openMode) (err error) {
 	}
 	s.index, err = index.Open(s.dir, index.Options{
 		ReadOnly: s.options.ReadOnly, Salvage: mode.salvage,
-		SyncData: s.segments.Sync, NeedsTidy: s.tasks.commit.wake, Log: log,
+		BeforeCommit: upgrader(s.dir, version), SyncData: s.segments.Sync, NeedsTidy: s.tasks.commit.wake, Log: log,
 	})
 	if err != nil || mode.indexOnly {
 		return err
 	}
-	if s.catalog, err = catalog.Open(s.index, s.afterUpdate); err != nil {
+	if s.catalog, err = catalog.Open(s.index, func() { s.afterUpdate(maxBacklog / 2) }); err != nil {
 		return err
 	}
 	s.buffers = writeback.New(s.encodeBatch)
 	s.reader = extents.NewReader(s.segments, s.options.CacheBytes)
 	s.collector = &collector.Collector{Catalog: s.catalog, Segments: s.segments, Space: s.space, Commit: s.commitSoundly, Log: log}
+	s.room = &room.Keeper{
+		Index: s.index, Gauge: s.space, Reclaim: s.reclaim, Log: log,
+		FreeDead: func() { s.warn("free space", s.collector.FreeDead()) },
+	}
 	s.optimiser = &optimiser.Optimiser{
 		Catalog: s.catalog, Segments: s.segments, Space: s.space, Collector: s.collector,
 		Model: s.options.Model, Changed: s.watcher.notify, Settle: settleTime, Log: log,
 	}
 	s.optimiser.Configure(s.options.Workers, s.options.Paused)
 	return s.catalog.View(func(tx *catalog.Tx) error {
-		s.segments.SkipNamed(tx.LastSegment)
+		s.segments.SkipUsed(tx.LastSegment)
 		return nil
 	})
 }
@@ -198,7 +202,7 @@ func (s *Store) Close() error {
 	s.warn("delete files", s.reap(ctx))
 	err := s.SyncAll()
 	if err == nil {
-		s.warn("free space", s.collect(ctx, collector.DeleteOnly, index.Closing))
+		s.warn("free space", s.collect(ctx, collector.DeleteOnly, index.Tight))
 	}
 	return errors.Join(err, s.release())
 }
@@ -229,7 +233,13 @@ func (s *Store) update(edit func(*catalog.Tx) error) error {
 }
 
 // apply is update for writes that were accepted earlier.
-func (s *Store) apply(edit func(*catalog.Tx) error) error { return s.catalog.Update(edit) }
+func (s *Store) apply(edit func(*catalog.Tx) error) error {
+	err := s.catalog.Apply(edit)
+	if err == nil {
+		s.afterUpdate(maxBacklog)
+	}
+	return err
+}
 
 // view runs read on an inode.
 func (s *Store) view(ino uint64, read func(*catalog.Tx, *catalog.Node) error) error {

@@ -32,7 +32,7 @@ func (s *Store) Write(ino uint64, offset int64, data []byte) error {
 	if err := checkRange(offset, int64(len(data))); err != nil || len(data) == 0 {
 		return err
 	}
-	if err := s.admit(int64(len(data)) + nodeBytes); err != nil {
+	if err := s.admitData(int64(len(data)), nodeBytes); err != nil {
 		return err
 	}
 	s.optimiser.NoteUse()

@@ -96,24 +96,28 @@ func (c *Cache) Has(id record.ExtentID) bool {
 }
 
 // Get returns an extent of length bytes. If it is absent, one of its concurrent readers calls load.
+// It fails only if its own load does: another's may have begun before the extent was moved.
 func (c *Cache) Get(id record.ExtentID, length int64, use Use, load func(into []byte) error) (*Entry, error) {
-	entry, isNew := c.enter(id, nil, use)
-	if entry == nil {
-		// Allocating may be slow, so it is done unlocked.
-		buffer := pool.Get(int(length))
-		if entry, isNew = c.enter(id, buffer, use); !isNew {
-			pool.Put(buffer)
+	for {
+		entry, isNew := c.enter(id, nil, use)
+		if entry == nil {
+			// Allocating may be slow, so it is done unlocked.
+			buffer := pool.Get(int(length))
+			if entry, isNew = c.enter(id, buffer, use); !isNew {
+				pool.Put(buffer)
+			}
+		}
+		if isNew {
+			c.fill(entry, load)
+		}
+		<-entry.loaded
+		if entry.err == nil {
+			return entry, nil
+		}
+		if c.Release(entry, use); isNew {
+			return nil, entry.err
 		}
 	}
-	if isNew {
-		c.fill(entry, load)
-	}
-	<-entry.loaded
-	if entry.err != nil {
-		c.Release(entry, use)
-		return nil, entry.err
-	}
-	return entry, nil
 }
 
 // enter finds an entry, or makes one if it is given a buffer.

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 
 	"bczfs/store/internal/record"
 )
@@ -127,4 +128,20 @@ func TestExtentsLoadedAheadWaitForTheirReader(t *testing.T) {
 	if held := c.Stats().Bytes; held != 0 {
 		t.Errorf("a scan left %d bytes", held)
 	}
+}
+
+// The first load may have begun before the collector moved the extent.
+func TestReaderDoesNotInheritAFailedLoad(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c, fail := New(1<<20), make(chan error)
+		go func() { _, _ = c.Get(1, extentBytes, Use{}, func([]byte) error { return <-fail }) }()
+		synctest.Wait()
+		go func() {
+			synctest.Wait()
+			fail <- errors.New("the segment has gone")
+		}()
+		if !read(t, c, 1, false) {
+			t.Error("the reader did not load it again")
+		}
+	})
 }

@@ -31,8 +31,16 @@ func (s *segmentSet) add(id record.SegmentID) {
 	s.ids[id] = true
 }
 
+// NoteSegment keeps a segment's number from ever being given to another.
+func (tx *Tx) NoteSegment(id record.SegmentID) {
+	if id > tx.Counters().LastSegment {
+		tx.editCounters().LastSegment = id
+	}
+}
+
 func (tx *Tx) addLiveBytes(segment record.SegmentID, change int64) {
 	tx.catalog.changedSegments.add(segment)
+	tx.NoteSegment(segment)
 	if key, live := record.SegmentKey(segment).String(), tx.LiveBytes(segment)+change; live == 0 {
 		tx.Delete(key)
 	} else {
@@ -49,10 +57,10 @@ func (tx *Tx) LiveBytes(segment record.SegmentID) int64 {
 	return int64(tx.numbers(value, 1)[0])
 }
 
-// Members yields the extents in a segment.
-func (tx *Tx) Members(segment record.SegmentID) iter.Seq[record.ExtentID] {
+// Members yields the extents in a segment, from first on.
+func (tx *Tx) Members(segment record.SegmentID, first record.ExtentID) iter.Seq[record.ExtentID] {
 	return func(yield func(record.ExtentID) bool) {
-		for id := range tx.numbered(record.SegmentKey(segment).Part(record.MemberPart), 0) {
+		for id := range tx.numbered(record.SegmentKey(segment).Part(record.MemberPart), uint64(first)) {
 			if !yield(record.ExtentID(id)) {
 				return
 			}
@@ -60,9 +68,10 @@ func (tx *Tx) Members(segment record.SegmentID) iter.Seq[record.ExtentID] {
 	}
 }
 
-// LastSegment returns the highest segment from first on that holds an extent, or 0.
-func (tx *Tx) LastSegment(first record.SegmentID) (last record.SegmentID) {
-	for id := range tx.numbered(record.In(record.SegmentTable), uint64(first)) {
+// LastSegment returns the highest number known to have been a segment's. It looks for extents from first on only.
+func (tx *Tx) LastSegment(first record.SegmentID) record.SegmentID {
+	last := tx.Counters().LastSegment
+	for id := range tx.numbered(record.In(record.SegmentTable), uint64(max(first, last))) {
 		last = record.SegmentID(id)
 	}
 	return last

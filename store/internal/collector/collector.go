@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -45,128 +46,115 @@ type Collector struct {
 	// frees counts the times that space was freed.
 	frees atomic.Uint64
 
-	mu sync.Mutex // held for a whole run
-	// givenUp holds a segment's live bytes as of an attempt that is not worth repeating until they change.
-	givenUp map[record.SegmentID]int64
+	mu     sync.Mutex // held for a whole run
+	survey survey
 }
-
-type segment struct {
-	segments.Usage
-	live int64
-}
-
-// dead leaves out the part of the last block that any file wastes.
-func (s segment) dead() int64 { return min(s.Allocated, s.Size) - s.live }
 
 // Run collects once.
 func (c *Collector) Run(ctx context.Context, effort Effort) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.givenUp == nil {
-		c.givenUp = map[record.SegmentID]int64{}
+	return c.run(ctx, effort)
+}
+
+// FreeDead is Run with no copying, unless a run is under way.
+func (c *Collector) FreeDead() error {
+	if !c.mu.TryLock() {
+		return nil
 	}
-	all, err := c.survey()
-	if err != nil {
+	defer c.mu.Unlock()
+	return c.run(context.Background(), DeleteOnly)
+}
+
+func (c *Collector) run(ctx context.Context, effort Effort) error {
+	if err := c.survey.refresh(c.Catalog, c.Segments, c.Space.SegmentBytes); err != nil {
 		return err
 	}
-	var empty []record.SegmentID
-	all = slices.DeleteFunc(all, func(s segment) bool {
-		if s.live == 0 {
-			empty = append(empty, s.ID)
-		}
-		return s.live == 0
-	})
-	if err := c.remove(empty); err != nil {
+	if err := c.remove(slices.Collect(maps.Keys(c.survey.classes[empty]))); err != nil {
 		return err
 	}
-	for _, victim := range c.choose(all, effort) {
+	// Sealing first keeps survivors from being copied into a later victim.
+	for _, victim := range slices.DeleteFunc(c.choose(effort), func(s segment) bool { return !c.Segments.Seal(s.ID) }) {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
 		if err := c.reclaim(victim); err != nil {
 			return err
 		}
+		c.survey.giveUp(victim)
 	}
 	return nil
-}
-
-func (c *Collector) survey() ([]segment, error) {
-	list, err := c.Segments.List()
-	all := make([]segment, 0, len(list))
-	for some := range slices.Chunk(list, 256) {
-		err = errors.Join(err, c.Catalog.View(func(tx *catalog.Tx) error {
-			for _, usage := range some {
-				all = append(all, segment{usage, tx.LiveBytes(usage.ID)})
-			}
-			return nil
-		}))
-	}
-	return all, err
 }
 
 // choose returns the segments to reclaim, the emptiest first.
-func (c *Collector) choose(all []segment, effort Effort) []segment {
-	var dead, live int64
-	for _, s := range all {
-		dead, live = dead+s.dead(), live+s.live
-	}
-	short := c.Space.Short()
-	if !short && (effort == DeleteOnly || effort == Sparing && dead < live/2+4*c.Space.SegmentBytes) {
-		return nil
-	}
-	minDead, minPercent, tooManySmall := int64(256<<10), int64(40), 16
+func (c *Collector) choose(effort Effort) []segment {
+	survey, short := &c.survey, c.Space.Short()
+	var victims, merged []segment
+	tooManySmall := 16
 	switch {
 	case effort == Thorough:
-		minDead, minPercent, tooManySmall = 1, 1, 4
-	case short:
-		minDead, minPercent = 4<<10, 0
-	}
-
-	var victims, small []segment
-	for _, s := range all {
-		switch {
-		case c.givenUp[s.ID] == s.live && effort != Thorough:
-		case s.dead() >= minDead && s.dead()*100 >= (s.dead()+s.live)*minPercent:
-			victims = append(victims, s)
-		case !s.Open && !short && s.Size < c.Space.SegmentBytes/32:
-			// Every mount starts new segments.
-			small = append(small, s)
+		tooManySmall = 4
+		for _, s := range survey.all {
+			if s.live > 0 && s.wastes(1, 1) {
+				victims = append(victims, s)
+			} else if s.live > 0 && s.isSmall(c.Space.SegmentBytes) {
+				merged = append(merged, s)
+			}
 		}
+	case short:
+		victims = survey.in(wasteful)
+	case effort == Routine || effort == Sparing && survey.dead >= survey.live/2+4*c.Space.SegmentBytes:
+		victims, merged = survey.in(ripe), survey.in(small)
 	}
-	slices.SortFunc(victims, func(a, b segment) int { return cmp.Compare(b.dead()*a.live, a.dead()*b.live) })
-	if len(small) >= tooManySmall {
-		victims = append(victims, small...)
+	slices.SortFunc(victims, func(a, b segment) int { return cmp.Or(cmp.Compare(b.dead()*a.live, a.dead()*b.live), byID(a, b)) })
+	if len(merged) >= tooManySmall && !short {
+		slices.SortFunc(merged, byID)
+		victims = append(victims, merged...)
 	}
-	// Sealing first keeps survivors from being copied into a later victim.
-	return slices.DeleteFunc(victims, func(s segment) bool { return !c.Segments.Seal(s.ID) })
+	return victims
 }
+
+func byID(a, b segment) int { return cmp.Compare(a.ID, b.ID) }
+
+// recordsPerStep keeps each transaction short.
+const recordsPerStep = 256
 
 // remove deletes those of the segments that hold nothing.
 func (c *Collector) remove(ids []record.SegmentID) error {
-	ids = slices.DeleteFunc(ids, func(id record.SegmentID) bool { return !c.Segments.Seal(id) })
-	err := c.Catalog.View(func(tx *catalog.Tx) error {
-		ids = slices.DeleteFunc(ids, func(id record.SegmentID) bool {
-			for range tx.Members(id) {
-				return true
+	slices.Sort(ids)
+	for some := range slices.Chunk(slices.DeleteFunc(ids, func(id record.SegmentID) bool { return !c.Segments.Seal(id) }), recordsPerStep) {
+		var dead []record.SegmentID
+		err := c.Catalog.Apply(func(tx *catalog.Tx) error {
+			for _, id := range some {
+				if isEmpty(tx, id) {
+					dead = append(dead, id)
+					tx.NoteSegment(id)
+				}
 			}
-			return false
+			return nil
 		})
-		return nil
-	})
-	if err != nil || len(ids) == 0 {
-		return err
-	}
-	if err := c.Commit(); err != nil {
-		return err
-	}
-	c.frees.Add(1)
-	for _, id := range ids {
-		if err := c.Segments.Remove(id); err != nil {
-			return fmt.Errorf("remove segment: %w", err)
+		if err == nil && len(dead) > 0 {
+			err = c.Commit()
 		}
-		delete(c.givenUp, id)
+		if err != nil {
+			return err
+		}
+		for _, id := range dead {
+			c.frees.Add(1)
+			if err := c.Segments.Remove(id); err != nil {
+				return fmt.Errorf("remove segment: %w", err)
+			}
+			c.survey.forget(id)
+		}
 	}
 	return nil
+}
+
+func isEmpty(tx *catalog.Tx, id record.SegmentID) bool {
+	for range tx.Members(id, 0) {
+		return false
+	}
+	return true
 }
 
 type member struct {
@@ -176,16 +164,22 @@ type member struct {
 
 // members returns a sealed segment's extents in the order of their bytes.
 func (c *Collector) members(id record.SegmentID) (members []member, err error) {
-	err = c.Catalog.View(func(tx *catalog.Tx) error {
-		for extentID := range tx.Members(id) {
-			extent := tx.Extent(extentID)
-			if extent == nil || extent.Segment != id {
-				return fmt.Errorf("the index lists extent %d in the wrong segment; run bczfs fsck", extentID)
+	for next, more := record.ExtentID(0), true; more && err == nil; {
+		more = false
+		err = c.Catalog.View(func(tx *catalog.Tx) error {
+			for extentID := range tx.Members(id, next) {
+				extent := tx.Extent(extentID)
+				if extent == nil || extent.Segment != id {
+					return fmt.Errorf("the index lists extent %d in the wrong segment; run bczfs fsck", extentID)
+				}
+				members, next = append(members, member{extentID, *extent}), extentID+1
+				if more = len(members)%recordsPerStep == 0; more {
+					break
+				}
 			}
-			members = append(members, member{extentID, *extent})
-		}
-		return nil
-	})
+			return nil
+		})
+	}
 	slices.SortFunc(members, func(a, b member) int { return cmp.Compare(a.Offset, b.Offset) })
 	return members, err
 }
@@ -195,7 +189,6 @@ func (c *Collector) reclaim(victim segment) error {
 	if err != nil {
 		return err
 	}
-	c.givenUp[victim.ID] = victim.live
 	if c.Space.Short() {
 		if err := c.discardDead(victim, members); !errors.Is(err, errors.ErrUnsupported) {
 			return err
@@ -204,9 +197,8 @@ func (c *Collector) reclaim(victim segment) error {
 	if c.Space.Room(space.Collector) < victim.live {
 		return nil
 	}
-	for some := range slices.Chunk(members, 256) {
+	for some := range slices.Chunk(members, recordsPerStep) {
 		if err := c.move(some); err != nil {
-			delete(c.givenUp, victim.ID)
 			return err
 		}
 	}

@@ -66,6 +66,14 @@ type Space struct {
 	Capacity, Free, Used int64
 }
 
+// FreeBytes returns the free space, or a great deal if the filesystem does not say: its writes will.
+func FreeBytes(dir Dir) int64 {
+	if space, err := dir.Space(); err == nil && space.Capacity > 0 {
+		return space.Free
+	}
+	return 1 << 50
+}
+
 // IsFull reports whether err says that the disk or the quota is used up.
 func IsFull(err error) bool {
 	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)

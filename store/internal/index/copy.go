@@ -20,15 +20,16 @@ const (
 	copyFrameBytes = 256 << 10
 )
 
-// writeCopy replaces the copy with the records of t, unless t proves damaged.
-func writeCopy(t *tree) error {
+// writeCopy replaces the copy with the records that a reader sees in a state, unless the tree proves damaged.
+func writeCopy(r *treeReader, state treeState) error {
+	t := r.tree
 	file, err := t.dir.Create(newCopyName)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
 	out := copyWriter{file: file}
-	if err = out.writeTree(t); err == nil {
+	if err = out.writeTree(r, state); err == nil {
 		err = file.Sync()
 	}
 	if err != nil {
@@ -43,27 +44,25 @@ type copyWriter struct {
 	deflater *flate.Writer
 }
 
-func (w *copyWriter) writeTree(t *tree) error {
+func (w *copyWriter) writeTree(r *treeReader, state treeState) error {
 	header := newFrame()
-	t.state.applied.appendTo(&header)
+	state.applied.appendTo(&header)
 	if err := w.write(header); err != nil {
 		return err
 	}
 	var records []change
 	size := 0
-	err := t.read(func(r *treeReader) error {
-		return r.eachBlock(func(b block) error {
-			inBlock, err := decodeChanges(b.records)
-			if err != nil {
-				return fmt.Errorf("%w: %w", ErrDamaged, err)
-			}
-			records, size = append(records, inBlock...), size+b.size
-			if len(records) > 0 && (size >= copyFrameBytes || b.upTo == lastKey) {
-				err = w.writeRecords(records)
-				records, size = records[:0], 0
-			}
-			return err
-		})
+	err := r.eachBlock(state, func(b block) error {
+		inBlock, err := decodeChanges(b.records)
+		if err != nil {
+			return fmt.Errorf("%w: %w", ErrDamaged, err)
+		}
+		records, size = append(records, inBlock...), size+b.size
+		if len(records) > 0 && (size >= copyFrameBytes || b.upTo == lastKey) {
+			err = w.writeRecords(records)
+			records, size = records[:0], 0
+		}
+		return err
 	})
 	if err != nil {
 		return err
@@ -146,6 +145,9 @@ func (r replay) copy() (position, error) {
 		if frameErr == nil {
 			changes, frameErr = inflateRecords(payload)
 		}
+		if frameErr != nil && !isDamage(frameErr) {
+			return start, frameErr
+		}
 		if frameErr != nil {
 			if err = r.gap(copyError(frameErr)); err != nil {
 				break
@@ -163,8 +165,8 @@ func (r replay) copy() (position, error) {
 }
 
 func copyError(err error) error {
-	if err == nil {
-		return nil
+	if !isDamage(err) {
+		return err
 	}
 	return fmt.Errorf("%w: %s: %w", ErrDamaged, copyName, err)
 }

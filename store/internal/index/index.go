@@ -9,12 +9,16 @@
 // A fourth, the copy, holds all records as of the journal's start. The copy and
 // the journal together are the whole index a second time, so a damaged or lost
 // tree is rebuilt without loss, and a damaged copy is rewritten from the tree.
+//
+// Blocks for a change are set aside when it is made (spare.go), and deletions can
+// be committed on a disk that has no free block at all (fulldisk.go).
 package index
 
 import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -37,6 +41,8 @@ type Options struct {
 	ReadOnly bool
 	// Salvage opens whatever can be read even if both the tree and the copy are damaged.
 	Salvage bool
+	// BeforeCommit, unless nil, must succeed before any change is written.
+	BeforeCommit func() error
 	// SyncData makes durable all data that records may name. Commit calls it first.
 	SyncData func() error
 	// NeedsTidy is called, under any lock, when damage calls for Tidy.
@@ -49,10 +55,18 @@ type DB struct {
 	dir     disk.Dir
 	options Options
 
-	// treeMu is held by whoever writes, verifies, copies or replaces the tree.
-	treeMu  sync.Mutex
-	badTree atomic.Bool
+	// tidyMu is held by whoever writes or gives up the copy, or builds a tree from it.
+	tidyMu  sync.Mutex
 	badCopy atomic.Bool
+	// noCopy says that the copy was given up for its space.
+	noCopy bool
+	// discarded is how far the journal has been freed since then.
+	discarded position
+
+	// treeMu is held by whoever writes, verifies or replaces the tree.
+	treeMu    sync.Mutex
+	badTree   atomic.Bool
+	verifying sync.WaitGroup
 
 	// commitMu is held across a commit's syncs.
 	commitMu sync.Mutex
@@ -70,6 +84,8 @@ type DB struct {
 	generation uint64
 	scratch    sync.Pool
 
+	spare spare
+
 	// findings lists damage that Open worked around, and losses the part that cost records.
 	findings, losses []error
 }
@@ -79,56 +95,86 @@ type overlayEntry struct {
 	batch uint64
 }
 
-// Backlog returns the number of changed records held in memory.
-func (db *DB) Backlog() int {
-	db.mu.RLock()
-	defer db.mu.RUnlock()
-	return db.overlay.Len()
-}
+// recordOverhead is a generous guess at what a changed record takes in memory, besides its bytes.
+const recordOverhead = 256
 
-// Uncommitted returns the number of records that the next commit will write.
-func (db *DB) Uncommitted() int {
+// Backlog returns about how many bytes the changes held in memory take.
+func (db *DB) Backlog() int64 {
 	db.mu.RLock()
 	defer db.mu.RUnlock()
-	return len(db.touched)
+	return int64(db.overlay.Len())*recordOverhead + db.spare.unstored()
 }
 
 // Commit makes all changes so far durable. Callers that wait here share the next commit.
 func (db *DB) Commit() error {
+	return db.commit(func(b batch) error {
+		if err := db.journal.append(b.changes); err != nil {
+			return fmt.Errorf("write journal: %w", err)
+		}
+		db.logged = append(db.logged, b.changes...)
+		return nil
+	})
+}
+
+// batch is the changes of one commit.
+type batch struct {
+	changes []change
+	// next is the number of the batch after it, and upTo the volume of all changes so far.
+	next uint64
+	upTo volume
+}
+
+func (db *DB) commit(write func(batch) error) error {
 	db.commitMu.Lock()
 	defer db.commitMu.Unlock()
-	changes, err := db.takeBatch()
-	if len(changes) == 0 {
+	b, err := db.takeBatch()
+	if len(b.changes) == 0 {
 		return err
 	}
 	if err := db.options.SyncData(); err != nil {
-		db.returnBatch(changes)
+		db.returnBatch(b.changes)
 		// The kernel may have dropped the pages, so a second sync would prove nothing.
 		return db.stop(err)
 	}
-	if err := db.journal.append(changes); err != nil {
-		db.returnBatch(changes)
-		return fmt.Errorf("write journal: %w", err)
+	if db.options.BeforeCommit != nil {
+		err = db.options.BeforeCommit()
 	}
-	db.logged = append(db.logged, changes...)
+	if err == nil {
+		err = write(b)
+	}
+	if err != nil {
+		db.returnBatch(b.changes)
+		return err
+	}
+	db.spare.noteCommitted(b.upTo)
 	return nil
 }
 
-func (db *DB) takeBatch() ([]change, error) {
+// takeBatch holds the lock only to take a view of the overlay, which is copied on write.
+func (db *DB) takeBatch() (batch, error) {
 	db.mu.Lock()
 	if errors.Is(db.refusal, ErrStopped) {
 		defer db.mu.Unlock()
-		return nil, db.refusal
+		return batch{}, db.refusal
 	}
-	changes := make([]change, len(db.touched))
-	for i, key := range db.touched {
-		entry, _ := db.overlay.Get(key)
-		changes[i] = change{key, entry.value}
-	}
+	touched, overlay := db.touched, &db.overlay
 	db.touched = nil
 	db.batch++
-	db.mu.Unlock()
-	return lastPerKey(changes), nil
+	b := batch{next: db.batch, upTo: db.spare.madeSoFar()}
+	if len(touched) > recordsPerStep {
+		overlay = overlay.Copy()
+		db.mu.Unlock()
+	} else {
+		defer db.mu.Unlock()
+	}
+	slices.Sort(touched)
+	touched = slices.Compact(touched)
+	b.changes = make([]change, len(touched))
+	for i, key := range touched {
+		entry, _ := overlay.Get(key)
+		b.changes[i] = change{key, entry.value}
+	}
+	return b, nil
 }
 
 // returnBatch hands changes that did not reach the journal to the next commit.
@@ -151,66 +197,6 @@ func (db *DB) stop(cause error) error {
 	return db.refusal
 }
 
-// Checkpoint moves committed changes from memory into the tree.
-func (db *DB) Checkpoint() error {
-	if db.options.ReadOnly {
-		return nil
-	}
-	db.treeMu.Lock()
-	defer db.treeMu.Unlock()
-	if err := db.healTree(); err != nil {
-		return err
-	}
-	return db.checkpoint(func() error { return nil })
-}
-
-// checkpoint calls atCut while no commit can come between it and the position that the tree records.
-func (db *DB) checkpoint(atCut func() error) error {
-	db.commitMu.Lock()
-	if err := atCut(); err != nil {
-		db.commitMu.Unlock()
-		return err
-	}
-	changes, end := db.logged, db.journal.end
-	db.logged = nil
-	db.mu.RLock()
-	firstUnlogged := db.batch
-	db.mu.RUnlock()
-	db.commitMu.Unlock()
-	if end == db.tree.state.applied {
-		return nil
-	}
-
-	changes = lastPerKey(changes)
-	if err := db.tree.apply(changes, end); err != nil {
-		db.commitMu.Lock()
-		db.logged = append(changes, db.logged...)
-		db.commitMu.Unlock()
-		if !disk.IsFull(err) || !db.tree.unchanged() {
-			db.distrustTree(err)
-		}
-		return fmt.Errorf("update %s: %w", treeName, err)
-	}
-	db.forget(changes, firstUnlogged)
-	return nil
-}
-
-// forget drops what the tree now holds from the overlay, in steps so that readers get their turn.
-func (db *DB) forget(changes []change, firstUnlogged uint64) {
-	for len(changes) > 0 {
-		step := changes[:min(len(changes), 512)]
-		changes = changes[len(step):]
-		db.mu.Lock()
-		db.generation++
-		for _, c := range step {
-			if entry, _ := db.overlay.Delete(c.key); entry.batch >= firstUnlogged {
-				db.overlay.Set(c.key, entry)
-			}
-		}
-		db.mu.Unlock()
-	}
-}
-
 func (db *DB) distrustTree(cause error) {
 	if !db.badTree.Swap(true) {
 		db.options.Log.Error("the index will be rebuilt from its copy", "cause", cause)
@@ -220,6 +206,8 @@ func (db *DB) distrustTree(cause error) {
 
 // Close releases the files. What is not committed is dropped.
 func (db *DB) Close() error {
+	db.tidyMu.Lock()
+	defer db.tidyMu.Unlock()
 	db.treeMu.Lock()
 	defer db.treeMu.Unlock()
 	db.commitMu.Lock()

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
-	"math"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -83,7 +82,7 @@ func TestIndexFollowsAMap(t *testing.T) {
 		case 5, 6, 7:
 			must(t, db.Checkpoint())
 		case 8:
-			must(t, db.Tidy(Effort(random.IntN(3)), math.MaxInt64))
+			must(t, db.Tidy(Effort(random.IntN(3))))
 		case 9:
 			must(t, db.Close())
 			if random.IntN(4) == 0 {
@@ -109,12 +108,12 @@ func TestEmptiedIndexShrinks(t *testing.T) {
 			}
 			return nil
 		}))
-		must(t, errors.Join(db.Commit(), db.Tidy(Routine, math.MaxInt64)))
+		must(t, errors.Join(db.Commit(), db.Tidy(Routine)))
 	}
 	names, err := dir.List(".")
 	must(t, err)
 	for _, name := range names {
-		if info, _ := dir.Stat(name); info.Allocated > 64<<10 {
+		if info, _ := dir.Stat(name); info.Allocated > 64<<10+2*minTreeSpare {
 			t.Errorf("%s still takes %d bytes", name, info.Allocated)
 		}
 	}

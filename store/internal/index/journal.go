@@ -121,6 +121,7 @@ type journal struct {
 	dir  disk.Dir
 	file disk.File // nil until prepared
 	end  position
+	tail *tail
 }
 
 // prepare opens the file and cuts off what a crash or a failed write left after the last commit.
@@ -132,8 +133,14 @@ func (j *journal) prepare() error {
 	if err != nil {
 		return err
 	}
+	// Cutting also frees the blocks that were set aside.
+	info, err := j.dir.Stat(journalName(j.end.file))
+	if err == nil && info.Size != j.end.offset {
+		err = file.Truncate(j.end.offset)
+		j.tail.reset(journalName(j.end.file), j.end.offset)
+	}
 	// The sync also covers commits that a killed process wrote but never synced.
-	if err := errors.Join(file.Truncate(j.end.offset), file.Sync()); err != nil {
+	if err := errors.Join(err, file.Sync()); err != nil {
 		return errors.Join(err, file.Close())
 	}
 	j.file = file
@@ -147,6 +154,11 @@ func (j *journal) append(changes []change) error {
 		return err
 	}
 	frame := finishFrame(appendChanges(newFrame(), changes), j.end.offset)
+	// Failing here leaves nothing to cut off. A mere guess that there is no room is put to the test.
+	j.tail.retry()
+	if err := j.tail.secure(j.dir, int64(len(frame))); err != nil && !errors.Is(err, errNoRoom) {
+		return err
+	}
 	_, err := j.file.WriteAt(frame, j.end.offset)
 	if err == nil {
 		err = j.file.Sync()
@@ -156,6 +168,7 @@ func (j *journal) append(changes []change) error {
 		return err
 	}
 	j.end.offset += int64(len(frame))
+	j.tail.use(j.end.offset)
 	return nil
 }
 
@@ -170,6 +183,7 @@ func (j *journal) startFile() error {
 	}
 	j.close()
 	j.end = next
+	j.tail.reset(journalName(next.file), 0)
 	return nil
 }
 

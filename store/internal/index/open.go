@@ -3,9 +3,10 @@ package index
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"slices"
 	"strings"
+
+	bolterrors "go.etcd.io/bbolt/errors"
 
 	"bczfs/store/internal/disk"
 )
@@ -24,7 +25,7 @@ func Create(dir disk.Dir) error {
 		return err
 	}
 	if err = t.apply(nil, start); err == nil {
-		err = writeCopy(t)
+		err = t.read(func(r *treeReader) error { return writeCopy(r, t.state) })
 	}
 	if err != nil {
 		return t.abandon(err)
@@ -34,13 +35,20 @@ func Create(dir disk.Dir) error {
 
 // Open opens the index as of its last commit, from the copy if the tree is unusable.
 func Open(dir disk.Dir, options Options) (*DB, error) {
-	db := &DB{dir: dir, options: options, journal: journal{dir: dir}}
+	db := &DB{dir: dir, options: options}
+	db.journal = journal{dir: dir, tail: &db.spare.journal}
 	if options.ReadOnly {
 		db.refusal = errReadOnly
+	} else {
+		// A crash may have left them, and a full disk needs their space.
+		_, _ = dir.Remove(newTreeName), dir.Remove(newCopyName)
 	}
 	verified, err := db.openTree()
-	if errors.Is(err, fs.ErrPermission) {
-		return nil, err
+	if errors.Is(err, bolterrors.ErrTimeout) {
+		return nil, fmt.Errorf("another program has locked %s; end it and try again: %w", treeName, err)
+	}
+	if err != nil && !isDamage(err) {
+		return nil, fmt.Errorf("%s: %w", treeName, err)
 	}
 	if err == nil {
 		err = db.catchUp()
@@ -57,14 +65,22 @@ func Open(dir disk.Dir, options Options) (*DB, error) {
 	}
 	if !verified {
 		db.treeMu.Lock()
-		go func() {
+		db.verifying.Go(func() {
 			defer db.treeMu.Unlock()
-			if err := db.tree.verify(); err != nil {
-				db.distrustTree(err)
+			if err := db.verifyTree(); err != nil && !isDamage(err) {
+				db.options.Log.Warn("could not verify the index", "error", err)
 			}
-		}()
+		})
 	}
 	return db, nil
+}
+
+func (db *DB) verifyTree() error {
+	err := db.tree.verify()
+	if isDamage(err) {
+		db.distrustTree(err)
+	}
+	return err
 }
 
 func (db *DB) note(finding error) {
@@ -81,7 +97,13 @@ func (db *DB) openTree() (verified bool, err error) {
 	if verified {
 		err = t.verify()
 	}
+	_, markerErr := db.dir.Stat(noCopyName)
 	switch copied, copyErr := copyPosition(db.dir); {
+	case disk.IsMissing(copyErr) && markerErr == nil:
+		db.noCopy = true
+		db.badCopy.Store(true)
+	case copyErr != nil && !isDamage(copyErr):
+		err = copyErr
 	case copyErr != nil:
 		db.note(copyErr)
 		db.badCopy.Store(true)
@@ -98,8 +120,11 @@ func (db *DB) openTree() (verified bool, err error) {
 
 // catchUp loads the commits that the tree lacks.
 func (db *DB) catchUp() (err error) {
-	applied := db.tree.state.applied
-	db.journal.end, err = replay{dir: db.dir, visit: db.load, gap: db.gap}.from(applied)
+	state := db.tree.state
+	db.journal.end, err = replay{dir: db.dir, visit: db.load, gap: db.gap}.from(state.applied)
+	if err == nil && db.journal.end.before(state.reached) {
+		return db.gap(fmt.Errorf("%w: %s ends too soon", ErrDamaged, journalName(db.journal.end.file)))
+	}
 	return err
 }
 
@@ -130,15 +155,30 @@ func (db *DB) openFromCopy() (err error) {
 		return err
 	}
 	db.tree, err = buildTree(db.dir, db.gap)
+	if disk.IsFull(err) && db.dropDamagedTree() {
+		db.tree, err = buildTree(db.dir, db.gap)
+	}
+	if disk.IsFull(err) {
+		return fmt.Errorf("rebuild %s: %w; free some space on the disk, or mount with -o ro", treeName, err)
+	}
 	if err == nil {
 		db.journal.end = db.tree.state.applied
 	}
 	return err
 }
 
+// dropDamagedTree makes room for a new one, but only if the copy and the journal are whole.
+func (db *DB) dropDamagedTree() bool {
+	_, err := replay{dir: db.dir, visit: func([]change, position) error { return nil }, gap: refuseGap}.all()
+	return err == nil && db.dir.Remove(treeName) == nil
+}
+
 // resumeJournal makes sure that the tree never gets ahead of what the journal holds durably.
 func (db *DB) resumeJournal() error {
-	if db.options.Salvage && db.badCopy.Load() {
+	db.spare.journal.resume(db.dir, journalName(db.journal.end.file), db.journal.end.offset)
+	db.spare.tree.resume(db.dir, treeName, db.tree.fileBytes)
+	db.spare.noteTree(db.tree)
+	if db.options.Salvage && db.badCopy.Load() && len(db.findings) > 0 {
 		return db.journal.startFile()
 	}
 	return errors.Join(db.journal.prepare(), db.dir.Sync("."))
@@ -146,9 +186,11 @@ func (db *DB) resumeJournal() error {
 
 // Check returns the damage that Open worked around, and any in the copy and the journal.
 func (db *DB) Check() []error {
+	db.tidyMu.Lock()
+	defer db.tidyMu.Unlock()
 	db.treeMu.Lock()
 	defer db.treeMu.Unlock()
-	if len(db.findings) > 0 {
+	if len(db.findings) > 0 || db.noCopy {
 		return db.findings
 	}
 	var found []error
@@ -175,7 +217,7 @@ func (db *DB) Losses() []error { return db.losses }
 
 // IsIn reports whether the names in a directory include an index.
 func IsIn(names []string) bool {
-	return slices.Contains(names, treeName) && slices.Contains(names, copyName)
+	return slices.Contains(names, treeName) && (slices.Contains(names, copyName) || slices.Contains(names, noCopyName))
 }
 
 // IsFile reports whether a name in DATA belongs to the index.

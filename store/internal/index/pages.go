@@ -92,8 +92,10 @@ func (w pageWalk) visit(id int) error {
 	}
 
 	elements := make([]byte, page.Count*branchElementSize)
-	if _, err := w.file.ReadAt(elements, int64(id)*pageSize+pageHeaderSize); err != nil || page.Count == 0 {
+	if _, err := w.file.ReadAt(elements, int64(id)*pageSize+pageHeaderSize); isDamage(err) || page.Count == 0 {
 		return bad("has no readable children")
+	} else if err != nil {
+		return err
 	}
 	if w.scope == topPages {
 		elements = elements[len(elements)-branchElementSize:]

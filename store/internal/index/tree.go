@@ -3,6 +3,7 @@ package index
 import (
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"runtime/debug"
 	"sync/atomic"
@@ -31,6 +32,8 @@ type tree struct {
 	name  string
 	bolt  *bolt.DB
 	state treeState
+	// fileBytes is the size of the pages in use or on the free list.
+	fileBytes int64
 	// metaPages maps the file's first two pages, and lastTx is the newest transaction known to be in them.
 	metaPages []byte
 	lastTx    atomic.Int64
@@ -39,9 +42,10 @@ type tree struct {
 // treeState is saved with each transaction. The sums let a full scan notice
 // a block that is missing, or that is valid but from an older transaction.
 type treeState struct {
-	applied     position
-	blockBytes  int64
-	checksumSum uint64
+	// The tree has all changes before applied, and perhaps some before reached.
+	applied, reached position
+	blockBytes       int64
+	checksumSum      uint64
 }
 
 func (s treeState) encode() []byte {
@@ -49,6 +53,9 @@ func (s treeState) encode() []byte {
 	s.applied.appendTo(&w)
 	w.Size(s.blockBytes)
 	w.Fixed64(s.checksumSum)
+	if s.reached != s.applied {
+		s.reached.appendTo(&w)
+	}
 	return seal(stateKey, w)
 }
 
@@ -58,6 +65,9 @@ func decodeTreeState(value []byte) (treeState, error) {
 		return treeState{}, err
 	}
 	state := treeState{applied: readPosition(&fields), blockBytes: fields.Size(), checksumSum: fields.Fixed64()}
+	if state.reached = state.applied; fields.More() {
+		state.reached = readPosition(&fields)
+	}
 	return state, fields.Finish()
 }
 
@@ -69,12 +79,13 @@ func guard(call func() error) (err error) {
 			err = fmt.Errorf("%w: %v", ErrDamaged, cause)
 		}
 	}()
-	return call()
+	return withCause(call())
 }
 
 func openBolt(dir disk.Dir, name string, readOnly bool) (*tree, error) {
 	t := &tree{dir: dir, name: name}
 	var file *os.File
+	info, _ := dir.Stat(name) // Opening reports any trouble.
 	err := guard(func() (err error) {
 		t.bolt, err = bolt.Open(dir.Path(name), 0o600, &bolt.Options{
 			ReadOnly:        readOnly,
@@ -82,9 +93,8 @@ func openBolt(dir disk.Dir, name string, readOnly bool) (*tree, error) {
 			PageSize:        pageSize,
 			FreelistType:    bolt.FreelistMapType,
 			PreLoadFreelist: true,
-			NoStatistics:    true,
 			// Remapping stalls readers, and address space is free.
-			InitialMmapSize: 1 << 30,
+			InitialMmapSize: int(min(max(4*info.Size, 1<<30), math.MaxInt)),
 			OpenFile: func(_ string, flags int, _ os.FileMode) (_ *os.File, err error) {
 				file, err = dir.OpenRaw(name, flags&^os.O_CREATE)
 				return file, err
@@ -121,7 +131,7 @@ func createTree(dir disk.Dir) (*tree, error) {
 	if err != nil {
 		return nil, err
 	}
-	err = t.write(position{}, func(w *treeWriter) error { return w.put("", lastKey, nil) })
+	err = t.write(func(w *treeWriter) error { return w.put("", lastKey, nil) })
 	if err != nil {
 		return nil, t.abandon(err)
 	}
@@ -152,6 +162,7 @@ func (t *tree) savedState() (state treeState, err error) {
 			return err
 		}
 		t.lastTx.CompareAndSwap(0, int64(r.tx.ID()))
+		t.fileBytes = r.tx.Size()
 		return guard(func() (err error) {
 			state, err = decodeTreeState(r.tx.Bucket([]byte(bucketName)).Get([]byte(stateKey)))
 			return err
@@ -228,9 +239,9 @@ func (r *treeReader) find(key string) (found block, err error) {
 // successor is the smallest key greater than key.
 func successor(key string) string { return key + "\x00" }
 
-// eachBlock visits all blocks in order and then checks them against the saved sums.
-func (r *treeReader) eachBlock(visit func(block) error) error {
-	seen := treeState{applied: r.tree.state.applied}
+// eachBlock visits all blocks in order and then checks them against the sums in state.
+func (r *treeReader) eachBlock(state treeState, visit func(block) error) error {
+	seen := treeState{applied: state.applied, reached: state.reached}
 	for after := ""; after != lastKey; {
 		b, err := r.find(successor(after))
 		if err != nil {
@@ -243,7 +254,7 @@ func (r *treeReader) eachBlock(visit func(block) error) error {
 		seen.checksumSum += uint64(b.checksum)
 		after = b.upTo
 	}
-	if seen != r.tree.state {
+	if seen != state {
 		return fmt.Errorf("%w: its blocks do not add up", ErrDamaged)
 	}
 	return nil
@@ -258,7 +269,7 @@ func (t *tree) verify() error {
 		}
 		r.reuse = true
 		// Seeking both ends of every block tests every branch key.
-		return r.eachBlock(func(b block) error {
+		return r.eachBlock(t.state, func(b block) error {
 			_, err := r.find(b.upTo)
 			return err
 		})
@@ -272,11 +283,10 @@ func (r *treeReader) preload() {
 	}
 }
 
-// fileBytes is the size of the pages in use or on the free list.
-func (t *tree) fileBytes() (size int64, err error) {
-	err = t.read(func(r *treeReader) error {
-		size = r.tx.Size()
+// measure brings fileBytes up to date.
+func (t *tree) measure() error {
+	return t.read(func(r *treeReader) error {
+		t.fileBytes = r.tx.Size()
 		return nil
 	})
-	return size, err
 }

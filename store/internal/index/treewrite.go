@@ -3,6 +3,7 @@ package index
 import (
 	"encoding/binary"
 	"fmt"
+	"math"
 	"sort"
 
 	bolt "go.etcd.io/bbolt"
@@ -15,9 +16,8 @@ type treeWriter struct {
 	state  treeState
 }
 
-func (t *tree) write(applied position, edit func(*treeWriter) error) error {
+func (t *tree) write(edit func(*treeWriter) error) error {
 	w := treeWriter{state: t.state}
-	w.state.applied = applied
 	var id int64
 	err := t.dir.Transact(t.name, func() error {
 		return guard(func() error {
@@ -42,18 +42,30 @@ func (t *tree) write(applied position, edit func(*treeWriter) error) error {
 	if err == nil {
 		t.state = w.state
 		t.lastTx.Store(id)
+		_ = t.measure() // The next reader meets any failure.
 	}
-	return err
+	return withCause(err)
 }
 
 // apply writes sorted changes in one transaction.
 func (t *tree) apply(changes []change, applied position) error {
-	return t.write(applied, func(w *treeWriter) (err error) {
-		for len(changes) > 0 && err == nil {
-			changes, err = w.rewriteBlock(changes)
+	_, err := t.applySome(changes, math.MaxInt64, applied, true)
+	return err
+}
+
+// applySome writes the sorted changes that fall in up to limit blocks, and returns the others.
+// All are from before end, and complete says that they are all that the tree lacks from there.
+func (t *tree) applySome(changes []change, limit int64, end position, complete bool) (rest []change, err error) {
+	err = t.write(func(w *treeWriter) (err error) {
+		for rest = changes; len(rest) > 0 && limit > 0 && err == nil; limit-- {
+			rest, err = w.rewriteBlock(rest)
+		}
+		if w.state.reached = end; complete && len(rest) == 0 {
+			w.state.applied = end
 		}
 		return err
 	})
+	return rest, err
 }
 
 // rewriteBlock applies the changes that fall in the first one's block, and returns the others.

@@ -14,6 +14,7 @@ type Tx struct {
 	writable bool
 	reader   *treeReader
 	undo     []undoStep
+	made     volume
 	err      error
 	*scratch
 }
@@ -63,6 +64,7 @@ func (db *DB) Update(edit func(*Tx) error) (err error) {
 		return err
 	}
 	tx.undo = nil
+	db.spare.noteMade(tx.made)
 	return nil
 }
 
@@ -122,8 +124,14 @@ func (tx *Tx) set(key string, value []byte) {
 	db := tx.db
 	old, existed := db.overlay.Set(key, overlayEntry{value: value, batch: db.batch})
 	tx.undo = append(tx.undo, undoStep{key, old, existed})
+	size := int64(change{key, value}.encodedSize(""))
 	if old.batch != db.batch {
 		db.touched = append(db.touched, key)
+	} else if old.value != nil {
+		size = int64(max(len(value)-len(old.value), 0))
+	}
+	if tx.made.all += size; value != nil {
+		tx.made.puts += size
 	}
 }
 
@@ -205,7 +213,9 @@ func (tx *Tx) block(key string) (block, bool) {
 
 func (tx *Tx) treeFailed(err error) {
 	tx.Fail(err)
-	tx.db.distrustTree(err)
+	if isDamage(err) {
+		tx.db.distrustTree(err)
+	}
 }
 
 // treeCursor walks the tree's records below the key to.

@@ -228,6 +228,8 @@ type Counters struct {
 	Inodes     int64
 	// Salt keeps cookies and fingerprints from being made to collide.
 	Salt uint64
+	// LastSegment is a number that no new segment may have, nor any below it.
+	LastSegment SegmentID
 }
 
 func (c Counters) Encode() []byte {
@@ -236,10 +238,17 @@ func (c Counters) Encode() []byte {
 	w.Uint(uint64(c.NextExtent))
 	w.Int(c.Inodes)
 	w.Fixed64(c.Salt)
+	if c.LastSegment != 0 {
+		w.Uint(uint64(c.LastSegment))
+	}
 	return w
 }
 
 func DecodeCounters(value []byte) (Counters, error) {
 	r := wire.NewReader(value)
-	return Counters{NextIno: r.Uint(), NextExtent: ExtentID(r.Uint()), Inodes: r.Int(), Salt: r.Fixed64()}, r.Finish()
+	c := Counters{NextIno: r.Uint(), NextExtent: ExtentID(r.Uint()), Inodes: r.Int(), Salt: r.Fixed64()}
+	if r.More() {
+		c.LastSegment = SegmentID(r.Uint())
+	}
+	return c, r.Finish()
 }

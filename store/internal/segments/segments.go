@@ -6,8 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -54,6 +52,8 @@ type Set struct {
 	known    map[record.SegmentID]*state
 	unsynced map[record.SegmentID]*handle
 	newNames bool
+	// changed holds the segments whose Usage may have changed since TakeChanged.
+	changed map[record.SegmentID]bool
 }
 
 type state struct {
@@ -84,20 +84,21 @@ func Open(dir disk.Dir, maxSize int64) (*Set, error) {
 		readers:  readers{dir: dir, open: map[record.SegmentID]*handle{}},
 		known:    map[record.SegmentID]*state{},
 		unsynced: map[record.SegmentID]*handle{},
+		changed:  map[record.SegmentID]bool{},
 	}
 	for _, name := range names {
 		n, err := strconv.ParseUint(strings.TrimSuffix(name, suffix), 10, 64)
 		if id := record.SegmentID(n); err == nil && Name(id) == Dir+"/"+name {
-			s.known[id] = &state{}
+			s.known[id], s.changed[id] = &state{}, true
 			s.lastID = max(s.lastID, id)
 		}
 	}
 	return s, nil
 }
 
-// SkipNamed keeps new segments from taking the id of one that is lost but still named in the index.
-func (s *Set) SkipNamed(lastNamedFrom func(record.SegmentID) record.SegmentID) {
-	s.lastID = max(s.lastID, lastNamedFrom(s.lastID+1))
+// SkipUsed keeps new segments from taking the number of one that was deleted or lost.
+func (s *Set) SkipUsed(lastUsedFrom func(record.SegmentID) record.SegmentID) {
+	s.lastID = max(s.lastID, lastUsedFrom(s.lastID+1))
 }
 
 // Append stores bytes, which are durable after the next Sync.
@@ -116,7 +117,7 @@ func (s *Set) Append(stream Stream, stored []byte) (record.Location, error) {
 
 	s.mu.Lock()
 	segment := s.known[w.id]
-	segment.measured = false
+	segment.measured, s.changed[w.id] = false, true
 	if err == nil {
 		segment.pins++
 		if s.unsynced[w.id] == nil {
@@ -159,7 +160,7 @@ func (s *Set) start(w *writer) error {
 
 func (s *Set) seal(w *writer) {
 	s.mu.Lock()
-	s.known[w.id].open = false
+	s.known[w.id].open, s.changed[w.id] = false, true
 	s.mu.Unlock()
 	w.file.release()
 	w.file = nil
@@ -192,14 +193,18 @@ func (s *Set) Sync() (err error) {
 	s.syncMu.Lock()
 	defer s.syncMu.Unlock()
 	s.mu.Lock()
-	files, newNames := slices.Collect(maps.Values(s.unsynced)), s.newNames
-	clear(s.unsynced)
-	s.newNames = false
+	files, newNames := s.unsynced, s.newNames
+	s.unsynced, s.newNames = map[record.SegmentID]*handle{}, false
 	s.mu.Unlock()
 	for _, file := range files {
 		err = errors.Join(err, file.Sync())
 		file.release()
 	}
+	s.mu.Lock()
+	for id := range files {
+		s.changed[id] = true
+	}
+	s.mu.Unlock()
 	if err == nil && newNames {
 		err = s.dir.Sync(Dir)
 	}
@@ -219,51 +224,6 @@ func (s *Set) Read(at record.Location, stored []byte) error {
 	return err
 }
 
-// Usage describes one segment.
-type Usage struct {
-	ID record.SegmentID
-	disk.Info
-	Open bool
-}
-
-// List returns all segments in order.
-func (s *Set) List() ([]Usage, error) {
-	s.mu.Lock()
-	ids := slices.Sorted(maps.Keys(s.known))
-	s.mu.Unlock()
-	list := make([]Usage, 0, len(ids))
-	for _, id := range ids {
-		usage, err := s.usage(id)
-		if err != nil && !disk.IsMissing(err) {
-			return nil, err
-		}
-		if err == nil {
-			list = append(list, usage)
-		}
-	}
-	return list, nil
-}
-
-func (s *Set) usage(id record.SegmentID) (Usage, error) {
-	s.mu.Lock()
-	var seen state
-	if segment := s.known[id]; segment != nil {
-		seen = *segment
-	}
-	s.mu.Unlock()
-	if seen.measured {
-		return Usage{ID: id, Info: seen.info}, nil
-	}
-	info, err := s.dir.Stat(Name(id))
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	// A filesystem may settle on a file's blocks only when it syncs it.
-	if segment := s.known[id]; err == nil && segment != nil && !seen.open && s.unsynced[id] == nil {
-		segment.info, segment.measured = info, true
-	}
-	return Usage{ID: id, Info: info, Open: seen.open}, err
-}
-
 // Remove deletes a sealed segment that no commit names any more.
 func (s *Set) Remove(id record.SegmentID) error {
 	if err := s.dir.Remove(Name(id)); err != nil && !disk.IsMissing(err) {
@@ -273,6 +233,7 @@ func (s *Set) Remove(id record.SegmentID) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.known, id)
+	delete(s.changed, id)
 	return nil
 }
 
@@ -294,7 +255,7 @@ func (s *Set) Discard(id record.SegmentID, dead []Range) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.known[id].measured = false
+	s.known[id].measured, s.changed[id] = false, true
 	return err
 }
 

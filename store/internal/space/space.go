@@ -17,7 +17,7 @@ import (
 const (
 	// reserveName is a file whose blocks are given up when something else has filled the disk.
 	reserveName  = "reserve"
-	reserveBytes = 128 << 10
+	reserveBytes = 64 << 10
 
 	// Writers are admitted on one reading of the disk for this long, or this much.
 	grantTime  = 100 * time.Millisecond
@@ -35,16 +35,18 @@ const (
 	Writer    Claim = 16
 	Optimiser Claim = 8
 	Collector Claim = 4
-	// Flush and Checkpoint store what writers were already promised.
-	Flush      Claim = 2
-	Checkpoint Claim = 1
+	// Flush stores what writers were already promised.
+	Flush Claim = 2
 )
+
+// Debts returns the free bytes that are spoken for: promised to writers whose data is not yet
+// on the disk, and kept for rewriting the index, without which deleted names would free nothing.
+type Debts func() (promised, kept int64)
 
 // Gauge measures the room on the disk that holds DATA.
 type Gauge struct {
-	dir disk.Dir
-	// promised returns the bytes accepted from writers and not yet on the disk.
-	promised func() int64
+	dir   disk.Dir
+	debts Debts
 	// SegmentBytes is small enough for the collector to copy a segment within the headroom.
 	SegmentBytes int64
 
@@ -60,9 +62,9 @@ type reading struct {
 	at   time.Time
 }
 
-func NewGauge(dir disk.Dir, promised func() int64) (*Gauge, error) {
+func NewGauge(dir disk.Dir, debts Debts) (*Gauge, error) {
 	space, err := dir.Space()
-	return &Gauge{dir: dir, promised: promised, SegmentBytes: min(max(space.Capacity/128, 1<<20), 32<<20)}, err
+	return &Gauge{dir: dir, debts: debts, SegmentBytes: min(max(space.Capacity/128, 1<<20), 32<<20)}, err
 }
 
 func (g *Gauge) headroom() int64 { return 2*g.SegmentBytes + 4<<20 }
@@ -70,9 +72,12 @@ func (g *Gauge) headroom() int64 { return 2*g.SegmentBytes + 4<<20 }
 // Room returns the bytes that a claim may use. It is negative once the claim's share is overdrawn.
 func (g *Gauge) Room(claim Claim) int64 {
 	// What is promised moves to the disk, so it is read first: it may be counted twice, but never missed.
-	var promised int64
+	var promised, kept int64
 	if claim > Flush {
-		promised = g.promised()
+		promised, kept = g.debts()
+	}
+	if claim > Collector {
+		promised += kept
 	}
 	return g.free() - promised - g.headroom()*int64(claim)/int64(Writer)
 }
@@ -82,12 +87,9 @@ func (g *Gauge) free() int64 {
 	if last := g.last.Load(); last != nil && last.free > ampleBytes && time.Since(last.at) < grantTime {
 		return last.free
 	}
-	space, err := g.dir.Space()
-	if err != nil || space.Capacity == 0 {
-		space.Free = 1 << 50 // The filesystem does not say; its writes will.
-	}
-	g.last.Store(&reading{space.Free, time.Now()})
-	return space.Free
+	free := disk.FreeBytes(g.dir)
+	g.last.Store(&reading{free, time.Now()})
+	return free
 }
 
 // Short reports whether writers are about to be refused.
@@ -112,7 +114,7 @@ func (g *Gauge) SpendReserve() bool { return g.dir.Remove(reserveName) == nil }
 
 // KeepReserve writes the reserve if it is gone and there is room.
 func (g *Gauge) KeepReserve() error {
-	if info, err := g.dir.Stat(reserveName); err == nil && info.Size == reserveBytes || g.Room(Collector) < reserveBytes {
+	if info, err := g.dir.Stat(reserveName); err == nil && info.Size == reserveBytes || g.free() < 4*reserveBytes {
 		return nil
 	}
 	// Random bytes take their full size on a filesystem that compresses.

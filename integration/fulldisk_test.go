@@ -1,0 +1,257 @@
+package integration
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"bczfs/integration/internal/harness"
+)
+
+var (
+	fills     = flag.Uint64("fills", 8, "small disks to fill and empty")
+	fillsOn   = flag.String("fills-on", "tmpfs,ext4", "their filesystems")
+	fillsSize = flag.Int("fills-size", 20, "their size in MiB")
+)
+
+// emptyBytes is the most that an emptied store may take.
+const emptyBytes = 1 << 20
+
+func (s *site) useSmallDisk(fsType string, mebibytes int) {
+	s.data = s.path("small/data")
+	if size := fmt.Sprint(mebibytes, "M"); fsType == "tmpfs" {
+		s.sh(`mkdir small; mount -t tmpfs -o "size=$1" tmpfs small`, size)
+	} else {
+		s.must(harness.MountLoop(s.path("small"), fsType, size, "rw"))
+	}
+}
+
+func randomBytes(random *rand.Rand, n int) []byte {
+	data := make([]byte, n)
+	for i := range data {
+		data[i] = byte(random.Uint32())
+	}
+	return data
+}
+
+func randomName(random *rand.Rand, length int) string {
+	return fmt.Sprintf("%x", randomBytes(random, length/2))
+}
+
+func inFile(path string, use func(*os.File) error) error {
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o644)
+	if err != nil {
+		return err
+	}
+	return errors.Join(use(file), file.Close())
+}
+
+// fillers each take some space in their own way, with files in dir.
+var fillers = []struct {
+	name string
+	add  func(random *rand.Rand, dir string) error
+}{
+	{"names", func(random *rand.Rand, dir string) (err error) {
+		for i := 0; i < 200 && err == nil; i++ {
+			err = os.WriteFile(filepath.Join(dir, randomName(random, 100+random.IntN(150))), nil, 0o644)
+		}
+		return err
+	}},
+	{"attributes", func(random *rand.Rand, dir string) error {
+		return inFile(dir+"/attributes", func(file *os.File) (err error) {
+			for i := 0; i < 30 && err == nil; i++ {
+				err = unix.Fsetxattr(int(file.Fd()), "user."+randomName(random, 40), randomBytes(random, random.IntN(64<<10>>random.IntN(12))), 0)
+			}
+			return err
+		})
+	}},
+	{"fragments", func(random *rand.Rand, dir string) error {
+		return inFile(dir+"/fragments", func(file *os.File) (err error) {
+			for i := int64(0); i < 1000 && err == nil; i++ {
+				_, err = file.WriteAt(randomBytes(random, 1+random.IntN(40)), 100*i)
+			}
+			return err
+		})
+	}},
+	{"data", func(random *rand.Rand, dir string) error {
+		return os.WriteFile(dir+"/data", randomBytes(random, random.IntN(400<<10)), 0o644)
+	}},
+	{"small files", func(random *rand.Rand, dir string) (err error) {
+		for i := 0; i < 100 && err == nil; i++ {
+			err = os.WriteFile(filepath.Join(dir, fmt.Sprint(i)), randomBytes(random, random.IntN(3000)), 0o644)
+		}
+		return err
+	}},
+	{"links", func(random *rand.Rand, dir string) (err error) {
+		for i := 0; i < 50 && err == nil; i++ {
+			name := filepath.Join(dir, "link"+fmt.Sprint(i))
+			if err = os.Symlink(randomName(random, 2+random.IntN(4000)), name); err == nil {
+				err = os.Link(name, name+"-again")
+			}
+			if err == nil {
+				err = os.Rename(name, name+randomName(random, 240))
+			}
+		}
+		return err
+	}},
+	{"holes", func(random *rand.Rand, dir string) error {
+		return inFile(dir+"/holes", func(file *os.File) error {
+			_, err := file.Write(randomBytes(random, 20000))
+			for i := int64(0); i < 1000 && err == nil; i++ {
+				err = unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 20*i+1, 1)
+			}
+			return err
+		})
+	}},
+}
+
+// fill writes a random mix under mnt/tree until it is refused, or the disk has less than stopAt bytes free.
+func (s *site) fill(random *rand.Rand, stopAt int64) {
+	mix := random.Perm(len(fillers))[:1+random.IntN(3)]
+	for _, i := range mix {
+		s.Logf("filling with %s", fillers[i].name)
+	}
+	for round := 0; s.freeBytes("small") >= stopAt; round++ {
+		dir := s.path(fmt.Sprintf("mnt/tree/%d/%d", random.IntN(4), round))
+		err := os.MkdirAll(dir, 0o755)
+		if err == nil {
+			err = fillers[mix[random.IntN(len(mix))]].add(random, dir)
+		}
+		if errors.Is(err, unix.ENOSPC) {
+			return
+		}
+		s.must(err)
+	}
+}
+
+func (s *site) freeBytes(name string) int64 {
+	var stat unix.Statfs_t
+	s.must(unix.Statfs(s.path(name), &stat))
+	return int64(stat.Bavail) * stat.Frsize
+}
+
+func allocatedUnder(dir string) (total int64) {
+	_ = filepath.WalkDir(dir, func(path string, _ fs.DirEntry, _ error) error {
+		var stat unix.Stat_t
+		if unix.Lstat(path, &stat) == nil { // Files come and go.
+			total += stat.Blocks * 512
+		}
+		return nil
+	})
+	return total
+}
+
+// takeEveryBlock is another program that fills the disk.
+func (s *site) takeEveryBlock() {
+	_ = inFile(s.path("small/other"), func(file *os.File) error {
+		for block := randomBytes(rand.New(rand.NewPCG(0, 0)), 64<<10); len(block) >= 512; block = block[:len(block)/2] {
+			_, err := file.Seek(0, 2)
+			for err == nil {
+				_, err = file.Write(block)
+			}
+		}
+		return nil
+	})
+}
+
+// keepTakingEveryBlock also takes whatever is freed, until the returned function is called.
+func (s *site) keepTakingEveryBlock() (stop func()) {
+	s.takeEveryBlock()
+	done := make(chan struct{})
+	var taking sync.WaitGroup
+	taking.Go(func() {
+		for {
+			select {
+			case <-done:
+				return
+			case <-time.After(2 * time.Millisecond):
+				if s.freeBytes("small") > 0 {
+					s.takeEveryBlock()
+				}
+			}
+		}
+	})
+	stop = sync.OnceFunc(func() { close(done); taking.Wait() })
+	s.Cleanup(stop)
+	return stop
+}
+
+// emptyInParts deletes mnt/tree, and shows with kills that each part is gone for good.
+func (s *site) emptyInParts(random *rand.Rand) {
+	parts, err := filepath.Glob(s.path("mnt/tree/*"))
+	s.must(err)
+	for _, part := range append(parts, s.path("mnt/tree")) {
+		start := time.Now()
+		deleted := s.sh(`rm -rfv "$1" | wc -l; sync mnt`, part)
+		s.Logf("deleted %s names in %v; DATA takes %d KiB", deleted, time.Since(start).Round(time.Millisecond), allocatedUnder(s.data)>>10)
+		if log := s.daemon.Log(); strings.Contains(log, "level=ERROR") {
+			s.Fatalf("the daemon logged:\n%s", log)
+		}
+		if random.IntN(3) == 0 {
+			s.daemon.Kill()
+			s.mount(s.flags...)
+		}
+		if _, err := os.Lstat(part); !errors.Is(err, fs.ErrNotExist) {
+			s.Fatalf("%s is back: %v", part, err)
+		}
+	}
+}
+
+// expectSpaceBack wants an emptied store to shrink by itself, and then to be as good as new.
+func (s *site) expectSpaceBack() {
+	s.eventually("the space comes back", func() bool { return allocatedUnder(s.data) < emptyBytes })
+	s.sh(`rm -f small/other; sync -f small; dd if=/dev/urandom of=mnt/again bs=1M count=4 conv=fsync; equal "$(cat mnt/kept)" kept`)
+	s.eventually("the index has its copy", func() bool { _, err := os.Stat(s.data + "/index.copy"); return err == nil })
+	s.unmount()
+	s.sh(`bczfs fsck small/data`)
+}
+
+func TestAnyFullDiskCanBeEmptied(t *testing.T) {
+	rivals := []string{"no other program", "another program at once", "another program later", "another program throughout"}
+	types := strings.Split(*fillsOn, ",")
+	for seed := range *fills {
+		rival, fsType := int(seed)%len(rivals), types[int(seed)/len(rivals)%len(types)]
+		t.Run(fmt.Sprintf("seed %d, %s, %s", seed, fsType, rivals[rival]), func(t *testing.T) {
+			s, random := newSite(t), rand.New(rand.NewPCG(seed, 1))
+			s.useSmallDisk(fsType, *fillsSize)
+			s.mount()
+			s.sh(`echo kept >mnt/kept; sync mnt/kept`)
+			stopRival := func() {}
+			switch rival {
+			case 0:
+				s.fill(random, 0)
+			case 1:
+				s.fill(random, s.freeBytes("small")*int64(50+random.IntN(45))/100)
+				s.takeEveryBlock()
+			case 2:
+				s.fill(random, 0)
+				s.sh(`bczfs optimize mnt || true`)
+				s.remount()
+				s.takeEveryBlock()
+			case 3:
+				s.fill(random, s.freeBytes("small")*int64(random.IntN(90))/100)
+				stopRival = s.keepTakingEveryBlock()
+			}
+			s.emptyInParts(random)
+			if rival == 0 && strings.Contains(s.daemon.Log(), "without its copy") {
+				t.Error("the index gave up its copy on a disk that only the store had filled")
+			}
+			s.eventually("the data's space comes back", func() bool { return allocatedUnder(s.data+"/segments") < emptyBytes/4 })
+			// The index needs a few blocks to be written anew.
+			if stopRival(); rival == 3 {
+				s.sh(`truncate -s -256K small/other`)
+			}
+			s.expectSpaceBack()
+		})
+	}
+}

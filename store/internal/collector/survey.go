@@ -1,0 +1,138 @@
+package collector
+
+import (
+	"maps"
+	"slices"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/segments"
+)
+
+type segment struct {
+	segments.Usage
+	live int64
+	// givenUpAt is its live bytes as of an attempt that is not worth repeating until they change.
+	givenUpAt int64
+}
+
+// dead leaves out the part of the last block that any file wastes.
+func (s segment) dead() int64 { return min(s.Allocated, s.Size) - s.live }
+
+func (s segment) wastes(bytes, percent int64) bool {
+	return s.dead() >= bytes && s.dead()*100 >= (s.dead()+s.live)*percent
+}
+
+// isSmall finds the segments that short mounts leave, since each starts new ones.
+func (s segment) isSmall(fullBytes int64) bool { return !s.Open && s.Size < fullBytes/32 }
+
+// class is a reason to look at a segment.
+type class int
+
+const (
+	empty class = iota
+	// wasteful segments are reclaimed when the disk is nearly full, and ripe ones at any time.
+	wasteful
+	ripe
+	small
+	classes
+)
+
+// survey knows all segments, and keeps up by looking only at those that have changed.
+type survey struct {
+	all        map[record.SegmentID]segment
+	classes    [classes]map[record.SegmentID]bool
+	dead, live int64
+	fullBytes  int64
+	// stale holds the changed segments that have yet to be looked at.
+	stale map[record.SegmentID]bool
+}
+
+func (v *survey) refresh(index *catalog.Catalog, set *segments.Set, fullBytes int64) error {
+	if v.all == nil {
+		v.all, v.stale, v.fullBytes = map[record.SegmentID]segment{}, map[record.SegmentID]bool{}, fullBytes
+		for class := range classes {
+			v.classes[class] = map[record.SegmentID]bool{}
+		}
+	}
+	maps.Copy(v.stale, index.TakeChangedSegments())
+	maps.Copy(v.stale, set.TakeChanged())
+	for ids := range slices.Chunk(slices.Sorted(maps.Keys(v.stale)), recordsPerStep) {
+		if err := v.look(index, set, ids); err != nil {
+			return err
+		}
+	}
+	// A cleared map would cost its greatest size each time.
+	v.stale = map[record.SegmentID]bool{}
+	return nil
+}
+
+func (v *survey) look(index *catalog.Catalog, set *segments.Set, ids []record.SegmentID) error {
+	var seen []segment
+	for _, id := range ids {
+		switch usage, err := set.Usage(id); {
+		case disk.IsMissing(err):
+			v.forget(id)
+		case err != nil:
+			return err
+		default:
+			seen = append(seen, segment{Usage: usage, givenUpAt: v.all[id].givenUpAt})
+		}
+	}
+	err := index.View(func(tx *catalog.Tx) error {
+		for i := range seen {
+			seen[i].live = tx.LiveBytes(seen[i].ID)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	for _, s := range seen {
+		v.note(s)
+	}
+	return nil
+}
+
+func (v *survey) note(s segment) {
+	v.forget(s.ID)
+	v.all[s.ID], v.dead, v.live = s, v.dead+s.dead(), v.live+s.live
+	switch {
+	case s.live == 0:
+		v.classes[empty][s.ID] = true
+	case s.live == s.givenUpAt:
+	case s.wastes(256<<10, 40):
+		v.classes[ripe][s.ID], v.classes[wasteful][s.ID] = true, true
+	default:
+		if s.wastes(4<<10, 0) {
+			v.classes[wasteful][s.ID] = true
+		}
+		if s.isSmall(v.fullBytes) {
+			v.classes[small][s.ID] = true
+		}
+	}
+}
+
+func (v *survey) forget(id record.SegmentID) {
+	v.dead, v.live = v.dead-v.all[id].dead(), v.live-v.all[id].live
+	delete(v.all, id)
+	for _, members := range v.classes {
+		delete(members, id)
+	}
+}
+
+// giveUp leaves alone a segment that has outlasted an attempt to reclaim it.
+func (v *survey) giveUp(s segment) {
+	if _, known := v.all[s.ID]; known {
+		s.givenUpAt = s.live
+		v.note(s)
+	}
+}
+
+func (v *survey) in(class class) (members []segment) {
+	for id := range v.classes[class] {
+		members = append(members, v.all[id])
+	}
+	return members
+}

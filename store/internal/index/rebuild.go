@@ -1,0 +1,144 @@
+package index
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"bczfs/store/internal/disk"
+)
+
+// Sound waits for a verification in progress, heals the tree if it is damaged, and fails if it cannot.
+func (db *DB) Sound() error {
+	db.verifying.Wait()
+	return db.healTree()
+}
+
+func (db *DB) healTree() error {
+	if !db.badTree.Load() {
+		return nil
+	}
+	db.tidyMu.Lock()
+	defer db.tidyMu.Unlock()
+	if !db.badTree.Load() {
+		return nil
+	}
+	if err := db.replaceTree(); err != nil {
+		return fmt.Errorf("rebuild the index: %w", err)
+	}
+	db.badTree.Store(false)
+	return nil
+}
+
+// replaceTree swaps in a dense tree with the same records, built from the copy and the journal.
+func (db *DB) replaceTree() error {
+	lockTree := sync.OnceFunc(db.treeMu.Lock)
+	built, err := build(db.dir, func(b *treeBuilder) (position, error) {
+		start, err := replay{dir: db.dir, visit: b.add, gap: refuseGap}.copy()
+		if err != nil {
+			return start, err
+		}
+		// Only the part that the old tree has taken meanwhile holds up checkpoints.
+		lockTree()
+		return db.tree.state.applied, b.addJournal(start, db.tree.state.applied)
+	})
+	lockTree()
+	defer db.treeMu.Unlock()
+	if err != nil {
+		if errors.Is(err, ErrDamaged) {
+			db.badCopy.Store(true)
+		}
+		return err
+	}
+	old := db.tree
+	db.mu.Lock()
+	db.tree = built
+	db.mu.Unlock()
+	db.spare.tree.reset(treeName, built.fileBytes)
+	db.spare.noteTree(built)
+	return errors.Join(old.close(), db.dir.Sync("."))
+}
+
+func refuseGap(lost error) error { return lost }
+
+// treeBuilder fills a new tree in transactions of bounded size.
+type treeBuilder struct {
+	tree    *tree
+	pending []change
+	reached position
+}
+
+func (b *treeBuilder) add(changes []change, end position) error {
+	b.pending, b.reached = append(b.pending, changes...), end
+	if len(b.pending) < 1<<15 {
+		return nil
+	}
+	return b.flush()
+}
+
+func (b *treeBuilder) flush() error {
+	err := b.tree.apply(lastPerKey(b.pending), b.reached)
+	b.pending = slices.Delete(b.pending, 0, len(b.pending))
+	return err
+}
+
+// build makes a tree from what fill adds, and gives it the tree's name.
+func build(dir disk.Dir, fill func(*treeBuilder) (position, error)) (*tree, error) {
+	t, err := createTree(dir)
+	if err != nil {
+		return nil, err
+	}
+	builder := &treeBuilder{tree: t}
+	end, err := fill(builder)
+	if err == nil {
+		builder.reached = end
+		err = builder.flush()
+	}
+	if err == nil {
+		err = dir.Rename(newTreeName, treeName)
+	}
+	if err != nil {
+		return nil, t.abandon(err)
+	}
+	t.name = treeName
+	return t, nil
+}
+
+// buildTree builds a tree of every commit.
+func buildTree(dir disk.Dir, gap func(error) error) (*tree, error) {
+	t, err := build(dir, func(b *treeBuilder) (position, error) {
+		return replay{dir: dir, visit: b.add, gap: gap}.all()
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err := dir.Sync("."); err != nil {
+		return nil, errors.Join(err, t.close())
+	}
+	return t, nil
+}
+
+// addJournal adds the commits from start to limit, while later ones are being written.
+func (b *treeBuilder) addJournal(start, limit position) error {
+	if start == limit {
+		return nil
+	}
+	errReached := errors.New("reached the limit")
+	_, err := replay{dir: b.tree.dir, gap: refuseGap, visit: func(changes []change, end position) error {
+		if limit.before(end) {
+			return errReached
+		}
+		if err := b.add(changes, end); err != nil || end != limit {
+			return err
+		}
+		return errReached
+	}}.from(start)
+	switch {
+	case err != nil && !errors.Is(err, errReached):
+		return err
+	case limit.offset > 0 && b.reached != limit:
+		return fmt.Errorf("%w: %s ends too soon", ErrDamaged, journalName(limit.file))
+	}
+	return nil
+}

@@ -1,0 +1,144 @@
+package index
+
+import (
+	"errors"
+	"math"
+	"sync"
+
+	"bczfs/store/internal/disk"
+)
+
+// Another program can fill the disk at any moment, and take whatever is freed afterwards. So the
+// journal and the tree each own blocks past their ends, enough for the changes made so far.
+const (
+	// journalMargin holds the transaction after which no more blocks can be had.
+	journalMargin = 32 << 10
+	// treeGrowth is the bytes of tree that a byte of new records may take.
+	treeGrowth = 3
+	// The tree always has room for a small transaction: a sixteenth of its size, within these.
+	minTreeSpare, maxTreeSpare = 64 << 10, 1 << 20
+)
+
+// volume sums the encoded sizes of changes: of all, and of those that are no deletions.
+type volume struct{ all, puts int64 }
+
+func (v *volume) add(other volume) { v.all, v.puts = v.all+other.all, v.puts+other.puts }
+
+type spare struct {
+	// mu is taken after all of the index's locks, and is not held across I/O.
+	mu sync.Mutex
+	// These only grow: what was made, what of it is durable, and what of it the tree has.
+	made, committed, stored         volume
+	treeBytes, freePages, liveBytes int64
+
+	journal, tree tail
+}
+
+func (s *spare) locked(use func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	use()
+}
+
+func (s *spare) noteMade(v volume)      { s.locked(func() { s.made.add(v) }) }
+func (s *spare) noteCommitted(v volume) { s.locked(func() { s.committed = v }) }
+func (s *spare) noteStored(v volume)    { s.locked(func() { s.stored = v }) }
+
+func (s *spare) madeSoFar() (v volume) {
+	s.locked(func() { v = s.made })
+	return v
+}
+
+func (s *spare) committedSoFar() (v volume) {
+	s.locked(func() { v = s.committed })
+	return v
+}
+
+func (s *spare) unstored() (bytes int64) {
+	s.locked(func() { bytes = s.made.puts - s.stored.puts })
+	return bytes
+}
+
+func (s *spare) noteTree(t *tree) {
+	stats := t.bolt.Stats()
+	s.tree.use(t.fileBytes)
+	s.locked(func() {
+		s.treeBytes, s.liveBytes = t.fileBytes, t.state.blockBytes
+		s.freePages = int64(stats.FreePageN + stats.PendingPageN)
+	})
+}
+
+// treePages returns the pages that a transaction can write without asking the disk for any.
+func (s *spare) treePages() (pages int64) {
+	// The list of free pages is itself written each time, 512 to a page.
+	s.locked(func() { pages = s.freePages - s.freePages/256 })
+	return pages + s.tree.bytes()/pageSize
+}
+
+// needs returns how long the two tails should be, for the changes so far and more bytes of them.
+func (s *spare) needs(more int64) (journal, tree int64) {
+	s.locked(func() {
+		journal = s.made.all - s.committed.all + more + journalMargin
+		tree = treeGrowth*(s.made.puts-s.stored.puts+more) + min(max(s.treeBytes/16, minTreeSpare), maxTreeSpare) - s.freePages*pageSize
+	})
+	return journal, max(tree, 0)
+}
+
+// Secure sets aside the blocks for more bytes of new records, or says why it cannot.
+func (db *DB) Secure(more int64) error {
+	journal, tree := db.spare.needs(more)
+	return errors.Join(db.spare.tree.secure(db.dir, tree), db.spare.journal.secure(db.dir, journal))
+}
+
+// CanGrow reports whether the tree can take a few more bytes, even on a full disk, and still commit deletions.
+func (db *DB) CanGrow() bool {
+	_, tree := db.spare.needs(0)
+	return db.spare.tree.secure(db.dir, tree-minTreeSpare/4) == nil
+}
+
+// Allowance sets aside the blocks for the changes so far. If it cannot, it returns how many
+// more records may change before a commit, which must then fit the tree's spare pages.
+func (db *DB) Allowance() int {
+	journal, tree := db.spare.needs(0)
+	_ = db.spare.tree.secure(db.dir, tree) // Only what adds records depends on it, and has called Secure.
+	if !disk.IsFull(db.spare.journal.secure(db.dir, journal)) {
+		return math.MaxInt
+	}
+	db.mu.RLock()
+	defer db.mu.RUnlock()
+	// A record may be alone on its page, and that page alone under its parent.
+	return int(min(db.spare.treePages(), maxPagesPerStep)/2) - len(db.touched)
+}
+
+// RewriteBytes returns the free space that Tidy needs to write the copy and the tree anew.
+func (db *DB) RewriteBytes() (bytes int64) {
+	db.spare.locked(func() { bytes = db.spare.liveBytes * 3 / 2 })
+	return bytes
+}
+
+// trimSpare gives back the blocks that a burst of changes has left over.
+func (db *DB) trimSpare(effort Effort) error {
+	db.treeMu.Lock()
+	defer db.treeMu.Unlock()
+	db.commitMu.Lock()
+	defer db.commitMu.Unlock()
+	// Cutting the tree's file at a stale length would destroy it.
+	if err := db.tree.measure(); err != nil || db.badTree.Load() {
+		return err
+	}
+	db.spare.noteTree(db.tree)
+	journal, tree := db.spare.needs(0)
+	slack := spareAllowance[effort]
+	err := db.spare.tree.trim(db.dir, tree, tree+slack, tree)
+	if effort == Thorough && journal == journalMargin {
+		journal = 0
+	}
+	// The journal's length says where it ends, so its blocks must be given up and taken again.
+	if db.journal.file != nil && db.room() > journal+slack {
+		err = errors.Join(err, db.spare.journal.trim(db.dir, journal, journal+slack, 0))
+	}
+	_ = db.spare.tree.secure(db.dir, tree) // On a full disk it is tried again with the next change.
+	return err
+}
+
+func (db *DB) room() int64 { return disk.FreeBytes(db.dir) }

@@ -1,0 +1,105 @@
+// Package room answers whether there is room for a change, and makes some if there is not.
+//
+// As the disk fills up, these give way in turn:
+//
+//  1. Writers are refused, while there is still headroom for upkeep.
+//  2. If another program takes that, changes are committed a few at a time.
+//  3. The reserve file is given up.
+//  4. The index gives up its copy, and commits without needing any new block.
+//
+// A deletion is never refused.
+package room
+
+import (
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/index"
+	"bczfs/store/internal/space"
+)
+
+// Keeper is safe for concurrent use.
+type Keeper struct {
+	Index *index.DB
+	Gauge *space.Gauge
+	// Reclaim does at once all that would soon free space anyway.
+	Reclaim func() error
+	// FreeDead gives dead data back to the disk. It may be called by the collector, so it must not wait for that.
+	FreeDead func()
+	Log      *slog.Logger
+
+	// reclaimMu lets one writer at a time look for space.
+	reclaimMu   sync.Mutex
+	lastWarning time.Time
+
+	committing, storing, freeing backOff
+}
+
+// Commit makes all changes to the index durable, on a full disk too.
+func (k *Keeper) Commit() error {
+	err := k.Index.Commit()
+	if disk.IsFull(err) && k.Gauge.SpendReserve() {
+		err = k.Index.Commit()
+	}
+	if disk.IsFull(err) {
+		err = k.Index.CommitWithoutRoom()
+	}
+	return err
+}
+
+// Admit reports whether a writer may add bytes to the disk, recordBytes of them to the index.
+func (k *Keeper) Admit(bytes, recordBytes int64) bool {
+	admit := func() bool { return k.Gauge.Admit(bytes) && k.Index.Secure(recordBytes) == nil }
+	if admit() {
+		return true
+	}
+	// So a write straight after rm succeeds.
+	k.reclaim()
+	return admit()
+}
+
+func (k *Keeper) reclaim() {
+	k.reclaimMu.Lock()
+	defer k.reclaimMu.Unlock()
+	err := k.Reclaim()
+	if time.Since(k.lastWarning) > time.Minute {
+		k.lastWarning = time.Now()
+		k.Log.Warn("the disk that holds DATA is nearly full", "error", err)
+	}
+}
+
+// Pace follows each change. It has its maker store the changes so far, if they
+// take more than maxBacklog bytes of memory or any more might not fit on the disk.
+// Failures are left for the next commit to meet and report.
+func (k *Keeper) Pace(maxBacklog int64) {
+	if k.Index.Allowance() <= 0 && k.committing.run(func() (rest bool) { return k.Commit() != nil }) {
+		// What the deletions so far have freed may spare the index its copy.
+		k.freeing.run(func() (rest bool) {
+			k.FreeDead()
+			return true
+		})
+	}
+	if k.Index.Backlog() > maxBacklog {
+		k.storing.run(func() (rest bool) { return errors.Join(k.Commit(), k.Index.Checkpoint()) != nil })
+	}
+}
+
+// backOff keeps work that is in vain, or may be, from taking more than a fifth of the time.
+type backOff struct{ notBefore atomic.Pointer[time.Time] }
+
+// run calls work unless it is resting, and reports whether it ran without asking for a rest.
+func (b *backOff) run(work func() (rest bool)) bool {
+	start := time.Now()
+	if notBefore := b.notBefore.Load(); notBefore != nil && start.Before(*notBefore) {
+		return false
+	}
+	rest := work()
+	if rest {
+		b.notBefore.Store(new(start.Add(5 * time.Since(start))))
+	}
+	return !rest
+}

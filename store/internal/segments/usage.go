@@ -1,0 +1,64 @@
+package segments
+
+import (
+	"maps"
+	"slices"
+
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/record"
+)
+
+// Usage describes one segment.
+type Usage struct {
+	ID record.SegmentID
+	disk.Info
+	Open bool
+}
+
+// List returns all segments in order.
+func (s *Set) List() ([]Usage, error) {
+	s.mu.Lock()
+	ids := slices.Sorted(maps.Keys(s.known))
+	s.mu.Unlock()
+	list := make([]Usage, 0, len(ids))
+	for _, id := range ids {
+		usage, err := s.Usage(id)
+		if err != nil && !disk.IsMissing(err) {
+			return nil, err
+		}
+		if err == nil {
+			list = append(list, usage)
+		}
+	}
+	return list, nil
+}
+
+// TakeChanged returns the segments whose Usage may have changed since the last call: at first, all.
+func (s *Set) TakeChanged() map[record.SegmentID]bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	changed := s.changed
+	s.changed = map[record.SegmentID]bool{}
+	return changed
+}
+
+// Usage describes a segment, or fails as for a missing file.
+func (s *Set) Usage(id record.SegmentID) (Usage, error) {
+	s.mu.Lock()
+	var seen state
+	if segment := s.known[id]; segment != nil {
+		seen = *segment
+	}
+	s.mu.Unlock()
+	if seen.measured {
+		return Usage{ID: id, Info: seen.info}, nil
+	}
+	info, err := s.dir.Stat(Name(id))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	// A filesystem may settle on a file's blocks only when it syncs it.
+	if segment := s.known[id]; err == nil && segment != nil && !seen.open && s.unsynced[id] == nil {
+		segment.info, segment.measured = info, true
+	}
+	return Usage{ID: id, Info: info, Open: seen.open}, err
+}

@@ -1,0 +1,33 @@
+package store
+
+import (
+	"context"
+	"errors"
+
+	"bczfs/store/internal/collector"
+	"bczfs/store/internal/index"
+)
+
+// Optimize does now, on all cores, what the background would do for the inode
+// and all under it, frees dead space, and returns once the result is durable.
+func (s *Store) Optimize(ctx context.Context, ino uint64) error {
+	s.freezeMu.RLock()
+	defer s.freezeMu.RUnlock()
+	if s.readOnly() {
+		return errReadOnly
+	}
+	if err := errors.Join(s.index.Sound(), s.reap(ctx), s.buffers.FlushAll()); err != nil {
+		return err
+	}
+	err := s.optimiser.Now(ctx, ino)
+	if ctx.Err() != nil {
+		return err
+	}
+	return errors.Join(err, s.collect(ctx, collector.Thorough, index.Thorough))
+}
+
+// SetOptimiser pauses or resumes the background optimiser and sets its workers, 0 for the default, until Close.
+func (s *Store) SetOptimiser(workers int, paused bool) {
+	s.optimiser.Configure(workers, paused)
+	s.tasks.optimise.wake()
+}

@@ -1,0 +1,94 @@
+package store
+
+import (
+	"context"
+	"errors"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/collector"
+	"bczfs/store/internal/index"
+	"bczfs/store/internal/space"
+)
+
+const (
+	// maxBacklog is how many bytes of changes may wait in memory before a user helps to store them.
+	// Background work does so at half of it, and so never makes a user wait.
+	maxBacklog = 48 << 20
+	// recordBytes is a generous guess at what a small change adds to the index.
+	recordBytes = 256
+	// nodeBytes is what a new name or attribute is admitted as.
+	nodeBytes = 4 * recordBytes
+)
+
+func (s *Store) afterUpdate(maxBacklog int64) {
+	s.tasks.commit.wake()
+	s.room.Pace(maxBacklog)
+}
+
+func (s *Store) debts() (promised, kept int64) {
+	return s.buffers.Memory() + s.index.Backlog(), s.index.RewriteBytes()
+}
+
+// admit refuses to take on more bytes of records than the disk has room for.
+func (s *Store) admit(bytes int64) error { return s.admitData(0, bytes) }
+
+func (s *Store) admitData(data, records int64) error {
+	switch {
+	case s.readOnly():
+		return errReadOnly
+	case !s.room.Admit(data+records, records):
+		return errNoSpace
+	}
+	return nil
+}
+
+// admitEdit is for a change that adds a few bytes to the index, but may be a step towards freeing space.
+func (s *Store) admitEdit() error {
+	switch {
+	case s.readOnly():
+		return errReadOnly
+	case !s.index.CanGrow():
+		return errNoSpace
+	}
+	return nil
+}
+
+// reclaim does at once what would soon free space anyway.
+func (s *Store) reclaim() error {
+	ctx := context.Background()
+	return errors.Join(s.reap(ctx), s.buffers.FlushAll(), s.collect(ctx, collector.DeleteOnly, index.Tight))
+}
+
+// collect frees dead space in the segments and then in the index.
+func (s *Store) collect(ctx context.Context, segmentEffort collector.Effort, indexEffort index.Effort) error {
+	err := errors.Join(s.index.Sound(), s.collector.Run(ctx, segmentEffort), s.commit())
+	if ctx.Err() != nil {
+		return err
+	}
+	if s.space.Short() {
+		indexEffort = max(indexEffort, index.Tight)
+	}
+	return errors.Join(err, s.index.Tidy(indexEffort), s.space.KeepReserve())
+}
+
+// Space describes the disk that holds DATA, as far as this store may use it.
+type Space struct {
+	// UsedBytes is taken by any file on the disk. What is neither used nor free is set aside, by the disk or the store.
+	CapacityBytes, FreeBytes, UsedBytes int64
+	// Inodes counts the files, directories and other inodes in the store.
+	Inodes int64
+}
+
+// Space reports how much more can be stored, counted before compression saves anything.
+func (s *Store) Space() (Space, error) {
+	backing, err := s.dir.Space()
+	if err != nil {
+		return Space{}, err
+	}
+	report := Space{CapacityBytes: backing.Capacity, UsedBytes: backing.Used, FreeBytes: min(max(s.space.Room(space.Writer), 0), backing.Free)}
+	err = s.catalog.View(func(tx *catalog.Tx) error {
+		report.Inodes = tx.Counters().Inodes
+		return nil
+	})
+	return report, err
+}
