@@ -31,18 +31,23 @@ func Dial(path string) (*Client, error) {
 	if err := unix.Stat(path, &stat); err != nil {
 		return nil, explainDead(fmt.Errorf("%q: %w", path, err))
 	}
-	mount, err := mountOfDevice(stat.Dev)
-	if err != nil {
-		return nil, fmt.Errorf("%q: %w", path, err)
+	mounts, err := mountsOfDevice(stat.Dev)
+	if len(mounts) == 0 {
+		return nil, fmt.Errorf("%q: %w", path, errors.Join(err, ErrNotMounted))
 	}
 	if fileType := stat.Mode & unix.S_IFMT; fileType != unix.S_IFDIR && fileType != unix.S_IFREG {
 		return nil, fmt.Errorf("%q is neither a directory nor a regular file, so it has no contents to ask about", path)
 	}
-	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	file, err := openFile(path, unix.O_RDONLY)
 	if err != nil {
-		return nil, explainDead(fmt.Errorf("%q: %w", path, err))
+		return nil, explainDead(err)
 	}
-	return &Client{Mount: mount, file: os.NewFile(uintptr(fd), path)}, nil
+	client := &Client{Mount: describe(mounts[0]), file: file}
+	// DATA may have been renamed. A daemon that cannot say so fails the next call, or is merely old.
+	if answer, _ := client.call(context.Background(), request{Operation: describeOperation}); answer.Data != "" {
+		client.Mount.Data = answer.Data
+	}
+	return client, nil
 }
 
 func isDead(err error) bool {

@@ -27,6 +27,7 @@ const (
 // control runs the jobs that commands start.
 type control struct {
 	store   *store.Store
+	server  *Server
 	running sync.WaitGroup
 
 	mu      sync.Mutex
@@ -53,7 +54,7 @@ func (a *adapter) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, input []byte, _ *fu
 			return refuse(syscall.EINVAL)
 		}
 		if call.job == 0 {
-			if call.job, err = a.control.start(in.NodeId, in.Uid, call.payload); err != nil {
+			if call.job, err = a.control.start(in.NodeId, viewerOf(in.Caller), call.payload); err != nil {
 				return err
 			}
 		}
@@ -61,7 +62,7 @@ func (a *adapter) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, input []byte, _ *fu
 	})
 }
 
-func (c *control) start(ino uint64, uid uint32, payload []byte) (uint64, error) {
+func (c *control) start(ino uint64, viewer store.Viewer, payload []byte) (uint64, error) {
 	r, err := decodeRequest(payload)
 	if err != nil {
 		return 0, err
@@ -70,7 +71,7 @@ func (c *control) start(ino uint64, uid uint32, payload []byte) (uint64, error) 
 	defer c.mu.Unlock()
 	own := 0
 	for _, other := range c.jobs {
-		if other.uid == uid {
+		if other.uid == viewer.UID {
 			own++
 		}
 	}
@@ -80,7 +81,7 @@ func (c *control) start(ino uint64, uid uint32, payload []byte) (uint64, error) 
 
 	ctx, cancel := context.WithCancel(context.Background())
 	c.lastJob++
-	id, j := c.lastJob, &job{uid: uid, cancel: cancel, done: make(chan struct{})}
+	id, j := c.lastJob, &job{uid: viewer.UID, cancel: cancel, done: make(chan struct{})}
 	j.abandon = time.AfterFunc(abandonTime, func() {
 		cancel()
 		<-j.done
@@ -91,7 +92,7 @@ func (c *control) start(ino uint64, uid uint32, payload []byte) (uint64, error) 
 	c.jobs[id] = j
 	c.running.Go(func() {
 		defer close(j.done)
-		answer, err := c.run(ctx, ino, uid, r)
+		answer, err := c.run(ctx, ino, viewer, r)
 		if err != nil {
 			answer = reply{Error: err.Error()}
 			answer.Errno, _ = errors.AsType[syscall.Errno](err)
@@ -127,8 +128,7 @@ func (c *control) poll(id uint64, uid uint32, output []byte) error {
 	return nil
 }
 
-func (c *control) run(ctx context.Context, ino uint64, uid uint32, r request) (answer reply, err error) {
-	viewer := store.Viewer{Restricted: uid != 0 && int(uid) != os.Geteuid(), UID: uid}
+func (c *control) run(ctx context.Context, ino uint64, viewer store.Viewer, r request) (answer reply, err error) {
 	switch r.Operation {
 	case statsOperation:
 		answer.Stats, err = c.store.Stats(ctx, ino, store.StatsQuery{Depth: r.Depth, Top: r.Top, Viewer: viewer})
@@ -136,6 +136,8 @@ func (c *control) run(ctx context.Context, ino uint64, uid uint32, r request) (a
 		answer.Policy, err = c.store.Policy(ino, viewer)
 	case policiesOperation:
 		answer.Policies, err = c.store.Policies(ctx, ino, viewer)
+	case describeOperation:
+		answer.Data, answer.ReadOnly = c.server.data.path(), c.server.readOnly
 	default:
 		if viewer.Restricted {
 			return reply{}, fmt.Errorf("only root and the user who mounted it may do this: %w", syscall.EPERM)
@@ -152,6 +154,10 @@ func (c *control) runAsOwner(ctx context.Context, ino uint64, r request) (reply,
 	case optimiserOperation:
 		c.store.SetOptimiser(r.Workers, r.Paused)
 		return reply{}, nil
+	case flagsOperation:
+		c.server.flagsMu.Lock()
+		defer c.server.flagsMu.Unlock()
+		return reply{}, c.server.adopt(r.Flags)
 	case syncOperation:
 		return reply{PID: os.Getpid(), PIDNamespace: pidNamespace()}, c.store.SyncAll()
 	}

@@ -10,9 +10,11 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
 	"bczfs/fs/internal/kernel"
@@ -29,17 +31,6 @@ const (
 	lingerTime = 2 * time.Second
 )
 
-// kernelFlags are the options that mount(2) takes as flags: each name sets or clears one.
-var kernelFlags = map[string]struct {
-	flag uintptr
-	set  bool
-}{
-	"suid": {unix.MS_NOSUID, false}, "nosuid": {unix.MS_NOSUID, true},
-	"dev": {unix.MS_NODEV, false}, "nodev": {unix.MS_NODEV, true},
-	"exec": {unix.MS_NOEXEC, false}, "noexec": {unix.MS_NOEXEC, true},
-	"async": {unix.MS_SYNCHRONOUS, false}, "sync": {unix.MS_SYNCHRONOUS, true},
-}
-
 // Options configure Mount.
 type Options struct {
 	Store store.Options
@@ -47,15 +38,29 @@ type Options struct {
 	Policy *policies.Policy
 	// AllowOther lets in other users, subject to the files' permissions.
 	AllowOther bool
-	// Flags are any of suid, dev, exec, each also with "no" before it, sync and async. The default is nosuid, nodev.
+	// Flags are any of suid, dev, exec, symfollow, each also with "no" before it, sync, async and dirsync.
+	// The default is nosuid, nodev.
 	Flags []string
 }
 
 // Server is a mounted store.
 type Server struct {
-	mount      Mounted
+	// mount is the table's entry from the start. Its path may have changed since.
+	mount      *mountinfo.Info
+	data       dataDir
+	readOnly   bool
 	adapter    *adapter
 	connection *kernel.Connection
+	// flagsMu is held from learning the mount's flags until the store is in line with them.
+	flagsMu       sync.Mutex
+	stopFollowing func()
+}
+
+// filesystem is the adapter, with what it needs of one mount.
+type filesystem struct {
+	*adapter
+	server  *Server
+	offsets offsets
 }
 
 // Mount opens the store in data and serves it at point, creating either if it is missing.
@@ -67,6 +72,7 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 	if err != nil {
 		return nil, err
 	}
+	options.Store.ReadOnly = request.Flags&unix.MS_RDONLY != 0
 	if err := errors.Join(checkPlaces(mount), checkFUSE(options)); err != nil {
 		return nil, err
 	}
@@ -74,13 +80,14 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{
-		mount:   mount,
-		adapter: &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), store: opened, log: log, control: &control{store: opened, jobs: map[uint64]*job{}}},
-	}
+	s := &Server{readOnly: options.Store.ReadOnly}
+	s.adapter = &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), store: opened, log: log, control: &control{store: opened, server: s, jobs: map[uint64]*job{}}}
 	s.adapter.flags.Store(request.Flags)
-	if err := s.start(request, options.Policy); err != nil {
+	if s.data, err = openData(mount.Data); err != nil {
 		return nil, errors.Join(err, opened.Close())
+	}
+	if err := s.start(request, options.Policy); err != nil {
+		return nil, errors.Join(err, s.data.Close(), opened.Close())
 	}
 	return s, nil
 }
@@ -93,16 +100,9 @@ func (options Options) forKernel(mount Mounted) (kernel.Mount, error) {
 	if options.Store.ReadOnly {
 		request.Flags |= unix.MS_RDONLY
 	}
-	for _, name := range options.Flags {
-		option, known := kernelFlags[name]
-		if !known {
-			return request, fmt.Errorf("unknown mount flag %q", name)
-		}
-		if request.Flags &^= option.flag; option.set {
-			request.Flags |= option.flag
-		}
-	}
-	return request, nil
+	var err error
+	request.Flags, err = withFlags(request.Flags, options.Flags)
+	return request, err
 }
 
 func isWithin(path, dir string) bool {
@@ -116,8 +116,10 @@ func checkPlaces(mount Mounted) error {
 	case isWithin(mount.Point, mount.Data):
 		return fmt.Errorf("MNT %q is inside DATA %q, which belongs to the store; name two separate directories", mount.Point, mount.Data)
 	}
-	if other, err := mountAt(mount.Point); err == nil && other.Data != mount.Data && other.alive() {
-		return fmt.Errorf("%q is already in use as the mount point of %q; run bczfs umount on it, or name another", mount.Point, other.Data)
+	if other, err := mountAt(mount.Point); err == nil && isAlive(other) {
+		if own, _ := mountsOf(mount.Data); !slices.ContainsFunc(own, func(m *mountinfo.Info) bool { return m.ID == other.ID }) {
+			return fmt.Errorf("%q is already in use as the mount point of the store mounted from %q; run bczfs umount on it, or name another", mount.Point, other.Source)
+		}
 	}
 	for _, path := range []string{mount.Data, mount.Point} {
 		if info, err := os.Stat(path); err == nil && !info.IsDir() {
@@ -153,21 +155,21 @@ func openWhenFree(ctx context.Context, data string, options store.Options) (*sto
 		if !errors.Is(err, store.ErrInUse) {
 			return opened, err
 		}
-		if mount, mountErr := MountOf(data); mountErr == nil {
-			return nil, fmt.Errorf("%w: it is already mounted at %q; use it there, or run bczfs umount on that first", err, mount.Point)
+		if mounts, _ := mountsOf(data); len(mounts) > 0 {
+			return nil, fmt.Errorf("%w: it is already mounted at %q; use it there, or run bczfs umount on that first", err, mounts[0].Mountpoint)
 		}
 		if ctx.Err() != nil {
 			return nil, ctx.Err()
 		}
 		if time.Now().After(deadline) {
-			return nil, fmt.Errorf("%w: another process still holds it after %v; wait for bczfs fsck or export, or close the files of a lazy unmount", err, handoverTime)
+			return nil, fmt.Errorf("%w: another process still holds it after %v; wait for bczfs fsck or export, close the files of a lazy unmount, or end the mount namespace that has a copy of its mount", err, handoverTime)
 		}
 	}
 }
 
 func (s *Server) start(request kernel.Mount, policy *policies.Policy) error {
 	opened := s.adapter.store
-	if err := s.preparePoint(); err != nil {
+	if err := preparePoint(request.Point); err != nil {
 		return err
 	}
 	if policy != nil {
@@ -176,33 +178,54 @@ func (s *Server) start(request kernel.Mount, policy *policies.Policy) error {
 		}
 	}
 	var err error
-	if s.connection, err = kernel.Serve(request, s.adapter, protocolOptions(s.adapter.log), s.adapter.log); err != nil {
-		return explainMountFailure(s.mount.Point, err)
+	if s.connection, err = kernel.Serve(request, &filesystem{adapter: s.adapter, server: s}, protocolOptions(s.adapter.log), s.adapter.log); err != nil {
+		return explainMountFailure(request.Point, err)
 	}
 	opened.Watch(s.connection.ForgetAttributes)
-	if mount, err := mountAt(s.mount.Point); err == nil {
-		s.mount = mount
-		// Only root may widen the kernel's read-ahead.
-		_ = os.WriteFile(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(mount.device), unix.Minor(mount.device)), []byte(readAheadKiB), 0)
+	if s.mount, err = newestMount(request); err == nil {
+		s.stopFollowing, err = s.followRemounts()
 	}
+	if err != nil {
+		s.connection.Stop()
+		s.connection.Wait()
+		s.connection.Close()
+		s.adapter.control.stop()
+		return err
+	}
+	s.warn("mark DATA as mounted", s.data.claim(deviceOf(s.mount)))
+	// Only root may widen the kernel's read-ahead.
+	_ = os.WriteFile(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", s.mount.Major, s.mount.Minor), []byte(readAheadKiB), 0)
 	return nil
 }
 
-// preparePoint clears the dead mount that a crash leaves, and makes the directory.
-func (s *Server) preparePoint() error {
-	for {
-		old, err := mountAt(s.mount.Point)
-		if err != nil {
-			break
-		}
-		if old.alive() {
-			return fmt.Errorf("%w: it is already mounted at %q", store.ErrInUse, old.Point)
-		}
-		if err := kernel.Unmount(old.Point, true); err != nil {
-			return fmt.Errorf("clear the dead mount at %q: %w", old.Point, err)
+// newestMount finds the mount that was just made, which someone may have covered or moved already.
+func newestMount(request kernel.Mount) (*mountinfo.Info, error) {
+	if mount, err := mountAt(request.Point); err == nil && mount.Source == request.Source {
+		return mount, nil
+	}
+	mounts, err := listMounts()
+	for _, mount := range slices.Backward(mounts) {
+		if mount.Source == request.Source && mount.Root == "/" {
+			return mount, nil
 		}
 	}
-	return os.MkdirAll(s.mount.Point, 0o755)
+	return nil, errors.Join(err, fmt.Errorf("%q was unmounted as soon as it was mounted", request.Point))
+}
+
+// preparePoint clears the dead mount that a crash leaves, and makes the directory.
+func preparePoint(point string) error {
+	for {
+		old, err := mountAt(point)
+		if err != nil {
+			return os.MkdirAll(point, 0o755)
+		}
+		if isAlive(old) {
+			return fmt.Errorf("%w: it is already mounted at %q", store.ErrInUse, point)
+		}
+		if err := detach(old, true); err != nil {
+			return fmt.Errorf("clear the dead mount at %q: %w", point, err)
+		}
+	}
 }
 
 func setRootPolicy(opened *store.Store, spec string) error {
@@ -225,16 +248,31 @@ func explainMountFailure(point string, err error) error {
 	return fmt.Errorf("mount %q: %w%s", point, err, cure)
 }
 
-// Stop unmounts, busy or not. Files that are still open fail shortly afterwards.
-func (s *Server) Stop() {
-	// Something else may be mounted there by now.
-	if mount, err := mountAt(s.mount.Point); err == nil && mount == s.mount {
-		if root, err := unix.Open(mount.Point, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err == nil {
-			s.warn("write back mapped files", errors.Join(unix.Syncfs(root), unix.Close(root)))
-		}
-		s.warn("unmount", kernel.Unmount(mount.Point, true))
+// ownMounts returns this filesystem's mounts. Once the connection has ended, its device number may be another's.
+func (s *Server) ownMounts() ([]*mountinfo.Info, error) {
+	mounts, err := mountsOfDevice(deviceOf(s.mount))
+	if !s.connection.Connected() {
+		return nil, nil
 	}
-	time.AfterFunc(lingerTime, s.connection.Stop)
+	return mounts, err
+}
+
+// Stop unmounts, busy or not. Files that are still open fail shortly afterwards.
+// A mount that has another on or in it is left in place, dead, since unmounting it would take that too.
+func (s *Server) Stop() {
+	defer func() { time.AfterFunc(lingerTime, s.connection.Stop) }()
+	mounts, err := s.ownMounts()
+	s.warn("find the mount", err)
+	for _, mount := range mounts {
+		if err = withDaemon(mount, func(client *Client) error { return unix.Syncfs(int(client.file.Fd())) }); err == nil {
+			break
+		}
+	}
+	s.warn("write back mapped files", err)
+	mounts, _ = s.ownMounts()
+	if slices.ContainsFunc(mounts, func(mount *mountinfo.Info) bool { return mount.ID == s.mount.ID }) {
+		s.warn("unmount", detach(s.mount, true))
+	}
 }
 
 func (s *Server) warn(step string, err error) {
@@ -247,6 +285,7 @@ func (s *Server) warn(step string, err error) {
 func (s *Server) Wait() error {
 	s.connection.Wait()
 	s.connection.Close()
+	s.stopFollowing()
 	s.adapter.control.stop()
-	return s.adapter.store.Close()
+	return errors.Join(s.data.Close(), s.adapter.store.Close())
 }

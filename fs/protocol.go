@@ -60,6 +60,8 @@ const (
 	optimizeOperation  operation = "optimize"
 	optimiserOperation operation = "optimiser"
 	syncOperation      operation = "sync"
+	describeOperation  operation = "describe"
+	flagsOperation     operation = "flags"
 )
 
 // maxTop keeps a report's cost bounded.
@@ -71,6 +73,8 @@ type request struct {
 	Depth, Top int
 	Workers    int
 	Paused     bool
+	// Flags are those of mount(2), after a remount.
+	Flags uintptr
 }
 
 func decodeRequest(payload []byte) (r request, err error) {
@@ -90,6 +94,9 @@ type reply struct {
 	// PID is the daemon's, within PIDNamespace.
 	PID          int
 	PIDNamespace string
+	// Data is where DATA is now, and ReadOnly says that the store was opened so.
+	Data     string
+	ReadOnly bool
 }
 
 // remoteError is a failure in the daemon.

@@ -76,8 +76,8 @@ func TestMountRefusals(t *testing.T) {
 		fails 'already mounted' bczfs mount data mnt
 		fails 'already in use as the mount point' bczfs mount d1 mnt
 		fails 'in use.*umount' bczfs fsck data
-		mkdir newer; echo 'bczfs store, format 2' >newer/format
-		fails 'format 2 .*upgrade bczfs' bczfs mount newer m1
+		mkdir newer; echo 'bczfs store, format 99' >newer/format
+		fails 'format 99 .*upgrade bczfs' bczfs mount newer m1
 		fails 'is inside MNT' bczfs mount m1/data m1
 		fails 'is inside DATA' bczfs mount d1 d1/mnt
 		ln -s d1 alias; fails 'is inside DATA' bczfs mount d1 alias/mnt

@@ -1,6 +1,11 @@
 package store
 
 import (
+	"encoding/binary"
+	"slices"
+	"sort"
+	"strings"
+
 	"bczfs/store/internal/acl"
 	"bczfs/store/internal/catalog"
 )
@@ -15,15 +20,34 @@ type Viewer struct {
 	// Restricted leaves out what the user UID may not be allowed to read, and facts about the whole store.
 	Restricted bool
 	UID        uint32
+	// groups holds ids in order, four bytes each, which keeps a Viewer comparable. It is empty if they are not known.
+	groups string
 }
 
-// may errs on the side of hiding, since it does not know the user's groups.
-func (v Viewer) may(tx *catalog.Tx, node *catalog.Node, permission uint32) bool {
-	switch {
-	case !v.Restricted:
-		return true
-	case node.UID == v.UID:
-		return node.Mode>>6&permission == permission
+// InGroups returns the viewer as a member of these groups and no others, the primary one included.
+// Without them, a restricted viewer sees only what the user could in any groups.
+func (v Viewer) InGroups(gids []uint32) Viewer {
+	var packed []byte
+	for _, gid := range slices.Compact(slices.Sorted(slices.Values(gids))) {
+		packed = binary.BigEndian.AppendUint32(packed, gid)
 	}
-	return node.Mode>>3&node.Mode&permission == permission && tx.Xattr(node, acl.Access) == nil
+	v.groups = string(packed)
+	return v
+}
+
+func (v Viewer) inGroup(gid uint32) bool {
+	id := string(binary.BigEndian.AppendUint32(nil, gid))
+	_, found := sort.Find(len(v.groups)/len(id), func(i int) int { return strings.Compare(id, v.groups[i*len(id):][:len(id)]) })
+	return found
+}
+
+func (v Viewer) may(tx *catalog.Tx, node *catalog.Node, permission uint32) bool {
+	if !v.Restricted {
+		return true
+	}
+	user := acl.User{UID: v.UID}
+	if v.groups != "" {
+		user.InGroup = v.inGroup
+	}
+	return user.Granted(acl.File{UID: node.UID, GID: node.GID, Mode: node.Mode, List: tx.Xattr(node, acl.Access)})&permission == permission
 }

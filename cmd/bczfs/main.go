@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -14,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"bczfs/cmd/bczfs/internal/daemon"
 	"bczfs/cmd/bczfs/internal/text"
 )
 
@@ -94,7 +94,7 @@ func describeCompletion(completion *cobra.Command) {
 }
 
 func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	ctx, stop := daemon.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	// A second signal ends the program at once.
 	context.AfterFunc(ctx, stop)
 	os.Exit(run(ctx, os.Args[1:]))
@@ -136,7 +136,7 @@ func asMountHelper(root *cobra.Command, args []string) []string {
 	if _, _, err := root.Find(args[:1]); err == nil || args[0] == cobra.ShellCompRequestCmd || args[0] == cobra.ShellCompNoDescRequestCmd {
 		return args
 	}
-	return append([]string{"mount"}, args...)
+	return append([]string{"mount", "--" + helperFlag}, args...)
 }
 
 // needs requires the named arguments, of which those in brackets may be left out.

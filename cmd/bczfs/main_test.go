@@ -53,7 +53,7 @@ func TestMountHelperForm(t *testing.T) {
 		"--help a -o b":             false,
 	} {
 		args := strings.Fields(line)
-		if got := asMountHelper(newRootCommand(), args); slices.Equal(got, append([]string{"mount"}, args...)) != isMount {
+		if got := asMountHelper(newRootCommand(), args); slices.Equal(got, append([]string{"mount", "--" + helperFlag}, args...)) != isMount {
 			t.Errorf("%q becomes %q", line, got)
 		}
 	}

@@ -1,6 +1,10 @@
 package main
 
 import (
+	"context"
+	"errors"
+	"fmt"
+
 	"github.com/spf13/cobra"
 
 	"bczfs/cmd/bczfs/internal/daemon"
@@ -13,8 +17,11 @@ func init() {
 	register(newUmountCommand)
 }
 
+// helperFlag says that mount(8) is the caller.
+const helperFlag = "as-helper"
+
 func newMountCommand() *cobra.Command {
-	var foreground bool
+	var foreground, asHelper bool
 	var lists []string
 	var cache, policy string
 	command := &cobra.Command{
@@ -33,21 +40,36 @@ Options for -o:
   paused        start with the background optimiser paused
   log=FILE      where to log; the default is /var/log/bczfs.log for root,
                 ~/.local/state/bczfs/bczfs.log for others, stderr with -f
-  suid, dev, noexec, sync and the other usual options of mount and fstab`,
+  nocreate      refuse a missing or empty DATA, whose disk may be absent
+  create        make a store even where /etc/fstab expects a disk
+  remount       change ro, rw, sync and the like on MNT; DATA may be left out
+  suid, dev, noexec, nosymfollow, sync, dirsync and the other usual options
+  of mount and fstab`,
 		Example: `  bczfs mount ./data /mnt/bcz
   bczfs mount --policy archive --cache 1GiB ./data /mnt/bcz
-  bczfs mount -o ro,allow_other ./data /mnt/bcz`,
-		Args: needs("DATA", "MNT"),
+  bczfs mount -o ro,allow_other ./data /mnt/bcz
+  bczfs mount -o remount,ro /mnt/bcz`,
+		Args: func(command *cobra.Command, args []string) error {
+			if options, err := mountopts.Parse(lists...); err == nil && options.Remount && len(args) < 2 {
+				return needs("MNT")(command, args)
+			} else if err != nil {
+				return err
+			}
+			return needs("DATA", "MNT")(command, args)
+		},
 		RunE: func(command *cobra.Command, args []string) error {
 			options, err := mountopts.Parse(lists...)
 			if err == nil && command.Flags().Changed("cache") {
-				err = options.SetCache(cache)
+				options.Fixed, err = append(options.Fixed, "cache"), options.SetCache(cache)
 			}
 			if err == nil && command.Flags().Changed("policy") {
-				err = options.SetPolicy(policy)
+				options.Fixed, err = append(options.Fixed, "policy"), options.SetPolicy(policy)
 			}
 			if err != nil {
 				return usageError{err}
+			}
+			if options.Remount {
+				return remount(command.Context(), args[len(args)-1], options, asHelper)
 			}
 			if foreground || daemon.IsChild() {
 				return daemon.Serve(command.Context(), args[0], args[1], options, modelSource)
@@ -64,7 +86,20 @@ Options for -o:
 	flags.StringArrayVarP(&lists, "options", "o", nil, "mount `OPTS`, separated by commas")
 	flags.StringVar(&cache, "cache", "256MiB", "`SIZE` of the cache of decoded data")
 	flags.StringVar(&policy, "policy", "", "set the root directory's policy to `SPEC`; it is kept")
+	flags.BoolVar(&asHelper, helperFlag, false, "")
+	flags.Lookup(helperFlag).Hidden = true
 	return command
+}
+
+func remount(ctx context.Context, point string, options *mountopts.Options, asHelper bool) error {
+	flags := options.RemountFlags()
+	if asHelper {
+		// mount(8) passes all that is to hold, the whole line of fstab too, and leaves out the flags that are to be off.
+		flags = append([]string{"exec", "symfollow", "async"}, flags...)
+	} else if len(options.Fixed) > 0 {
+		return usageError{fmt.Errorf("a remount cannot change %s; leave it out, or unmount and mount again", options.Fixed[0])}
+	}
+	return fs.Remount(ctx, point, flags...)
 }
 
 func newUmountCommand() *cobra.Command {
@@ -73,9 +108,16 @@ func newUmountCommand() *cobra.Command {
 		Aliases: []string{"unmount"},
 		Short:   "Unmount, and wait until all is durable",
 		Long: `Unmount MNT, and return once all data is durable and the daemon has gone.
-If the data cannot be saved or the mount is busy, it stays mounted.`,
+If the data cannot be saved or the mount is busy, it stays mounted.
+A bind mount, or a copy in another mount namespace, keeps the daemon serving.`,
 		Example: "  bczfs umount /mnt/bcz",
 		Args:    needs("MNT"),
-		RunE:    func(command *cobra.Command, args []string) error { return fs.Unmount(command.Context(), args[0]) },
+		RunE: func(command *cobra.Command, args []string) error {
+			err := fs.Unmount(command.Context(), args[0])
+			if errors.Is(err, fs.ErrMountedElsewhere) {
+				return exitError{code: 0, cause: err}
+			}
+			return err
+		},
 	}
 }

@@ -48,7 +48,10 @@ func (m Mount) attach() (fd int, err error) {
 }
 
 // helperFlags leaves out nosuid and nodev, which the helper always sets.
-var helperFlags = map[uintptr]string{unix.MS_RDONLY: "ro", unix.MS_NOATIME: "noatime", unix.MS_NOEXEC: "noexec", unix.MS_SYNCHRONOUS: "sync"}
+var helperFlags = map[uintptr]string{
+	unix.MS_RDONLY: "ro", unix.MS_NOATIME: "noatime", unix.MS_NOEXEC: "noexec",
+	unix.MS_SYNCHRONOUS: "sync", unix.MS_DIRSYNC: "dirsync", unix.MS_NOSYMFOLLOW: "nosymfollow",
+}
 
 // attachByHelper has the helper mount, and receives the descriptor over a socket.
 func (m Mount) attachByHelper(options string) (int, error) {
@@ -90,10 +93,25 @@ func runHelper(socket *os.File, args ...string) error {
 		return nil
 	case strings.Contains(said, "resource busy"):
 		return unix.EBUSY
+	case strings.Contains(said, "unknown option"):
+		return fmt.Errorf("%s; leave it out, mount as root, or upgrade the package fuse3", said)
 	case said != "":
 		return errors.New(said)
 	}
 	return err
+}
+
+// Connected reports whether the kernel still has the filesystem.
+func (c *Connection) Connected() bool {
+	c.closeMu.RLock()
+	defer c.closeMu.RUnlock()
+	for !c.closed {
+		// With no events asked for, only the error of an ended connection counts.
+		if n, err := unix.Poll([]unix.PollFd{{Fd: int32(c.device)}}, 0); !errors.Is(err, unix.EINTR) {
+			return err == nil && n == 0
+		}
+	}
+	return false
 }
 
 // Unmount fails with EBUSY if the mount is in use, unless it is lazy.

@@ -1,4 +1,4 @@
-// Package acl keeps POSIX access control lists in step with mode bits. The kernel enforces them.
+// Package acl keeps POSIX access control lists in step with mode bits, and says what they grant. The kernel enforces them.
 package acl
 
 import (
@@ -17,10 +17,12 @@ const (
 	headerSize = 4
 	entrySize  = 8
 
-	ownerTag = 0x01
-	groupTag = 0x04
-	maskTag  = 0x10
-	otherTag = 0x20
+	ownerTag      = 0x01
+	namedUserTag  = 0x02
+	groupTag      = 0x04
+	namedGroupTag = 0x08
+	maskTag       = 0x10
+	otherTag      = 0x20
 )
 
 // errInvalid reports bytes that are no list.

@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
+	"slices"
 	"syscall"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
@@ -64,6 +65,14 @@ func Spawn(ctx context.Context) (exitCode int, err error) {
 	return 0, errors.Join(errors.New("the daemon ended before the mount was usable"), err)
 }
 
+// NotifyContext is signal.NotifyContext, but leaves alone the signals that were ignored at the start, as by nohup.
+func NotifyContext(ctx context.Context, signals ...os.Signal) (context.Context, context.CancelFunc) {
+	if signals = slices.DeleteFunc(signals, signal.Ignored); len(signals) == 0 {
+		return context.WithCancel(ctx)
+	}
+	return signal.NotifyContext(ctx, signals...)
+}
+
 // ModelSource makes the function that gives the optimiser its decode time model.
 type ModelSource func(*slog.Logger) func(absolute bool) bicrit.Model
 
@@ -82,7 +91,7 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	tuneRuntime(cmp.Or(options.Store.CacheBytes, store.DefaultCacheBytes))
 	// A closed terminal or log pipe, or a second signal, must not end the daemon with data unsaved.
 	signal.Ignore(syscall.SIGPIPE)
-	ctx, stop := signal.NotifyContext(ctx, syscall.SIGHUP, syscall.SIGINT, syscall.SIGTERM)
+	ctx, stop := NotifyContext(ctx, syscall.SIGHUP, syscall.SIGINT, syscall.SIGTERM)
 	defer stop()
 
 	server, err := fs.Mount(ctx, data, point, options.Options)

@@ -19,12 +19,15 @@ const (
 )
 
 var (
-	kernelFlags = []string{"suid", "nosuid", "dev", "nodev", "exec", "noexec", "sync", "async"}
+	kernelFlags = []string{"suid", "nosuid", "dev", "nodev", "exec", "noexec", "symfollow", "nosymfollow", "sync", "async", "dirsync"}
 	// ignored are for mount(8) and systemd, or ask for what is always so. Access times are never updated.
 	ignored = []string{
 		"", "defaults", "auto", "noauto", "nofail", "_netdev", "user", "nouser", "users", "owner", "group", "comment",
-		"default_permissions", "acl", "user_xattr", "atime", "noatime", "relatime", "norelatime", "diratime", "nodiratime", "lazytime", "nolazytime",
+		"default_permissions", "acl", "user_xattr", "iversion", "noiversion", "nomand", "silent", "loud", "nonempty",
+		"atime", "noatime", "relatime", "norelatime", "strictatime", "nostrictatime", "diratime", "nodiratime", "lazytime", "nolazytime",
 	}
+	// echoed are what mount(8) copies from the mount table into a remount.
+	echoed = []string{"user_id", "group_id", "max_read", "seclabel", "helper", "uhelper"}
 	// policyParts continue the policy= before them, whose commas mount(8) cannot tell from its own.
 	policyParts = []string{"level", "speed", "time", "size", "extent"}
 )
@@ -33,20 +36,50 @@ var (
 type Options struct {
 	fs.Options
 	LogFile string
+	// Create says when a missing or empty DATA becomes a new store.
+	Create Creation
+	// Remount asks to change the flags of a mount. Fixed names the options given that a remount cannot change.
+	Remount bool
+	Fixed   []string
+	// access is "ro", "rw", or empty if neither was given.
+	access string
+}
+
+// Creation is a choice between the options create and nocreate.
+type Creation int
+
+// By default a store is created unless its disk is known to be absent.
+const (
+	CreateByDefault Creation = iota
+	CreateAlways
+	CreateNever
+)
+
+// RemountFlags returns the flags that a remount is to set.
+func (o *Options) RemountFlags() []string {
+	if o.access == "" {
+		return o.Flags
+	}
+	return append([]string{o.access}, o.Flags...)
 }
 
 // Parse reads lists of options. A later option overrides an earlier one.
 func Parse(lists ...string) (*Options, error) {
-	options := &Options{}
+	options, echo := &Options{}, ""
 	parts := strings.Split(strings.Join(lists, ","), ",")
 	for len(parts) > 0 {
 		name, value := cut(parts[0])
 		for parts = parts[1:]; len(parts) > 0 && continues(name, parts[0]); parts = parts[1:] {
 			value += "," + parts[0]
 		}
-		if err := options.set(name, strings.Trim(value, `"`)); err != nil {
+		if slices.Contains(echoed, name) {
+			echo = name
+		} else if err := options.set(name, strings.Trim(value, `"`)); err != nil {
 			return nil, err
 		}
+	}
+	if echo != "" && !options.Remount {
+		return nil, fmt.Errorf("unknown mount option %q", echo)
 	}
 	return options, nil
 }
@@ -64,6 +97,10 @@ func continues(option, next string) bool {
 }
 
 func (o *Options) set(name, value string) error {
+	if o.setGeneric(name, value) {
+		return nil
+	}
+	o.Fixed = append(o.Fixed, name)
 	switch name {
 	case "cache":
 		return o.SetCache(value)
@@ -82,23 +119,40 @@ func (o *Options) set(name, value string) error {
 		return nil
 	}
 	switch {
-	case slices.Contains(ignored, name) || strings.HasPrefix(name, "x-"):
 	case slices.Contains(policyParts, name):
 		return fmt.Errorf("%s= is part of a policy; write policy=%[1]s=%s", name, value)
 	case value != "":
 		return fmt.Errorf("unknown mount option %q", name+"="+value)
-	case name == "ro" || name == "rw":
-		o.Store.ReadOnly = name == "ro"
+	case name == "create":
+		o.Create = CreateAlways
+	case name == "nocreate":
+		o.Create = CreateNever
 	case name == "allow_other":
 		o.AllowOther = true
 	case name == "paused":
 		o.Store.Paused = true
-	case slices.Contains(kernelFlags, name):
-		o.Flags = append(o.Flags, name)
 	default:
 		return fmt.Errorf("unknown mount option %q", name)
 	}
 	return nil
+}
+
+// setGeneric takes the options that every filesystem has.
+func (o *Options) setGeneric(name, value string) bool {
+	switch {
+	case slices.Contains(ignored, name) || strings.HasPrefix(name, "x-"):
+	case value != "":
+		return false
+	case name == "remount":
+		o.Remount = true
+	case name == "ro" || name == "rw":
+		o.access, o.Store.ReadOnly = name, name == "ro"
+	case slices.Contains(kernelFlags, name):
+		o.Flags = append(o.Flags, name)
+	default:
+		return false
+	}
+	return true
 }
 
 // SetCache sets the cache's size.

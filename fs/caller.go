@@ -1,0 +1,52 @@
+package fs
+
+import (
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"bczfs/store"
+)
+
+// viewerOf must be called while the caller waits for its answer, which keeps its process id from being reused.
+func viewerOf(caller fuse.Caller) store.Viewer {
+	if caller.Uid == 0 || int(caller.Uid) == os.Geteuid() {
+		return store.Viewer{UID: caller.Uid}
+	}
+	viewer := store.Viewer{Restricted: true, UID: caller.Uid}
+	// A request has no supplementary groups. /proc has them, if it is that of our own process namespace.
+	if self, _ := os.Readlink("/proc/self"); self != strconv.Itoa(os.Getpid()) {
+		return viewer
+	}
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", caller.Pid))
+	if groups, ok := groupsIn(string(status), caller.Owner); ok {
+		return viewer.InGroups(groups)
+	}
+	return viewer
+}
+
+// groupsIn reads all of a process's groups from its status, provided that it acts on files as owner.
+func groupsIn(status string, owner fuse.Owner) (groups []uint32, ok bool) {
+	numbers := func(name string) (ids []uint32, ok bool) {
+		_, rest, found := strings.Cut(status, "\n"+name+":")
+		line, _, whole := strings.Cut(rest, "\n")
+		for field := range strings.FieldsSeq(line) {
+			id, err := strconv.ParseUint(field, 10, 32)
+			if err != nil {
+				return nil, false
+			}
+			ids = append(ids, uint32(id))
+		}
+		return ids, found && whole
+	}
+	// The last of the four is the one for files.
+	actsAs := func(name string, id uint32) bool {
+		ids, ok := numbers(name)
+		return ok && len(ids) == 4 && ids[3] == id
+	}
+	groups, ok = numbers("Groups")
+	return append(groups, owner.Gid), ok && actsAs("Uid", owner.Uid) && actsAs("Gid", owner.Gid)
+}

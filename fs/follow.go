@@ -1,0 +1,69 @@
+package fs
+
+import (
+	"errors"
+	"fmt"
+
+	"golang.org/x/sys/unix"
+)
+
+// The kernel does not tell a FUSE daemon of a remount. Remount does, and waits for it.
+// A bare mount(2) is found in the mount table, or by the first change that reaches a frozen store.
+
+// adopt brings the store in line with the mount's flags. The caller holds flagsMu.
+func (s *Server) adopt(flags uintptr) error {
+	s.adapter.flags.Store(flags)
+	if flags&unix.MS_RDONLY != 0 {
+		return s.adapter.store.Freeze()
+	}
+	s.adapter.store.Thaw()
+	return nil
+}
+
+// followRemounts watches the mount table until the returned function is called.
+func (s *Server) followRemounts() (stop func(), err error) {
+	table, err := unix.Open("/proc/self/mountinfo", unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, fmt.Errorf("open the mount table: %w; mount /proc", err)
+	}
+	var pipe [2]int
+	if err := unix.Pipe2(pipe[:], unix.O_CLOEXEC); err != nil {
+		return nil, errors.Join(err, unix.Close(table))
+	}
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		for {
+			s.warn("follow a remount", s.readFlags())
+			events := []unix.PollFd{{Fd: int32(table), Events: unix.POLLPRI}, {Fd: int32(pipe[0]), Events: unix.POLLIN}}
+			if _, err := unix.Poll(events, -1); events[1].Revents != 0 || err != nil && !errors.Is(err, unix.EINTR) {
+				return
+			}
+		}
+	}()
+	return func() {
+		_ = unix.Close(pipe[1]) // None of the three holds data.
+		<-done
+		_, _ = unix.Close(pipe[0]), unix.Close(table)
+	}, nil
+}
+
+func (s *Server) readFlags() error {
+	s.flagsMu.Lock()
+	defer s.flagsMu.Unlock()
+	mounts, err := s.ownMounts()
+	if len(mounts) == 0 {
+		return err
+	}
+	flags := flagsOf(mounts[0])
+	if flags == s.adapter.flags.Load() {
+		return nil
+	}
+	if s.readOnly && flags&unix.MS_RDONLY == 0 {
+		s.adapter.log.Warn("the store was opened read-only and stays so; to write, unmount it and mount it without ro")
+	}
+	if err := s.adopt(flags); err != nil {
+		return errors.Join(err, s.adapter.store.SyncAll())
+	}
+	return nil
+}

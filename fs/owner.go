@@ -1,0 +1,86 @@
+package fs
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
+)
+
+// asOwner runs work with the right to enter a mount. Without allow_other the kernel lets in
+// only the user who mounted it, so root becomes that user, on one thread.
+func asOwner(mount *mountinfo.Info, work func() error) error {
+	options := strings.Split(mount.VFSOptions, ",")
+	number := func(prefix string) (id int) {
+		for _, option := range options {
+			if digits, found := strings.CutPrefix(option, prefix); found {
+				id, _ = strconv.Atoi(digits)
+			}
+		}
+		return id
+	}
+	uid, gid := number("user_id="), number("group_id=")
+	if os.Geteuid() != 0 || uid == 0 && gid == os.Getegid() || slices.Contains(options, "allow_other") {
+		return work()
+	}
+	return onSpareThread(func() error {
+		// The wrappers of these calls would change every thread.
+		_, _, errno := unix.RawSyscall(unix.SYS_SETRESGID, uintptr(gid), uintptr(gid), uintptr(gid))
+		if errno == 0 {
+			_, _, errno = unix.RawSyscall(unix.SYS_SETRESUID, uintptr(uid), uintptr(uid), uintptr(uid))
+		}
+		if errno != 0 {
+			return fmt.Errorf("act as user %d, who mounted it: %w", uid, errno)
+		}
+		return work()
+	})
+}
+
+// onSpareThread runs work on a thread that ends with it.
+func onSpareThread(work func() error) error {
+	result := make(chan error)
+	go func() {
+		runtime.LockOSThread()
+		if unix.Gettid() != unix.Getpid() {
+			result <- work()
+			return
+		}
+		// The main thread never ends. While it is held here, the next goroutine gets another.
+		defer runtime.UnlockOSThread()
+		result <- onSpareThread(work)
+	}()
+	return <-result
+}
+
+// withDaemon runs work with a client for the root of a mount.
+func withDaemon(mount *mountinfo.Info, work func(*Client) error) error {
+	root, err := openRoot(mount)
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	return asOwner(mount, func() error {
+		fd, err := unix.Open(procPath(root), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+		if err != nil {
+			return explainDead(fmt.Errorf("%q: %w", root.Name(), err))
+		}
+		client := &Client{Mount: describe(mount), file: os.NewFile(uintptr(fd), root.Name())}
+		return errors.Join(work(client), client.Close())
+	})
+}
+
+// isAlive is false only for a mount that is known to have lost its daemon. The kernel never answers statfs from its cache.
+func isAlive(mount *mountinfo.Info) bool {
+	root, err := openRoot(mount)
+	if err != nil {
+		return true
+	}
+	defer root.Close()
+	return !isDead(asOwner(mount, func() error { return unix.Fstatfs(int(root.Fd()), new(unix.Statfs_t)) }))
+}

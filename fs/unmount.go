@@ -1,0 +1,113 @@
+package fs
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"bczfs/fs/internal/kernel"
+)
+
+// copyTime is how long Unmount waits for a short-lived mount namespace to drop its copy.
+const copyTime = 2 * time.Second
+
+// ErrMountedElsewhere reports an unmount that succeeded, but leaves the daemon serving another mount namespace.
+var ErrMountedElsewhere = errors.New("another mount namespace still has a copy of the mount")
+
+// Unmount unmounts a mount point, and returns once all is durable and the daemon has gone.
+// If the data cannot be made durable, the mount stays. A bind mount keeps the daemon serving,
+// and so does a copy in another namespace, for which the error is ErrMountedElsewhere.
+func Unmount(ctx context.Context, path string) error {
+	mount, err := namedMount(path)
+	if err != nil {
+		return err
+	}
+	if !isAlive(mount) {
+		return detach(mount, true)
+	}
+	var end ending
+	defer end.close()
+	err = withDaemon(mount, func(client *Client) error { return end.prepare(ctx, client) })
+	// The mode of its root directory may shut out even its owner, and the daemon syncs as it ends.
+	if err != nil && !errors.Is(err, unix.EACCES) {
+		return fmt.Errorf("%w; it stays mounted: put that right and try again, or give up unsaved changes with %s -u", err, kernel.Helper)
+	}
+	if err := detach(mount, false); errors.Is(err, unix.EBUSY) {
+		return fmt.Errorf("%q is busy; close the files and leave the directories on it (fuser -vm lists them), then try again", path)
+	} else if err != nil {
+		return fmt.Errorf("unmount %q: %w", path, err)
+	}
+	if end.filesystem != nil {
+		// It cannot have gone while a bind mount is left, and its device number is free for others once it has.
+		gone, err := await(ctx, end.filesystem, 0)
+		if binds, _ := mountsOfDevice(deviceOf(mount)); !gone && len(binds) > 0 {
+			return err
+		}
+		if gone, err = await(ctx, end.filesystem, copyTime); err != nil {
+			return err
+		} else if !gone {
+			return fmt.Errorf("%q is unmounted here and all is saved, but %w; the daemon holds DATA until that ends (lsns -t mnt lists them)", path, ErrMountedElsewhere)
+		}
+	}
+	for gone := end.daemon == nil; !gone; {
+		if gone, err = await(ctx, end.daemon, pollTime); err != nil || end.filesystem == nil && !gone {
+			return err
+		}
+	}
+	return nil
+}
+
+// ending holds descriptors that become readable when something has gone. Either is nil where that cannot be watched.
+type ending struct{ filesystem, daemon *os.File }
+
+// prepare makes all durable, and starts watching.
+func (e *ending) prepare(ctx context.Context, client *Client) error {
+	if err := unix.Syncfs(int(client.file.Fd())); err != nil {
+		return fmt.Errorf("write back mapped files: %w", err)
+	}
+	answer, err := client.call(ctx, request{Operation: syncOperation})
+	if err != nil {
+		return err
+	}
+	e.filesystem = watchFilesystem(client.file)
+	if answer.PIDNamespace != pidNamespace() || answer.PID == os.Getpid() {
+		return nil
+	}
+	pidfd, err := unix.PidfdOpen(answer.PID, 0)
+	if err != nil {
+		return fmt.Errorf("watch the daemon: %w", err)
+	}
+	e.daemon = os.NewFile(uintptr(pidfd), "daemon")
+	return nil
+}
+
+func (e *ending) close() { _, _ = e.filesystem.Close(), e.daemon.Close() }
+
+// watchFilesystem uses inotify, which does not keep a mount busy, and always reports the end of the last one in any namespace.
+func watchFilesystem(root *os.File) *os.File {
+	fd, err := unix.InotifyInit1(unix.IN_CLOEXEC)
+	if err != nil {
+		return nil
+	}
+	if _, err := unix.InotifyAddWatch(fd, procPath(root), unix.IN_UNMOUNT); err != nil {
+		_ = unix.Close(fd)
+		return nil
+	}
+	return os.NewFile(uintptr(fd), "inotify")
+}
+
+// await reports whether a descriptor becomes readable within a time.
+func await(ctx context.Context, file *os.File, limit time.Duration) (bool, error) {
+	for deadline := time.Now().Add(limit); ctx.Err() == nil; {
+		wait := max(min(time.Until(deadline), pollTime), 0)
+		n, err := unix.Poll([]unix.PollFd{{Fd: int32(file.Fd()), Events: unix.POLLIN}}, int(wait.Milliseconds()))
+		if !errors.Is(err, unix.EINTR) && (err != nil || n > 0 || wait < pollTime) {
+			return n > 0, err
+		}
+	}
+	return false, ctx.Err()
+}

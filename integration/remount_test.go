@@ -1,0 +1,68 @@
+package integration
+
+import (
+	"fmt"
+	"os"
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+// mountHelpers are for scripts. state sums up DATA, and has checks for one of mnt's options.
+const mountHelpers = `
+state() { find data -type f -printf '%p %T@ %C@ ' -exec md5sum {} \; | sort; }
+has() { findmnt -no OPTIONS "$PWD/mnt" | tr , '\n' | grep -x "$1" >/dev/null; }
+lacks() { ! has "$1"; }
+`
+
+func TestRemountReadOnlyIsDurableAndStill(t *testing.T) {
+	for name, remount := range map[string]string{
+		"mount(8)":           `mount -o "remount,$1" mnt`,
+		"mount(8) with DATA": `mount -t fuse.bczfs -o "remount,$1" "$PWD/data" mnt`,
+		"bczfs":              `bczfs mount -o "remount,$1" mnt`,
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newSite(t)
+			s.mount("-o", "allow_other")
+			s.sh(mountHelpers + `remount() { ` + remount + `; }
+				exec 7>mnt/open; fails 'is busy' remount ro; exec 7>&-
+				remount ro; has ro; fails 'Read-only' touch mnt/new; fails 'read-only' bczfs optimize mnt
+				remount rw; has rw; cp -r "$SRC/fmt" mnt
+				remount ro; state >before`)
+			s.daemon.Kill()
+			s.sh(mountHelpers + `equal "$(state)" "$(cat before)"`)
+			s.mount()
+			s.sh(`diff -r "$SRC/fmt" mnt/fmt`)
+		})
+	}
+}
+
+func TestBareRemountIsFollowed(t *testing.T) {
+	s := mounted(t)
+	remount := func(flags uintptr) { s.must(unix.Mount("", s.path("mnt"), "", unix.MS_REMOUNT|flags, "")) }
+	for round := range 3 {
+		s.must(os.WriteFile(s.path(fmt.Sprint("mnt/", round)), text(1, 1000), 0o644))
+		remount(unix.MS_RDONLY)
+		s.eventually("the store is frozen", func() bool { return s.sh(`bczfs optimize mnt 2>&1 | grep -c read-only || true`) == "1" })
+		remount(0)
+	}
+	// The daemon's own mount table has no event for this one.
+	s.sh(`bczfs mount -o remount,ro mnt; unshare -m sh -c 'mount -i -o remount,rw mnt; echo written >mnt/last'; mount -o remount,rw mnt`)
+	s.sh(`mkdir view; mount --bind mnt view; mount -o remount,bind,ro view; bczfs optimize mnt; umount view`)
+}
+
+func TestMountFlags(t *testing.T) {
+	s := mounted(t, "-o", "strictatime,dirsync,nosymfollow,noexec,iversion,silent,nomand")
+	s.sh(mountHelpers + `has dirsync; has nosymfollow; has noexec
+		echo text >mnt/file; ln -s file mnt/link; fails 'Too many levels' cat mnt/link
+		bczfs mount -o remount,symfollow,sync data mnt; cat mnt/link; has sync; has noexec; has nosuid
+		mount -o remount,exec,async mnt; lacks noexec; lacks sync; has nosuid; has dirsync
+		fails 'cannot change cache' bczfs mount -o remount,cache=1GiB mnt
+		fails 'only root may remount' as_nobody bczfs mount -o remount,ro mnt
+		fails 'not a bczfs mount point' bczfs mount -o remount,ro data`)
+	s.unmount()
+	s.mount("-o", "ro")
+	s.sh(mountHelpers + `fails 'opened read-only.*mount it without ro' mount -o remount,rw mnt; has ro
+		fails 'cannot add dirsync' bczfs mount -o remount,dirsync mnt
+		bczfs mount -o remount,noexec mnt; has ro; has noexec`)
+}
