@@ -1,16 +1,17 @@
 package store
 
 import (
-	"slices"
+	"context"
 
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/index"
 	"bczfs/store/internal/record"
+	"bczfs/store/internal/segments"
 )
 
 // diskStats accounts for DATA, given the sum of all files' shares.
-func (s *Store) diskStats(shares int64) (*DiskStats, error) {
+func (s *Store) diskStats(ctx context.Context, shares int64) (*DiskStats, error) {
 	var stats DiskStats
 	names, err := s.dir.List(".")
 	if err != nil {
@@ -31,20 +32,15 @@ func (s *Store) diskStats(shares int64) (*DiskStats, error) {
 		return nil, err
 	}
 	var written, live int64
-	for some := range slices.Chunk(list, dirsPerStep) {
-		err := s.catalog.View(func(tx *catalog.Tx) error {
-			for _, segment := range some {
-				stats.TotalBytes += segment.Allocated
-				written += min(segment.Allocated, segment.Size)
-				live += tx.LiveBytes(segment.ID)
-			}
-			return nil
-		})
-		if err != nil {
-			return nil, err
-		}
+	err = catalog.ViewEach(ctx, s.catalog, list, func(tx *catalog.Tx, segment segments.Usage) {
+		stats.TotalBytes += segment.Allocated
+		written += min(segment.Allocated, segment.Size)
+		live += tx.LiveBytes(segment.ID)
+	})
+	if err != nil {
+		return nil, err
 	}
-	unused, err := s.unusedExtentBytes()
+	unused, err := s.unusedExtentBytes(ctx)
 	stats.SharedBytes = max(shares-(live-unused), 0)
 	stats.ReclaimableBytes = max(written-(shares-stats.SharedBytes), 0)
 	stats.OtherBytes = stats.TotalBytes - (shares - stats.SharedBytes) - stats.ReclaimableBytes - stats.IndexBytes
@@ -52,7 +48,7 @@ func (s *Store) diskStats(shares int64) (*DiskStats, error) {
 }
 
 // unusedExtentBytes sums the parts of live extents that no named file needs.
-func (s *Store) unusedExtentBytes() (unused int64, err error) {
+func (s *Store) unusedExtentBytes(ctx context.Context) (unused int64, err error) {
 	err = s.catalog.View(func(tx *catalog.Tx) error {
 		for _, orphans := range tx.Folder(0, 0) {
 			unused += orphans.Stored
@@ -62,17 +58,21 @@ func (s *Store) unusedExtentBytes() (unused int64, err error) {
 	if err != nil {
 		return 0, err
 	}
-	err = s.catalog.EachListed(record.ThinnedTable, 64, func(ids []uint64) error {
-		return s.catalog.View(func(tx *catalog.Tx) error {
-			for _, id := range ids {
-				if measured, _ := tx.Listing(record.ThinnedTable, id); len(measured) > 0 {
-					unused += int64(measured[0])
-				} else {
-					unused += tx.DeadBytes(record.ExtentID(id))
-				}
+	err = s.catalog.EachListed(record.ThinnedTable, 1024, func(ids []uint64) error {
+		var unmeasured []record.ExtentID
+		err := catalog.ViewEach(ctx, s.catalog, ids, func(tx *catalog.Tx, id uint64) {
+			if measured, _ := tx.Listing(record.ThinnedTable, id); len(measured) > 0 {
+				unused += int64(measured[0])
+			} else {
+				unmeasured = append(unmeasured, record.ExtentID(id))
 			}
-			return nil
 		})
+		for i := 0; i < len(unmeasured) && err == nil; i++ {
+			var dead int64
+			dead, err = s.catalog.DeadBytes(ctx, unmeasured[i])
+			unused += dead
+		}
+		return err
 	})
 	return unused, err
 }

@@ -22,20 +22,17 @@ type PolicyInForce struct {
 
 // Policy returns the policy in force for an inode. A file with several names follows the directory of the oldest.
 func (s *Store) Policy(ino uint64, viewer Viewer) (inForce PolicyInForce, err error) {
+	var source uint64
 	err = s.view(ino, func(tx *catalog.Tx, node *catalog.Node) error {
-		inForce = s.policyInForce(tx, node, viewer)
+		var policy record.PolicyID
+		policy, source = tx.PolicyOf(node)
+		inForce = PolicyInForce{Policy: s.catalog.Policy(policy).String(), Own: source == ino}
 		return nil
 	})
-	return inForce, err
-}
-
-func (s *Store) policyInForce(tx *catalog.Tx, node *catalog.Node, viewer Viewer) PolicyInForce {
-	policy, source := tx.PolicyOf(node)
-	inForce := PolicyInForce{Policy: s.catalog.Policy(policy).String(), Own: source == node.Ino}
 	if source != 0 && !viewer.Restricted {
-		inForce.Source = tx.Path(source)
+		inForce.Source = s.catalog.Path(source)
 	}
-	return inForce
+	return inForce, err
 }
 
 // Assignment is a policy set on a file or directory.
@@ -60,14 +57,15 @@ func (s *Store) Policies(ctx context.Context, ino uint64, viewer Viewer) (list [
 	if err != nil || !isDir {
 		return list, err
 	}
-	err = s.walkDirs(ctx, ino, viewer, func(tx *catalog.Tx, dir *walkedDir) {
+	err = s.walkDirs(ctx, ino, viewer, func(dir *walkedDir) {
 		if dir.own {
-			add(dir.path(tx), dir.policy)
+			add(dir.path(), dir.policy)
 		}
 		if slices.ContainsFunc(dir.folder, func(tally record.Tally) bool { return tally.Policy != 0 }) {
-			dir.eachFile(tx, func(name string, file *catalog.Node) {
+			at := dir.path()
+			dir.eachFile(func(tx *catalog.Tx, name string, file *catalog.Node) {
 				if file.Policy != 0 && viewer.may(tx, file, readPermission) {
-					add(path.Join(dir.path(tx), name), file.Policy)
+					add(path.Join(at, name), file.Policy)
 				}
 			})
 		}

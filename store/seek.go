@@ -1,6 +1,11 @@
 package store
 
-import "bczfs/store/internal/catalog"
+import (
+	"context"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
+)
 
 // SeekData returns the first offset from offset on that is not in a hole.
 func (s *Store) SeekData(ino uint64, offset int64) (found int64, err error) {
@@ -16,18 +21,21 @@ func (s *Store) SeekData(ino uint64, offset int64) (found int64, err error) {
 
 // SeekHole returns the first offset from offset on that is in a hole or at the end.
 func (s *Store) SeekHole(ino uint64, offset int64) (found int64, err error) {
-	err = s.seek(ino, offset, func(tx *catalog.Tx, file *catalog.Node) error {
-		if found = file.Size; file.Usage.DataBytes() == file.Size {
-			return nil
-		}
-		found = offset
-		for slice := range tx.Slices(ino, offset, file.Size) {
-			if slice.Start > found {
-				break
-			}
-			found = slice.End()
-		}
+	var sparse bool
+	err = s.seek(ino, offset, func(_ *catalog.Tx, file *catalog.Node) error {
+		found, sparse = file.Size, file.Usage.DataBytes() < file.Size
 		return nil
+	})
+	if err != nil || !sparse {
+		return found, err
+	}
+	found = offset
+	err = s.catalog.EachSlice(context.Background(), ino, offset, func(_ *catalog.Tx, slice record.Slice) bool {
+		if slice.Start > found {
+			return false
+		}
+		found = slice.End()
+		return true
 	})
 	return found, err
 }

@@ -33,18 +33,20 @@ type StatsQuery struct {
 func (s *Store) Stats(ctx context.Context, ino uint64, query StatsQuery) (Stats, error) {
 	// Data that cannot be flushed is left out, and its writer is told.
 	_ = s.buffers.FlushAll()
-	r := &reporter{store: s, query: query, byPolicy: map[record.PolicyID]*Totals{}, byDir: map[*walkedDir]*PathStats{}}
+	r := &reporter{store: s, query: query, byPolicy: map[record.PolicyID]*Totals{}}
 	if !query.Viewer.Restricted {
 		r.timings = s.reader.Timings()
 	}
-	var isDir bool
-	err := s.view(ino, func(tx *catalog.Tx, node *catalog.Node) error {
-		if isDir = node.IsDir(); node.IsFile() {
-			r.describeFile(tx, node)
-		}
+	var node *catalog.Node
+	var policy record.PolicyID
+	err := s.view(ino, func(tx *catalog.Tx, found *catalog.Node) error {
+		node = found
+		policy, _ = tx.PolicyOf(node)
 		return nil
 	})
-	if err == nil && isDir {
+	if err == nil && node.IsFile() {
+		err = r.describeFile(ctx, node, policy)
+	} else if err == nil && node.IsDir() {
 		err = s.walkDirs(ctx, ino, query.Viewer, r.addDir)
 	}
 	stats := r.finish()
@@ -53,7 +55,7 @@ func (s *Store) Stats(ctx context.Context, ino uint64, query StatsQuery) (Stats,
 	}
 	s.describeActivity(&stats)
 	if ino == Root {
-		stats.Disk, err = s.diskStats(stats.StoredBytes)
+		stats.Disk, err = s.diskStats(ctx, stats.StoredBytes)
 	}
 	return stats, err
 }
@@ -64,7 +66,8 @@ type reporter struct {
 	timings  map[record.PolicyID]extents.Timing
 	stats    Stats
 	byPolicy map[record.PolicyID]*Totals
-	byDir    map[*walkedDir]*PathStats
+	// trail holds where in stats.Directories each listed directory above the walk's present one is.
+	trail []int
 }
 
 func (t *Totals) add(other Totals) {
@@ -116,9 +119,10 @@ func (r *reporter) name(policy record.PolicyID) string {
 	return r.store.catalog.Policy(policy).String()
 }
 
-func (r *reporter) addDir(tx *catalog.Tx, dir *walkedDir) {
+func (r *reporter) addDir(dir *walkedDir) {
 	if dir.depth <= r.query.Depth && r.query.Depth > 0 {
-		r.byDir[dir] = &PathStats{Path: dir.path(tx), Policy: r.name(dir.policy)}
+		r.trail = append(r.trail[:dir.depth], len(r.stats.Directories))
+		r.stats.Directories = append(r.stats.Directories, PathStats{Path: dir.path(), Policy: r.name(dir.policy)})
 	}
 	if dir.own {
 		r.count(dir.policy, Totals{})
@@ -129,13 +133,12 @@ func (r *reporter) addDir(tx *catalog.Tx, dir *walkedDir) {
 		r.count(r.shown(tally.Policy, dir), totals)
 		inDir.add(totals)
 	}
-	for above := dir; above != nil && r.query.Depth > 0; above = above.parent {
-		if listed := r.byDir[above]; listed != nil {
-			listed.add(inDir)
-		}
+	for _, listed := range r.trail {
+		r.stats.Directories[listed].add(inDir)
 	}
 	if inDir.Files > 0 && r.ranks(inDir.StoredBytes) {
-		dir.eachFile(tx, func(name string, file *catalog.Node) { r.rankFile(tx, dir, name, file) })
+		at := dir.path()
+		dir.eachFile(func(_ *catalog.Tx, name string, file *catalog.Node) { r.rankFile(dir, at, name, file) })
 	}
 }
 
@@ -145,12 +148,12 @@ func (r *reporter) ranks(stored int64) bool {
 	return len(largest) < r.query.Top || len(largest) > 0 && stored > largest[len(largest)-1].StoredBytes
 }
 
-func (r *reporter) rankFile(tx *catalog.Tx, dir *walkedDir, name string, file *catalog.Node) {
+func (r *reporter) rankFile(dir *walkedDir, dirPath, name string, file *catalog.Node) {
 	if !r.ranks(file.Usage.Stored) {
 		return
 	}
 	entry := PathStats{
-		Path:   path.Join(dir.path(tx), name),
+		Path:   path.Join(dirPath, name),
 		Policy: r.name(r.shown(file.Policy, dir)),
 		Totals: r.totalsOf(record.TallyOf(&file.Inode), cmp.Or(file.Policy, dir.policy)),
 	}
@@ -159,15 +162,19 @@ func (r *reporter) rankFile(tx *catalog.Tx, dir *walkedDir, name string, file *c
 	r.stats.Largest = largest[:min(len(largest), r.query.Top)]
 }
 
-func (r *reporter) describeFile(tx *catalog.Tx, file *catalog.Node) {
-	policy, _ := tx.PolicyOf(file)
+func (r *reporter) describeFile(ctx context.Context, file *catalog.Node, policy record.PolicyID) error {
+	inForce, err := r.store.Policy(file.Ino, r.query.Viewer)
+	if err != nil {
+		return err
+	}
 	r.count(policy, r.totalsOf(record.TallyOf(&file.Inode), policy))
-	detail := &FileStats{PolicyInForce: r.store.policyInForce(tx, file, r.query.Viewer), Slices: []SliceStats{}}
+	detail := &FileStats{PolicyInForce: inForce, Slices: []SliceStats{}}
+	r.stats.File = detail
 	counted := map[record.ExtentID]bool{}
-	for slice := range tx.Slices(file.Ino, 0, file.Size) {
+	return r.store.catalog.EachSlice(ctx, file.Ino, 0, func(tx *catalog.Tx, slice record.Slice) bool {
 		extent := tx.Extent(slice.Extent)
 		if extent == nil {
-			continue
+			return true
 		}
 		if !counted[slice.Extent] {
 			detail.ReadNs += extent.PredictedNs
@@ -181,8 +188,8 @@ func (r *reporter) describeFile(tx *catalog.Tx, file *catalog.Node) {
 				BoundNs: extent.BoundNs, PredictedNs: extent.PredictedNs,
 			})
 		}
-	}
-	r.stats.File = detail
+		return true
+	})
 }
 
 func sliceState(slice record.Slice, extent *record.Extent, policy record.PolicyID) string {
@@ -214,9 +221,6 @@ func (r *reporter) finish() Stats {
 	slices.SortFunc(stats.Policies, func(a, b PolicyStats) int {
 		return cmp.Or(cmp.Compare(b.LogicalBytes, a.LogicalBytes), strings.Compare(a.Policy, b.Policy))
 	})
-	for _, dir := range r.byDir {
-		stats.Directories = append(stats.Directories, *dir)
-	}
 	slices.SortFunc(stats.Directories, func(a, b PathStats) int { return comparePaths(a.Path, b.Path) })
 	return stats
 }

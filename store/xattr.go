@@ -9,7 +9,6 @@ import (
 	"bczfs/policies"
 	"bczfs/store/internal/acl"
 	"bczfs/store/internal/catalog"
-	"bczfs/store/internal/record"
 )
 
 // XattrMode says whether SetXattr needs the attribute to exist.
@@ -63,11 +62,13 @@ func (s *Store) SetXattr(ino uint64, name string, value []byte, mode XattrMode) 
 	case len(value) > maxXattrBytes:
 		return &Refusal{Errno: syscall.E2BIG}
 	}
-	var policy record.PolicyID
+	var policy policies.Policy
 	var err error
 	if name == policies.Xattr {
 		// Not admitted against free space: a tighter policy is a way out of a full disk.
-		policy, err = s.internPolicy(string(value))
+		if policy, err = policies.Parse(string(value)); err != nil {
+			err = &Refusal{Errno: syscall.EINVAL, Reason: err}
+		}
 	} else {
 		err = s.admit(nodeBytes + 3*int64(len(value)))
 	}
@@ -108,29 +109,18 @@ func (s *Store) RemoveXattr(ino uint64, name string) error {
 		}
 		node.Ctime = time.Now()
 		if name == policies.Xattr {
-			return setPolicy(tx, node, 0)
+			node.Policy = 0
+			return nil
 		}
 		tx.RemoveXattr(node, name)
 		return nil
 	})
 }
 
-func (s *Store) internPolicy(spec string) (record.PolicyID, error) {
-	policy, err := policies.Parse(spec)
-	if err != nil {
-		return 0, &Refusal{Errno: syscall.EINVAL, Reason: err}
-	}
-	if s.options.ReadOnly {
-		return 0, errReadOnly
-	}
-	return s.catalog.Intern(policy)
-}
-
-func setPolicy(tx *catalog.Tx, node *catalog.Node, policy record.PolicyID) error {
+func setPolicy(tx *catalog.Tx, node *catalog.Node, policy policies.Policy) error {
 	if !node.IsDir() && !node.IsFile() {
 		return errNotPermitted
 	}
-	node.Policy = policy
-	tx.Reconsider(node)
+	tx.SetPolicy(node, policy)
 	return nil
 }

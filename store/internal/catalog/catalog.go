@@ -4,11 +4,11 @@
 package catalog
 
 import (
+	"context"
 	"fmt"
 	"iter"
 	"math/rand/v2"
 	"slices"
-	"sync"
 	"syscall"
 	"time"
 
@@ -25,11 +25,14 @@ type Catalog struct {
 	afterUpdate     func()
 	recent          recentNodes
 	changedSegments segmentSet
+	known           knownDirs
+	policies        policyTable
 
-	internMu sync.Mutex // serialises Intern, and is taken before the index's locks
-	policyMu sync.RWMutex
-	policies map[record.PolicyID]policies.Policy
-	ids      map[policies.Policy]record.PolicyID
+	// QueuedFiles has the queued files that changed, ThinnedExtents the extents that
+	// lost slices, and UnderfullPacks the packs that entered or left their table.
+	QueuedFiles, ThinnedExtents, UnderfullPacks News
+	// Observe, if set, is told how many records each transaction read and changed.
+	Observe func(records int)
 }
 
 // Format writes the records of an empty store, whose root belongs to uid and gid.
@@ -65,10 +68,26 @@ type Tx struct {
 	nodes    map[uint64]*Node
 	extents  map[record.ExtentID]*editedExtent
 	counters *record.Counters
+	// records counts those read and changed so far.
+	records  int
+	accepted []func()
+}
+
+// onAccept defers a change to what is kept in memory until the transaction is sure to be accepted.
+func (tx *Tx) onAccept(change func()) { tx.accepted = append(tx.accepted, change) }
+
+func (tx *Tx) report() {
+	if observe := tx.catalog.Observe; observe != nil {
+		observe(tx.records)
+	}
 }
 
 func (c *Catalog) View(read func(*Tx) error) error {
-	return c.db.View(func(tx *index.Tx) error { return read(&Tx{Tx: tx, catalog: c}) })
+	return c.db.View(func(raw *index.Tx) error {
+		tx := &Tx{Tx: raw, catalog: c}
+		defer tx.report()
+		return read(tx)
+	})
 }
 
 // Update runs a transaction of background work, which afterUpdate may then slow down.
@@ -84,6 +103,7 @@ func (c *Catalog) Update(edit func(*Tx) error) error {
 func (c *Catalog) Apply(edit func(*Tx) error) error {
 	return c.db.Update(func(raw *index.Tx) error {
 		tx := &Tx{Tx: raw, catalog: c}
+		defer tx.report()
 		if err := edit(tx); err != nil {
 			return err
 		}
@@ -94,6 +114,9 @@ func (c *Catalog) Apply(edit func(*Tx) error) error {
 		}
 		if tx.Err() == nil {
 			c.recent.update(tx.nodes)
+			for _, change := range tx.accepted {
+				change()
+			}
 		}
 		return nil
 	})
@@ -175,20 +198,24 @@ func (tx *Tx) Listing(table record.Table, id uint64) (numbers []uint64, listed b
 	return numbers, tx.check(err, "a listing") && value != nil
 }
 
-// Unlist takes an id out of a table.
-func (tx *Tx) Unlist(table record.Table, id uint64) {
-	if key := record.In(table).Number(id).String(); tx.Get(key) != nil {
+// Unlist takes an id out of a table, and reports whether it was there.
+func (tx *Tx) Unlist(table record.Table, id uint64) (was bool) {
+	key := record.In(table).Number(id).String()
+	if was = tx.Get(key) != nil; was {
 		tx.Delete(key)
 	}
+	return was
 }
 
 // EachListed calls visit with each run of up to batch ids in a table, outside any transaction.
 func (c *Catalog) EachListed(table record.Table, batch int, visit func(ids []uint64) error) error {
 	for next := uint64(0); ; {
 		var ids []uint64
-		err := c.View(func(tx *Tx) error {
-			ids = tx.Listed(table, next, batch)
-			return nil
+		err := c.eachUnder(context.Background(), record.In(table), record.Key{}.Number(next), func(_ *Tx, key string, _ []byte) bool {
+			if id, rest, ok := record.CutNumber(key); ok && rest == "" {
+				ids = append(ids, id)
+			}
+			return len(ids) < batch
 		})
 		if err != nil || len(ids) == 0 {
 			return err

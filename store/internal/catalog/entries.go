@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"context"
 	"fmt"
 	"iter"
 	"slices"
@@ -61,35 +62,29 @@ func (tx *Tx) Unlink(dir *Node, name string, node *Node) {
 	}
 }
 
-// Path returns a path to an inode from the root. It reads whole directories, so it is for reports.
-func (tx *Tx) Path(ino uint64) string {
-	var names []string
-	tx.ancestry(tx.Node(ino), func(node *Node) bool {
+// Path returns a path to an inode from the root, or as much as it can find.
+// It reads whole directories, so it is for reports. It must not be called in a transaction.
+func (c *Catalog) Path(ino uint64) string {
+	ctx := context.Background()
+	var inos, homes []uint64
+	_ = c.EachAbove(ctx, ino, func(node *Node) bool {
 		if node.Ino != record.RootIno {
-			names = append(names, tx.nameOf(node))
+			inos, homes = append(inos, node.Ino), append(homes, node.Home())
 		}
 		return true
 	})
+	names := make([]string, len(inos))
+	for i, ino := range inos {
+		names[i] = fmt.Sprintf("(deleted inode %d)", ino)
+		_ = c.EachEntry(ctx, homes[i], func(_ *Tx, entry record.Entry) bool {
+			if entry.Ino == ino {
+				names[i] = entry.Name
+			}
+			return entry.Ino != ino
+		})
+	}
 	slices.Reverse(names)
 	return "/" + strings.Join(names, "/")
-}
-
-// Path is Tx.Path for a log line: it gives what it can.
-func (c *Catalog) Path(ino uint64) (path string) {
-	_ = c.View(func(tx *Tx) error {
-		path = tx.Path(ino)
-		return nil
-	})
-	return path
-}
-
-func (tx *Tx) nameOf(node *Node) string {
-	for entry := range tx.Entries(node.Home(), 0) {
-		if entry.Ino == node.Ino {
-			return entry.Name
-		}
-	}
-	return fmt.Sprintf("(deleted inode %d)", node.Ino)
 }
 
 // Xattr returns an extended attribute, or nil.

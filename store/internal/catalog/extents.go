@@ -1,11 +1,10 @@
 package catalog
 
 import (
-	"cmp"
+	"context"
 	"fmt"
+	"maps"
 	"slices"
-
-	"github.com/zeebo/xxh3"
 
 	"bczfs/store/internal/index"
 	"bczfs/store/internal/record"
@@ -43,18 +42,28 @@ type Span struct {
 // Spans returns a file's slices cut to [from, to), with their extents.
 func (tx *Tx) Spans(ino uint64, from, to int64) (spans []Span) {
 	for slice := range tx.Slices(ino, from, to) {
-		extent := tx.Extent(slice.Extent)
-		if extent == nil {
-			tx.missing("extent", uint64(slice.Extent))
+		span, ok := tx.SpanOf(slice)
+		if !ok {
 			return nil
 		}
-		if slice.Offset+slice.Length > extent.Length {
-			tx.Fail(fmt.Errorf("%w: a slice runs past the end of extent %d", index.ErrDamaged, slice.Extent))
-			return nil
-		}
-		spans = append(spans, Span{slice.Clip(from, to), *extent})
+		span.Slice = slice.Clip(from, to)
+		spans = append(spans, span)
 	}
 	return spans
+}
+
+// SpanOf finds a slice's extent, and fails the transaction if that does not hold it.
+func (tx *Tx) SpanOf(slice record.Slice) (Span, bool) {
+	extent := tx.Extent(slice.Extent)
+	if extent == nil {
+		tx.missing("extent", uint64(slice.Extent))
+		return Span{}, false
+	}
+	if slice.Offset+slice.Length > extent.Length {
+		tx.Fail(fmt.Errorf("%w: a slice runs past the end of extent %d", index.ErrDamaged, slice.Extent))
+		return Span{}, false
+	}
+	return Span{slice, *extent}, true
 }
 
 func (tx *Tx) editExtent(id record.ExtentID) *editedExtent {
@@ -93,7 +102,7 @@ func (tx *Tx) MoveExtent(id record.ExtentID, to record.Location) {
 	}
 }
 
-// MarkThinned has the collector measure how much of an extent is still in use.
+// MarkThinned has the optimiser measure how much of an extent is still in use.
 func (tx *Tx) MarkThinned(id record.ExtentID) {
 	if extent := tx.editExtent(id); extent != nil {
 		extent.thinned = true
@@ -111,13 +120,15 @@ func (tx *Tx) saveExtents() {
 			tx.Put(key, extent.Encode())
 			if extent.thinned {
 				tx.List(record.ThinnedTable, uint64(id))
+				tx.catalog.ThinnedExtents.Add(uint64(id))
 			}
 		} else {
 			nowIn = 0
 			tx.Delete(key)
-			tx.forgetFingerprints(id)
-			tx.Unlist(record.ThinnedTable, uint64(id))
-			tx.Unlist(record.UnderfullTable, uint64(id))
+			tx.Withdraw(id)
+			if tx.Unlist(record.ThinnedTable, uint64(id)) {
+				tx.catalog.ThinnedExtents.Add(uint64(id))
+			}
 		}
 		if extent.savedIn != nowIn && extent.savedIn != 0 {
 			tx.Delete(record.MemberKey(extent.savedIn, id))
@@ -133,27 +144,29 @@ func (tx *Tx) saveExtents() {
 	}
 }
 
-// DeadBytes returns the stored bytes of an extent that no slice covers.
-func (tx *Tx) DeadBytes(id record.ExtentID) int64 {
-	extent := tx.Extent(id)
-	if extent == nil {
-		return 0
+// DeadBytes returns the stored bytes of an extent that no slice covers. It must not be called in a transaction.
+func (c *Catalog) DeadBytes(ctx context.Context, id record.ExtentID) (int64, error) {
+	var extent *record.Extent
+	// ends holds the end of the longest slice from each offset.
+	ends := map[int64]int64{}
+	err := c.EachReference(ctx, id, Reference{}, func(tx *Tx, reference Reference) bool {
+		if extent == nil {
+			extent = tx.Extent(id)
+		}
+		ends[reference.Offset] = max(ends[reference.Offset], reference.Offset+reference.Length)
+		return extent != nil && ends[0] < extent.Length
+	})
+	if err != nil || extent == nil {
+		return 0, err
 	}
-	references := slices.SortedFunc(tx.References(id), func(a, b Reference) int { return cmp.Compare(a.Offset, b.Offset) })
 	dead, covered := extent.Stored, int64(0)
-	for _, reference := range references {
-		if from, to := max(covered, reference.Offset), reference.Offset+reference.Length; from < to {
+	for _, offset := range slices.Sorted(maps.Keys(ends)) {
+		if from, to := max(covered, offset), ends[offset]; from < to {
 			dead -= extent.Share(from, to-from).Stored
 			covered = to
 		}
 	}
-	return dead
-}
-
-// Fingerprint hashes data together with the terms it is encoded under, since only pieces on equal terms are shared.
-func (c *Catalog) Fingerprint(data []byte, tag record.PolicyID, budgetNs int64) record.Fingerprint {
-	seed := xxh3.HashSeed(record.Numbers(uint64(tag), uint64(budgetNs)), c.salt)
-	return record.Fingerprint(xxh3.HashSeed(data, seed) & record.FingerprintMask)
+	return dead, nil
 }
 
 // Piece is a place in an extent where bytes with some fingerprint start.
@@ -199,17 +212,26 @@ func (tx *Tx) forgetFingerprints(id record.ExtentID) {
 	tx.Delete(key)
 }
 
-// Retire makes all slices of an extent pending, so that the optimiser moves them into new extents.
-func (tx *Tx) Retire(id record.ExtentID) {
+// MarkUnderfull offers a pack for merging.
+func (tx *Tx) MarkUnderfull(id record.ExtentID) {
+	tx.List(record.UnderfullTable, uint64(id))
+	tx.catalog.UnderfullPacks.Add(uint64(id))
+}
+
+// Withdraw keeps an extent from being shared or merged.
+func (tx *Tx) Withdraw(id record.ExtentID) {
 	tx.forgetFingerprints(id)
-	tx.Unlist(record.UnderfullTable, uint64(id))
-	for _, reference := range slices.Collect(tx.References(id)) {
-		if reference.Tag == record.Pending {
-			continue
-		}
-		if file := tx.Edit(reference.Ino); file != nil {
-			reference.Tag = record.Pending
-			tx.Place(file, reference.Slice)
-		}
+	if tx.Unlist(record.UnderfullTable, uint64(id)) {
+		tx.catalog.UnderfullPacks.Add(uint64(id))
+	}
+}
+
+// Approve records that an extent, as it is, meets a policy's bound. The one slice that points into it takes the tag.
+func (tx *Tx) Approve(file *Node, slice record.Slice, policy record.PolicyID, boundNs int64) {
+	tx.Punch(file, slice.Start, slice.End())
+	if extent := tx.editExtent(slice.Extent); extent != nil {
+		extent.Policy, extent.BoundNs, extent.Gap, extent.Missed = policy, boundNs, 0, 0
+		slice.Tag = policy
+		tx.Place(file, slice)
 	}
 }

@@ -24,6 +24,7 @@ func (tx *Tx) Node(ino uint64) *Node {
 		return node
 	}
 	if node := tx.catalog.recent.get(ino); node != nil && tx.Err() == nil {
+		tx.records++
 		return node
 	}
 	value := tx.Get(record.NodeKey(ino).String())
@@ -82,11 +83,18 @@ func (tx *Tx) saveNodes() {
 	for _, node := range tx.nodes {
 		if node.IsDir() {
 			tx.moveFolder(node)
+			if tx.reinherit(node) {
+				tx.onAccept(func() { tx.catalog.known.forget(node) })
+			}
 		}
 	}
+	tx.countPolicyUsers()
 	for _, node := range tx.nodes {
 		if node.IsFile() {
 			tx.retally(node)
+		}
+		if node.Queued {
+			tx.catalog.QueuedFiles.Add(node.Ino)
 		}
 		wasOrphan := node.saved != nil && node.saved.Orphaned()
 		if isOrphan := node.Orphaned() && !node.removed; isOrphan && !wasOrphan {

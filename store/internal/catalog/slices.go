@@ -75,17 +75,3 @@ type Reference struct {
 	Ino uint64
 	record.Slice
 }
-
-// References yields the slices that point into an extent.
-func (tx *Tx) References(id record.ExtentID) iter.Seq[Reference] {
-	return func(yield func(Reference) bool) {
-		prefix := record.ExtentKey(id).Part(record.ReferencePart)
-		for key := range tx.Scan(prefix.String(), prefix.End()) {
-			ino, end, _ := record.CutNumber(key[len(prefix):])
-			slice, err := record.DecodeSlice(end, tx.Get(record.NodeKey(ino).Part(record.SlicePart).Name(end)))
-			if !tx.check(err, "an extent's reference") || !yield(Reference{ino, slice}) {
-				return
-			}
-		}
-	}
-}

@@ -14,6 +14,7 @@ type deriver struct {
 	// rechecked holds the directories that the optimiser has yet to look through.
 	rechecked map[uint64]bool
 	folders   map[uint64]*record.Folder
+	heritages map[uint64]heritage
 }
 
 func (d *deriver) put(key string, value []byte) {
@@ -24,7 +25,7 @@ func (d *deriver) put(key string, value []byte) {
 }
 
 func (m *model) records() []pair {
-	d := &deriver{model: m, rechecked: map[uint64]bool{}, folders: map[uint64]*record.Folder{}}
+	d := &deriver{model: m, rechecked: map[uint64]bool{}, folders: map[uint64]*record.Folder{}, heritages: map[uint64]heritage{}}
 	for _, h := range m.hints {
 		if h.table == record.PendingTreeTable {
 			d.rechecked[h.id] = true
@@ -56,11 +57,45 @@ func (m *model) records() []pair {
 			d.put(h.key, h.value)
 		}
 	}
-	for id, spec := range m.policies {
-		d.put(record.In(record.PolicyTable).Number(uint64(id)).String(), []byte(spec))
-	}
+	d.policyRecords()
 	d.put(record.In(record.CountersTable).String(), m.counters.Encode())
 	return d.want
+}
+
+func (d *deriver) policyRecords() {
+	users := map[record.PolicyID]uint64{}
+	for _, n := range d.nodes {
+		for id := range record.PoliciesOf(&n.Inode) {
+			users[id]++
+		}
+	}
+	for id, spec := range d.policies {
+		if d.counted[id] {
+			if users[id] == 0 {
+				continue
+			}
+			d.put(record.PolicyUsersKey(id), record.Numbers(users[id]))
+		}
+		d.put(record.PolicyKey(id).String(), []byte(spec))
+	}
+}
+
+// heritage is what an inode has from the directories above it.
+type heritage struct {
+	policy    record.PolicyID
+	rechecked bool
+}
+
+func (d *deriver) heritageIn(dir uint64) heritage {
+	var unknown []*node
+	for n := d.nodes[dir]; n != nil && d.heritages[n.ino].policy == 0; n = d.nodes[n.Home()] {
+		unknown = append(unknown, n)
+	}
+	for _, n := range slices.Backward(unknown) {
+		above := d.heritages[n.Home()]
+		d.heritages[n.ino] = heritage{cmp.Or(n.Policy, above.policy, record.DefaultPolicy), above.rechecked || d.rechecked[n.ino]}
+	}
+	return d.heritages[dir]
 }
 
 // entries derives the directories' records and every inode's links, which keep their order.
@@ -133,12 +168,9 @@ func (d *deriver) file(n *node) {
 	d.folder(n.Home()).Add(record.TallyOf(&n.Inode), 1)
 
 	// Pending data must be on the optimiser's way: queued, or under a directory that is.
-	policy, rechecked := record.PolicyID(0), false
-	for above := n; above != nil; above = d.nodes[above.Home()] {
-		policy, rechecked = cmp.Or(policy, above.Policy), rechecked || d.rechecked[above.ino]
-	}
-	pending := n.Usage.PendingBytes(cmp.Or(policy, record.DefaultPolicy)) > 0
-	if n.Queued = !n.Orphaned() && (n.Queued || pending && !rechecked); n.Queued {
+	above := d.heritageIn(n.Home())
+	pending := n.Usage.PendingBytes(cmp.Or(n.Policy, above.policy, record.DefaultPolicy)) > 0
+	if n.Queued = !n.Orphaned() && (n.Queued || pending && !above.rechecked); n.Queued {
 		d.put(record.In(record.PendingFileTable).Number(n.ino).String(), nil)
 	}
 }

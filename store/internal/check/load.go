@@ -14,8 +14,10 @@ import (
 type model struct {
 	counters record.Counters
 	policies map[record.PolicyID]string
-	nodes    map[uint64]*node
-	extents  map[record.ExtentID]*record.Extent
+	// counted holds the policies that have a count of their users. Those from format 1 have none.
+	counted map[record.PolicyID]bool
+	nodes   map[uint64]*node
+	extents map[record.ExtentID]*record.Extent
 	// hints are records that steer background work. They are kept if what they name exists.
 	hints    []hint
 	problems []Problem
@@ -47,6 +49,7 @@ func newModel() *model {
 	return &model{
 		counters: record.Counters{Salt: rand.Uint64()},
 		policies: map[record.PolicyID]string{record.DefaultPolicy: policies.Policy{}.String()},
+		counted:  map[record.PolicyID]bool{},
 		nodes:    map[uint64]*node{},
 		extents:  map[record.ExtentID]*record.Extent{},
 	}
@@ -88,6 +91,10 @@ func (m *model) loadRecord(key string, value []byte) error {
 	case record.NodeTable:
 		return m.loadNodeRecord(id, rest, value)
 	case record.PolicyTable:
+		if rest == string(record.UsersPart) {
+			m.counted[record.PolicyID(id)] = record.PolicyID(id) > record.DefaultPolicy
+			return nil
+		}
 		_, err := policies.Parse(string(value))
 		if err == nil && record.PolicyID(id) > record.DefaultPolicy {
 			m.policies[record.PolicyID(id)] = string(value)

@@ -3,7 +3,10 @@
 // It works on pieces: the data of one file within one aligned window of the
 // policy's extent size. A piece is shared with an identical one, packed with
 // others if it is small, or made an extent of its own. A piece's slices are
-// swapped in one transaction, and only if they are still the ones that were read.
+// swapped in short transactions, and only if they are still the ones that were read.
+//
+// The background reads its tables once after mounting. From then on it looks only at
+// what the catalog says has changed, and at the files whose wait is over.
 package optimiser
 
 import (
@@ -39,10 +42,9 @@ type Optimiser struct {
 	Settle time.Duration
 	Log    *slog.Logger
 
-	// turn is held for a whole run.
+	// turn is held for a whole run, and guards memory.
 	turn sync.Mutex
-	// damaged holds the change time at which a file proved unreadable. It is guarded by turn.
-	damaged map[uint64]time.Time
+	memory
 	running atomic.Bool
 	uses    atomic.Uint64
 
@@ -54,6 +56,18 @@ type Optimiser struct {
 	stopBackground context.CancelFunc
 	doneBytes      int64
 	busy           time.Duration
+}
+
+// memory is what passes hand on to each other. Losing it costs only time.
+type memory struct {
+	// damaged holds the change time at which a file proved unreadable.
+	damaged map[uint64]time.Time
+	// settling holds the queued files that were not due.
+	settling map[uint64]lastChange
+	// crowded holds the references that extents with very many had when they were measured.
+	crowded    map[record.ExtentID]int64
+	smallPacks smallPacks
+	shortage   shortage
 }
 
 // Status describes the background optimiser.
@@ -111,21 +125,25 @@ func (o *Optimiser) Background(ctx context.Context) (again time.Duration, err er
 		return 0, nil
 	case displaced:
 		return o.Settle, nil
+	case o.lacksRoom():
+		return fullPause, nil
 	}
 
 	p := o.newPass(ctx, record.RootIno, workers, false)
 	if _, err = p.retireSparse(); err == nil {
-		err = p.run()
+		if err = p.run(); err != nil {
+			o.Catalog.QueuedFiles.AddAll()
+		}
 	}
 	switch {
 	case ctx.Err() != nil:
 		return o.Settle, nil
 	case errors.Is(err, space.ErrFull):
-		return time.Minute, nil
+		return fullPause, nil
 	case err != nil:
 		return time.Minute, err
 	}
-	return p.nextDue, nil
+	return o.nextDue(), nil
 }
 
 // Now does all pending work at or under the inode top, on all cores.

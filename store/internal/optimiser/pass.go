@@ -4,14 +4,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
+	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/extents"
 	"bczfs/store/internal/record"
 )
 
-// readCacheBytes lets neighbours in an old pack, and duplicates of them, share one decode.
-const readCacheBytes = 24 << 20
+// idsPerBatch is how many ids of a table are held in memory at once.
+const idsPerBatch = 1024
 
 // pass is one walk through the queue. One goroutine plans and applies; workers only encode.
 type pass struct {
@@ -19,8 +21,9 @@ type pass struct {
 	ctx    context.Context
 	top    uint64
 	urgent bool
-	// reader has its own cache, to leave the users' as it is.
-	reader  *extents.Reader
+	// covered says of directories whether they are at or under top.
+	covered map[uint64]bool
+	reader  reader
 	workers *workers
 
 	// pack is being filled.
@@ -28,17 +31,17 @@ type pass struct {
 	// unstored holds the contents of the pack and of the jobs with the workers.
 	unstored map[record.Fingerprint]*content
 
-	nextDue    time.Duration
 	unreadable error
 }
 
 func (o *Optimiser) newPass(ctx context.Context, top uint64, workerCount int, urgent bool) *pass {
 	if o.damaged == nil {
-		o.damaged = map[uint64]time.Time{}
+		o.memory = memory{damaged: map[uint64]time.Time{}, settling: map[uint64]lastChange{}, crowded: map[record.ExtentID]int64{}}
 	}
 	return &pass{
 		Optimiser: o, ctx: ctx, top: top, urgent: urgent,
-		reader:   extents.NewReader(o.Segments, readCacheBytes),
+		covered:  map[uint64]bool{top: true},
+		reader:   newReader(o.Segments),
 		workers:  &workers{optimiser: o, count: workerCount, idle: !urgent},
 		unstored: map[record.Fingerprint]*content{},
 	}
@@ -50,7 +53,7 @@ func (p *pass) run() error {
 	if err := p.expandTrees(); err != nil {
 		return err
 	}
-	err := p.Catalog.EachListed(record.PendingFileTable, filesPerSort, func(inos []uint64) error {
+	err := p.eachQueued(func(inos []uint64) error {
 		files, err := p.candidates(inos)
 		for i := 0; i < len(files) && err == nil; i++ {
 			p.running.Store(true)
@@ -61,13 +64,38 @@ func (p *pass) run() error {
 		}
 		return err
 	})
-	if err == nil {
-		err = p.closePack()
+	if err != nil {
+		return err
 	}
+	return p.drain()
+}
+
+// drain stores all that has been planned.
+func (p *pass) drain() error {
+	err := p.closePack()
 	for err == nil && p.workers.busy > 0 {
 		err = p.store(p.workers.take())
 	}
 	return err
+}
+
+// eachChanged visits the ids that a table's news has. An urgent pass visits the whole table.
+func (p *pass) eachChanged(table record.Table, news *catalog.News, batch int, visit func(ids []uint64) error) error {
+	ids, all := news.Take()
+	return p.eachOf(table, ids, all || p.urgent, batch, visit)
+}
+
+// eachOf visits, in batches, either some ids or all in a table.
+func (p *pass) eachOf(table record.Table, ids []uint64, all bool, batch int, visit func(ids []uint64) error) error {
+	if all {
+		return p.Catalog.EachListed(table, batch, visit)
+	}
+	for some := range slices.Chunk(ids, batch) {
+		if err := visit(some); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (p *pass) reportDamage(file candidate, cause error) {

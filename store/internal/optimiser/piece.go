@@ -2,8 +2,6 @@ package optimiser
 
 import (
 	"errors"
-	"math"
-	"slices"
 
 	"bczfs/policies"
 	"bczfs/store/internal/catalog"
@@ -11,6 +9,9 @@ import (
 	"bczfs/store/internal/pool"
 	"bczfs/store/internal/record"
 )
+
+// maxSpans bounds the memory of a piece and of a job. A window with more slices makes several pieces.
+const maxSpans = 1 << 16
 
 // piece is some of a file's slices, in order. Its data is theirs joined, without the holes between.
 type piece struct {
@@ -23,32 +24,6 @@ func (pc piece) length() (total int64) {
 		total += span.Length
 	}
 	return total
-}
-
-// unchanged reports whether the file still has these slices. Extents never change, so it then has the same bytes.
-func (pc piece) unchanged(tx *catalog.Tx) bool {
-	now := tx.Clipped(pc.ino, pc.spans[0].Start, pc.spans[len(pc.spans)-1].End())
-	return slices.EqualFunc(now, pc.spans, func(slice record.Slice, span catalog.Span) bool {
-		slice.Tag = span.Tag
-		return slice == span.Slice
-	})
-}
-
-// moveTo points the piece at an extent, unless its file has changed.
-func (pc piece) moveTo(tx *catalog.Tx, extent record.ExtentID, offset int64, tag record.PolicyID) bool {
-	if !pc.unchanged(tx) {
-		return false
-	}
-	file := tx.Edit(pc.ino)
-	for i := 0; i < len(pc.spans); {
-		slice := record.Slice{Start: pc.spans[i].Start, Extent: extent, Offset: offset, Tag: tag}
-		for ; i < len(pc.spans) && pc.spans[i].Start == slice.End(); i++ {
-			slice.Length += pc.spans[i].Length
-		}
-		tx.Place(file, slice)
-		offset += slice.Length
-	}
-	return true
 }
 
 // filePlan walks the pending windows of one file.
@@ -76,7 +51,7 @@ func (p *pass) planFile(file candidate) error {
 		err := p.Collector.Retry(func() (err error) {
 			plan.next = from
 			if pc, err = p.nextPiece(plan); err == nil && len(pc.spans) > 0 {
-				data, err = p.read(pc)
+				data, err = p.reader.readPiece(pc)
 			}
 			return err
 		})
@@ -93,41 +68,65 @@ func (p *pass) planFile(file candidate) error {
 	return damage
 }
 
-// nextPiece looks a bounded way for a window that needs work. It may find none and still not be at the end.
+// nextPiece returns the next window that needs work, or an empty piece at the end.
 func (p *pass) nextPiece(plan *filePlan) (pc piece, err error) {
+	from, window := plan.next, int64(plan.rules.ExtentSize())
+	plan.next = -1
+	file, err := p.stillAsPlanned(plan)
+	if file == nil || err != nil {
+		return pc, err
+	}
+	if from == 0 {
+		plan.dataBytes, plan.onePiece = file.Usage.DataBytes(), file.Size <= window
+		if plan.overspent, err = p.isOverspent(plan, file); err != nil {
+			return pc, err
+		}
+	}
+	start := int64(-1)
+	err = p.Catalog.EachSlice(p.ctx, plan.ino, from, func(tx *catalog.Tx, slice record.Slice) bool {
+		if plan.needsWork(tx, slice) {
+			start = slice.Start / window * window
+		}
+		return start < 0
+	})
+	if err != nil || start < 0 {
+		return pc, err
+	}
+	pc.ino = plan.ino
+	end := start + window
+	err = p.Catalog.EachSlice(p.ctx, plan.ino, max(start, from), func(tx *catalog.Tx, slice record.Slice) bool {
+		if slice.Start >= end {
+			return false
+		}
+		if len(pc.spans) == maxSpans {
+			end, plan.onePiece = slice.Start, false
+			return false
+		}
+		span, ok := tx.SpanOf(slice.Clip(start, end))
+		pc.spans = append(pc.spans, span)
+		return ok
+	})
+	if end < file.Size {
+		plan.next = end
+	}
+	return pc, err
+}
+
+// stillAsPlanned returns the file, or nil if it has changed so that it must be planned again.
+func (p *pass) stillAsPlanned(plan *filePlan) (file *catalog.Node, err error) {
 	err = p.Catalog.View(func(tx *catalog.Tx) error {
-		from := plan.next
-		plan.next = -1
-		file := tx.Node(plan.ino)
-		if file == nil || file.Orphaned() || !p.urgent && !file.Ctime.Equal(plan.ctime) {
+		now := tx.Node(plan.ino)
+		if now == nil || now.Orphaned() {
 			return nil
 		}
-		if policy, _ := tx.PolicyOf(file); policy != plan.policy {
-			return nil
-		}
-		window := int64(plan.rules.ExtentSize())
-		if from == 0 {
-			plan.dataBytes, plan.onePiece = file.Usage.DataBytes(), file.Size <= window
-			plan.overspent = plan.isOverspent(tx, file)
-		}
-		seen := 0
-		for slice := range tx.Slices(plan.ino, from, math.MaxInt64) {
-			if plan.needsWork(tx, slice) {
-				start := max(slice.Start, from) / window * window
-				pc, plan.next = piece{plan.ino, tx.Spans(plan.ino, start, start+window)}, start+window
-				if plan.next >= file.Size {
-					plan.next = -1
-				}
-				break
-			}
-			if seen++; seen == recordsPerStep {
-				plan.next = slice.End()
-				break
-			}
+		if policy, _ := tx.PolicyOf(now); policy == plan.policy && (p.urgent || now.Ctime.Equal(plan.ctime)) {
+			file = now
+		} else {
+			p.Catalog.QueuedFiles.Add(plan.ino)
 		}
 		return nil
 	})
-	return pc, err
+	return file, err
 }
 
 func (plan *filePlan) needsWork(tx *catalog.Tx, slice record.Slice) bool {
@@ -147,29 +146,18 @@ func (plan *filePlan) timeShare(bytes int64) int64 {
 }
 
 // isOverspent reports whether the settled extents leave the pending bytes less than their share of the file's time.
-func (plan *filePlan) isOverspent(tx *catalog.Tx, file *catalog.Node) bool {
-	if plan.rules.FileTime() == 0 || plan.onePiece {
-		return false
+func (p *pass) isOverspent(plan *filePlan, file *catalog.Node) (bool, error) {
+	limit := plan.rules.FileTime().Nanoseconds()
+	if limit == 0 || plan.onePiece {
+		return false, nil
 	}
 	spent := plan.timeShare(file.Usage.PendingBytes(plan.policy))
-	for _, span := range tx.Spans(plan.ino, 0, file.Size) {
-		if span.Tag == plan.policy {
+	err := p.Catalog.EachSlice(p.ctx, plan.ino, 0, func(tx *catalog.Tx, slice record.Slice) bool {
+		if slice.Tag == plan.policy {
+			span, _ := tx.SpanOf(slice)
 			spent += span.In.PredictedNs
 		}
-	}
-	return spent > plan.rules.FileTime().Nanoseconds()
-}
-
-func (p *pass) read(pc piece) ([]byte, error) {
-	data := pool.Get(int(pc.length()))
-	rest := data
-	for i := range pc.spans {
-		span := &pc.spans[i]
-		if err := p.reader.Read(span, rest[:span.Length], span.Length == span.In.Length); err != nil {
-			pool.Put(data)
-			return nil, err
-		}
-		rest = rest[span.Length:]
-	}
-	return data, nil
+		return spent <= limit
+	})
+	return spent > limit, err
 }

@@ -13,7 +13,7 @@ import (
 const (
 	// Smaller pieces than this say too little about whether they compress.
 	minProbeBytes = 16 << 10
-	// Every file in a pack is swapped in one transaction.
+	// A pack's fingerprints come and go in one transaction.
 	maxPackContents = 4096
 )
 
@@ -32,9 +32,15 @@ type job struct {
 	contents []*content
 	// capacity is 0 unless the job is a pack.
 	capacity int
+	// spans counts the slices of all its pieces.
+	spans int
 
 	encoded extents.Encoded
 	err     error
+}
+
+func (j *job) isUnderfull() bool {
+	return j.budgetNs == 0 && len(j.data) < j.capacity/2 && len(j.contents) < maxPackContents/2
 }
 
 // content is a run of a job's data, and the pieces that have those bytes.
@@ -69,8 +75,14 @@ func (p *pass) place(plan *filePlan, pc piece, data []byte) error {
 
 	fingerprint := p.Catalog.Fingerprint(data, next.policy, next.budgetNs)
 	if twin := p.unstored[fingerprint]; twin != nil && twin.job.terms == next.terms && bytes.Equal(twin.data(), data) {
-		twin.pieces = append(twin.pieces, pc)
-		return nil
+		if twin.job.spans < maxSpans {
+			twin.pieces, twin.job.spans = append(twin.pieces, pc), twin.job.spans+len(pc.spans)
+			return nil
+		}
+		// Once it is stored, further copies share it without waiting in memory.
+		if err := p.drain(); err != nil {
+			return err
+		}
 	}
 	if shared, err := p.share(pc, data, fingerprint, plan.policy); shared || err != nil {
 		return err
@@ -82,7 +94,7 @@ func (p *pass) place(plan *filePlan, pc piece, data []byte) error {
 	if isIncompressible(data) {
 		return p.storeRaw(pc, data, plan.policy, record.Incompressible)
 	}
-	if pack := p.pack; pack != nil && (pack.terms != next.terms || len(pack.data)+len(data) > pack.capacity || len(pack.contents) == maxPackContents) {
+	if pack := p.pack; pack != nil && (pack.terms != next.terms || len(pack.data)+len(data) > pack.capacity || len(pack.contents) == maxPackContents || pack.spans >= maxSpans) {
 		if err := p.closePack(); err != nil {
 			return err
 		}
@@ -109,6 +121,7 @@ func (p *pass) add(to *job, pc piece, data []byte, fingerprint record.Fingerprin
 	}
 	added := &content{job: to, Piece: catalog.Piece{Fingerprint: fingerprint, Offset: int64(len(to.data))}, length: int64(len(data)), pieces: []piece{pc}}
 	to.data, to.contents = append(to.data, data...), append(to.contents, added)
+	to.spans += len(pc.spans)
 	p.unstored[fingerprint] = added
 }
 
@@ -148,24 +161,22 @@ func (p *pass) share(pc piece, data []byte, fingerprint record.Fingerprint, tag 
 		if shared = err == nil && twin.Extent != 0 && twin.Offset+twin.Length <= twin.In.Length; !shared {
 			return err
 		}
-		return p.reader.Read(&twin, stored, false)
+		return p.reader.readSpan(&twin, stored, false)
 	})
 	if !shared || err != nil || !bytes.Equal(stored, data) {
 		// A damaged twin is no reason to stop: this piece gets an extent of its own.
 		return false, ignoreUnreadable(err)
 	}
-	err = p.Catalog.Update(func(tx *catalog.Tx) error {
+	err = p.swap(pc.movesTo(nil, twin.Offset), tag, func(tx *catalog.Tx, moveSome func(record.ExtentID)) {
 		// The extent may have died or been retired meanwhile.
 		if extent, offset := tx.Recall(fingerprint); extent != twin.Extent || offset != twin.Offset {
 			shared = false
-			return nil
+			return
 		}
-		pc.moveTo(tx, twin.Extent, twin.Offset, tag)
+		moveSome(twin.Extent)
 		if _, thinned := tx.Listing(record.ThinnedTable, uint64(twin.Extent)); thinned {
 			tx.MarkThinned(twin.Extent)
 		}
-		return nil
 	})
-	p.Changed(pc.ino)
 	return shared, err
 }

@@ -5,7 +5,6 @@ import (
 	"path"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
 	"bczfs/store/internal/catalog"
@@ -15,81 +14,58 @@ import (
 const (
 	// filesPerSort is how many files are ordered together for packing.
 	filesPerSort = 1 << 15
-	// recordsPerStep keeps each transaction short.
-	recordsPerStep = 512
 	// A small change to much settled data waits this many times longer, in case more follows.
 	smallChangePatience = 6
 )
 
-// expandTrees turns the directories whose policy may have changed into the files that are now pending.
-func (p *pass) expandTrees() error {
-	for more := true; more; {
-		more = false
-		err := p.Catalog.EachListed(record.PendingTreeTable, recordsPerStep, func(dirs []uint64) error {
-			more = true
-			for _, dir := range dirs {
-				err := p.Catalog.Update(func(tx *catalog.Tx) error {
-					expandStep(tx, dir)
-					return p.ctx.Err()
-				})
-				if err != nil {
-					return err
-				}
-			}
-			return nil
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+// lastChange is when a file changed, and how many times Settle it is then left alone.
+type lastChange struct {
+	at       time.Time
+	patience int
 }
 
-// expandStep does a bounded part of one directory. Its listing holds the cookie to go on from.
-func expandStep(tx *catalog.Tx, ino uint64) {
-	resume, _ := tx.Listing(record.PendingTreeTable, ino)
-	tx.Unlist(record.PendingTreeTable, ino)
-	dir := tx.Node(ino)
-	if dir == nil || dir.Orphaned() {
-		return
+// wait returns how long it is until a file is due, 0 if it is.
+func (o *Optimiser) wait(change lastChange, now time.Time) time.Duration {
+	// A change time in the future means that the clock was set back.
+	if quiet := now.Sub(change.at); quiet >= 0 {
+		return max(o.Settle*time.Duration(change.patience)-quiet, 0)
 	}
-	if len(resume) == 0 {
-		resume = []uint64{0}
-		var subdirs []uint64
-		for subdir := range tx.Subdirs(ino, 0) {
-			subdirs = append(subdirs, subdir)
-		}
-		for _, subdir := range subdirs {
-			if node := tx.Node(subdir); node != nil && node.Policy == 0 {
-				tx.List(record.PendingTreeTable, subdir)
-			}
-		}
-	}
-	policy, _ := tx.PolicyOf(dir)
-	anyPending := slices.ContainsFunc(tx.Folder(dir.Home(), ino), func(tally record.Tally) bool {
-		return tally.Policy == 0 && tally.PendingBytes(policy) > 0
-	})
-	if !anyPending {
-		return
-	}
+	return 0
+}
 
-	var entries []record.Entry
-	for entry := range tx.Entries(ino, resume[0]) {
-		if entries = append(entries, entry); len(entries) == recordsPerStep {
-			break
+// nextDue returns how long it is until the first waiting file is due, 0 if there is none.
+func (o *Optimiser) nextDue() (next time.Duration) {
+	now := time.Now()
+	for _, change := range o.settling {
+		if wait := max(o.wait(change, now), 1); next == 0 || wait < next {
+			next = wait
 		}
 	}
-	if len(entries) == recordsPerStep {
-		tx.List(record.PendingTreeTable, ino, entries[len(entries)-1].Cookie)
+	return next
+}
+
+// eachQueued visits the queued files that may be due: those that have changed, or waited long enough.
+func (p *pass) eachQueued(visit func(inos []uint64) error) error {
+	if p.urgent {
+		return p.Catalog.EachListed(record.PendingFileTable, filesPerSort, visit)
 	}
-	for _, entry := range entries {
-		if entry.Type != syscall.S_IFREG {
-			continue
-		}
-		if file := tx.Node(entry.Ino); file != nil && !file.Queued && file.Usage.PendingBytes(policy) > 0 {
-			tx.Reconsider(tx.Edit(entry.Ino))
+	inos, all := p.Catalog.QueuedFiles.Take()
+	for _, ino := range inos {
+		delete(p.settling, ino)
+	}
+	now := time.Now()
+	for ino, change := range p.settling {
+		if all || p.wait(change, now) == 0 {
+			delete(p.settling, ino)
+			inos = append(inos, ino)
 		}
 	}
+	if len(p.settling) == 0 {
+		// A map never shrinks, and going through it costs its largest size.
+		p.settling = map[uint64]lastChange{}
+	}
+	slices.Sort(inos)
+	return p.eachOf(record.PendingFileTable, inos, all, filesPerSort, visit)
 }
 
 // candidate is a queued file that is due.
@@ -104,67 +80,55 @@ type candidate struct {
 func (p *pass) candidates(inos []uint64) ([]candidate, error) {
 	var due []candidate
 	var finished []uint64
-	for some := range slices.Chunk(inos, recordsPerStep) {
-		err := p.Catalog.View(func(tx *catalog.Tx) error {
-			for _, ino := range some {
-				file := tx.Node(ino)
-				if file == nil || p.top != record.RootIno && !tx.Within(file, p.top) {
-					continue
-				}
-				policy, _ := tx.PolicyOf(file)
-				if file.Usage.PendingBytes(policy) == 0 {
-					finished = append(finished, ino)
-				} else if p.isDue(file, policy) {
-					due = append(due, candidate{ino: ino, dir: file.Home(), policy: policy, ctime: file.Ctime})
-				}
-			}
-			return p.ctx.Err()
-		})
-		if err != nil {
-			return nil, err
+	err := catalog.ViewEach(p.ctx, p.Catalog, inos, func(tx *catalog.Tx, ino uint64) {
+		file := tx.Node(ino)
+		if file == nil || !file.Queued {
+			return
 		}
+		policy, _ := tx.PolicyOf(file)
+		if file.Usage.PendingBytes(policy) == 0 {
+			finished = append(finished, ino)
+		} else if p.isDue(file, policy) {
+			due = append(due, candidate{ino: ino, dir: file.Home(), policy: policy, ctime: file.Ctime})
+		}
+	})
+	if err == nil {
+		err = updateEach(p, finished, dequeue)
 	}
-	if err := p.dequeue(finished); err != nil {
+	due = slices.DeleteFunc(due, func(file candidate) bool {
+		inside := false
+		if err == nil {
+			inside, err = p.covers(file.ino, file.dir)
+		}
+		return !inside
+	})
+	if err != nil {
 		return nil, err
 	}
 	return due, p.order(due)
 }
 
-// dequeue drops files that have nothing pending after all, as when a policy is changed and changed back.
-func (p *pass) dequeue(inos []uint64) error {
-	for some := range slices.Chunk(inos, recordsPerStep) {
-		err := p.Catalog.Update(func(tx *catalog.Tx) error {
-			for _, ino := range some {
-				if file := tx.Edit(ino); file != nil {
-					tx.Reconsider(file)
-				}
-			}
-			return nil
-		})
-		if err != nil {
-			return err
-		}
+// dequeue drops a file that has nothing pending after all, as when a policy is changed and changed back.
+func dequeue(tx *catalog.Tx, ino uint64) {
+	if file := tx.Edit(ino); file != nil {
+		tx.Reconsider(file)
 	}
-	return nil
 }
 
 func (p *pass) isDue(file *catalog.Node, policy record.PolicyID) bool {
 	if failedAt, ok := p.damaged[file.Ino]; ok && failedAt.Equal(file.Ctime) {
 		return false
 	}
-	settle := p.Settle
+	delete(p.damaged, file.Ino)
+	change := lastChange{file.Ctime, 1}
 	window := min(file.Usage.DataBytes(), int64(p.Catalog.Policy(policy).ExtentSize()))
 	if file.Usage.PendingBytes(policy) < window/8 {
-		settle *= smallChangePatience
+		change.patience = smallChangePatience
 	}
-	// A change time in the future means that the clock was set back.
-	quiet := time.Since(file.Ctime)
-	if p.urgent || quiet >= settle || quiet < 0 {
+	if p.urgent || p.wait(change, time.Now()) == 0 {
 		return true
 	}
-	if wait := settle - quiet; p.nextDue == 0 || wait < p.nextDue {
-		p.nextDue = wait
-	}
+	p.settling[file.Ino] = change
 	return false
 }
 
@@ -195,16 +159,14 @@ func (p *pass) order(files []candidate) error {
 }
 
 func (p *pass) findNames(dir uint64, files map[uint64]*candidate) error {
-	return p.Catalog.View(func(tx *catalog.Tx) error {
+	return p.Catalog.EachEntry(p.ctx, dir, func(tx *catalog.Tx, entry record.Entry) bool {
 		// A few files are not worth reading a large directory for.
 		if node := tx.Node(dir); node == nil || node.Size > 16*int64(len(files)) {
-			return nil
+			return false
 		}
-		for entry := range tx.Entries(dir, 0) {
-			if file := files[entry.Ino]; file != nil {
-				file.name = entry.Name
-			}
+		if file := files[entry.Ino]; file != nil {
+			file.name = entry.Name
 		}
-		return nil
+		return true
 	})
 }

@@ -2,6 +2,7 @@ package optimiser
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 
 	"bczfs/store/internal/catalog"
@@ -20,139 +21,201 @@ var (
 	urgentThrift     = thrift{deadPercent: 15, deadBytes: 512, underfullPacks: 2}
 )
 
+// Measuring an extent reads all its references. So the background measures one that has more
+// than crowdedReferences again only once their number has changed by one in remeasureShare.
+const (
+	crowdedReferences = 512
+	remeasureShare    = 16
+)
+
 // retireSparse makes the data in mostly dead extents and in small packs pending again.
 func (p *pass) retireSparse() (retired bool, err error) {
 	limits := backgroundThrift
 	if p.urgent {
 		limits = urgentThrift
 	}
-	sparse, err := p.mostlyDead(limits)
-	if err != nil {
-		return false, err
-	}
-	small, err := p.mergeablePacks(limits)
-	if err != nil {
-		return false, err
-	}
-	for _, id := range append(sparse, small...) {
-		err := p.Catalog.Update(func(tx *catalog.Tx) error {
-			if p.holdsOnlyOwnFiles(tx, id) {
-				tx.Retire(id)
-				retired = true
-			}
-			return p.ctx.Err()
-		})
-		if err != nil {
-			return false, err
+	retire := func(ids []record.ExtentID, err error) error {
+		for i := 0; i < len(ids) && err == nil; i++ {
+			var did bool
+			did, err = p.retire(ids[i])
+			retired = retired || did
 		}
+		return err
 	}
-	return retired, nil
-}
-
-// holdsOnlyOwnFiles keeps a run on part of the tree from leaving other parts pending.
-func (p *pass) holdsOnlyOwnFiles(tx *catalog.Tx, id record.ExtentID) bool {
-	if p.top == record.RootIno {
-		return true
-	}
-	for reference := range tx.References(id) {
-		if !tx.Within(tx.Node(reference.Ino), p.top) {
-			return false
-		}
-	}
-	return true
-}
-
-// mostlyDead measures the extents that have lost slices since the last time.
-// An extent's listing holds its dead bytes once they are known.
-func (p *pass) mostlyDead(limits thrift) (sparse []record.ExtentID, err error) {
-	err = p.Catalog.EachListed(record.ThinnedTable, 16, func(ids []uint64) error {
-		var unmeasured bool
-		err := p.Catalog.View(func(tx *catalog.Tx) error {
-			unmeasured = slices.ContainsFunc(ids, func(id uint64) bool { return needsMeasuring(tx, id) })
-			return p.ctx.Err()
-		})
-		if err == nil && unmeasured {
-			err = p.Catalog.Update(func(tx *catalog.Tx) error {
-				for _, id := range ids {
-					measure(tx, id)
-				}
-				return nil
-			})
-		}
-		if err != nil {
-			return err
-		}
-		return p.Catalog.View(func(tx *catalog.Tx) error {
-			for _, id := range ids {
-				if limits.worthRetiring(tx, record.ExtentID(id)) {
-					sparse = append(sparse, record.ExtentID(id))
-				}
-			}
-			return nil
-		})
+	err = p.eachChanged(record.ThinnedTable, &p.Catalog.ThinnedExtents, idsPerBatch, func(ids []uint64) error {
+		return retire(p.mostlyDead(ids, limits))
 	})
+	if err == nil {
+		err = retire(p.mergeablePacks(limits))
+	}
+	// What is left undone is still the background's to do.
+	if err != nil || p.top != record.RootIno {
+		p.Catalog.ThinnedExtents.AddAll()
+		p.Catalog.UnderfullPacks.AddAll()
+	}
+	return retired, err
+}
+
+// retire makes all slices of an extent pending, so that they move into new extents. It reports whether any was not.
+func (p *pass) retire(id record.ExtentID) (retired bool, err error) {
+	if own, err := p.holdsOnlyOwnFiles(id); err != nil || !own {
+		return false, err
+	}
+	for from := (catalog.Reference{}); ; {
+		var settled []catalog.Reference
+		err := p.Catalog.EachReference(p.ctx, id, from, func(_ *catalog.Tx, reference catalog.Reference) bool {
+			if from = reference; reference.Tag != record.Pending {
+				settled = append(settled, reference)
+			}
+			return len(settled) < idsPerBatch
+		})
+		if err == nil && len(settled) > 0 && !retired {
+			retired, err = true, p.update(func(tx *catalog.Tx) { tx.Withdraw(id) })
+		}
+		if err == nil {
+			err = updateEach(p, settled, unsettle)
+		}
+		if err != nil || len(settled) < idsPerBatch {
+			return retired, err
+		}
+	}
+}
+
+func unsettle(tx *catalog.Tx, reference catalog.Reference) {
+	if !(piece{reference.Ino, []catalog.Span{{Slice: reference.Slice}}}).unchanged(tx) {
+		return
+	}
+	if file := tx.Edit(reference.Ino); file != nil {
+		reference.Tag = record.Pending
+		tx.Place(file, reference.Slice)
+	}
+}
+
+// thinned is an extent that has lost slices. Its listing holds its dead bytes once they are measured.
+type thinned struct {
+	id                       record.ExtentID
+	stored, references, dead int64
+}
+
+// mostlyDead returns those of some extents that are worth retiring.
+func (p *pass) mostlyDead(ids []uint64, limits thrift) (sparse []record.ExtentID, err error) {
+	var measured, unmeasured []thinned
+	err = catalog.ViewEach(p.ctx, p.Catalog, ids, func(tx *catalog.Tx, number uint64) {
+		id := record.ExtentID(number)
+		extent := tx.Extent(id)
+		if extent == nil || extent.References <= crowdedReferences {
+			delete(p.crowded, id)
+		}
+		switch dead, listed := tx.Listing(record.ThinnedTable, number); {
+		case extent == nil || !listed:
+		case len(dead) > 0:
+			measured = append(measured, thinned{id, extent.Stored, extent.References, int64(dead[0])})
+		case p.worthMeasuring(id, extent.References):
+			unmeasured = append(unmeasured, thinned{id, extent.Stored, extent.References, 0})
+		}
+	})
+	if err == nil {
+		err = p.measure(unmeasured)
+	}
+	for _, extent := range append(measured, unmeasured...) {
+		if extent.dead >= limits.deadBytes && extent.dead*100 >= extent.stored*limits.deadPercent {
+			sparse = append(sparse, extent.id)
+		}
+	}
 	return sparse, err
 }
 
-func needsMeasuring(tx *catalog.Tx, id uint64) bool {
-	dead, listed := tx.Listing(record.ThinnedTable, id)
-	return listed && len(dead) == 0
+func (p *pass) worthMeasuring(id record.ExtentID, references int64) bool {
+	change := references - p.crowded[id]
+	return p.urgent || max(change, -change)*remeasureShare >= references
 }
 
-func measure(tx *catalog.Tx, id uint64) {
-	if !needsMeasuring(tx, id) {
-		return
-	}
-	if dead := tx.DeadBytes(record.ExtentID(id)); dead > 0 {
-		tx.List(record.ThinnedTable, id, uint64(dead))
-	} else {
-		tx.Unlist(record.ThinnedTable, id)
-	}
-}
-
-func (limits thrift) worthRetiring(tx *catalog.Tx, id record.ExtentID) bool {
-	dead, _ := tx.Listing(record.ThinnedTable, uint64(id))
-	if len(dead) == 0 || int64(dead[0]) < limits.deadBytes {
-		return false
-	}
-	if extent := tx.Extent(id); extent == nil || int64(dead[0])*100 < extent.Stored*limits.deadPercent {
-		return false
-	}
-	for reference := range tx.References(id) {
-		if reference.Tag != record.Pending {
-			return true
+// measure fills in and records the dead bytes of extents.
+func (p *pass) measure(extents []thinned) (err error) {
+	for i := range extents {
+		if extents[i].dead, err = p.Catalog.DeadBytes(p.ctx, extents[i].id); err != nil {
+			return err
 		}
 	}
-	return false
-}
-
-// mergeablePacks returns small packs that together are at least twice their largest,
-// so that no byte is encoded again more than a logarithmic number of times.
-func (p *pass) mergeablePacks(limits thrift) (mergeable []record.ExtentID, err error) {
-	type pack struct {
-		id     record.ExtentID
-		length int64
-	}
-	byPolicy := map[record.PolicyID][]pack{}
-	err = p.Catalog.View(func(tx *catalog.Tx) error {
-		for _, id := range tx.Listed(record.UnderfullTable, 0, filesPerSort) {
-			if extent := tx.Extent(record.ExtentID(id)); extent != nil {
-				byPolicy[extent.Policy] = append(byPolicy[extent.Policy], pack{record.ExtentID(id), extent.Length})
-			}
+	err = updateEach(p, extents, func(tx *catalog.Tx, extent thinned) {
+		switch id := uint64(extent.id); {
+		case p.Catalog.ThinnedExtents.Has(id):
+			// It has changed or died meanwhile, and comes round again.
+		case extent.dead > 0:
+			tx.List(record.ThinnedTable, id, uint64(extent.dead))
+		default:
+			tx.Unlist(record.ThinnedTable, id)
 		}
-		return nil
 	})
-	for _, packs := range byPolicy {
-		slices.SortFunc(packs, func(a, b pack) int { return cmp.Compare(a.length, b.length) })
-		count, total := 0, int64(0)
-		for i, pack := range packs {
-			if total += pack.length; i+1 >= limits.underfullPacks && total >= 2*pack.length {
-				count = i + 1
+	for _, extent := range extents {
+		if err == nil && extent.references > crowdedReferences {
+			p.crowded[extent.id] = extent.references
+		}
+	}
+	return err
+}
+
+// smallPacks mirrors the table of underfull packs.
+type smallPacks struct {
+	policies map[record.ExtentID]record.PolicyID
+	lengths  map[record.PolicyID]map[record.ExtentID]int64
+}
+
+func (s *smallPacks) add(id record.ExtentID, extent *record.Extent) {
+	if s.policies == nil {
+		s.policies, s.lengths = map[record.ExtentID]record.PolicyID{}, map[record.PolicyID]map[record.ExtentID]int64{}
+	}
+	if s.lengths[extent.Policy] == nil {
+		s.lengths[extent.Policy] = map[record.ExtentID]int64{}
+	}
+	s.policies[id], s.lengths[extent.Policy][id] = extent.Policy, extent.Length
+}
+
+func (s *smallPacks) remove(id record.ExtentID) {
+	policy := s.policies[id]
+	delete(s.policies, id)
+	if delete(s.lengths[policy], id); len(s.lengths[policy]) == 0 {
+		delete(s.lengths, policy)
+	}
+}
+
+// mergeable returns small packs that together are at least twice their largest,
+// so that no byte is encoded again more than a logarithmic number of times.
+func (s *smallPacks) mergeable(policy record.PolicyID, atLeast int) []record.ExtentID {
+	lengths := s.lengths[policy]
+	ids := slices.SortedFunc(maps.Keys(lengths), func(a, b record.ExtentID) int {
+		return cmp.Or(cmp.Compare(lengths[a], lengths[b]), cmp.Compare(a, b))
+	})
+	count, total := 0, int64(0)
+	for i, id := range ids {
+		if total += lengths[id]; i+1 >= atLeast && total >= 2*lengths[id] {
+			count = i + 1
+		}
+	}
+	return ids[:count]
+}
+
+// mergeablePacks looks at the policies that have a new small pack.
+func (p *pass) mergeablePacks(limits thrift) (mergeable []record.ExtentID, err error) {
+	grown := map[record.PolicyID]bool{}
+	ids, all := p.Catalog.UnderfullPacks.Take()
+	if all = all || p.urgent; all {
+		p.smallPacks = smallPacks{}
+	}
+	err = p.eachOf(record.UnderfullTable, ids, all, idsPerBatch, func(ids []uint64) error {
+		return catalog.ViewEach(p.ctx, p.Catalog, ids, func(tx *catalog.Tx, number uint64) {
+			id := record.ExtentID(number)
+			p.smallPacks.remove(id)
+			_, listed := tx.Listing(record.UnderfullTable, number)
+			// Moving very many copies of a few bytes would cost far more than it saves.
+			if extent := tx.Extent(id); listed && extent != nil && extent.References <= maxPackContents {
+				p.smallPacks.add(id, extent)
+				grown[extent.Policy] = true
 			}
-		}
-		for _, pack := range packs[:count] {
-			mergeable = append(mergeable, pack.id)
-		}
+		})
+	})
+	for policy := range grown {
+		mergeable = append(mergeable, p.smallPacks.mergeable(policy, limits.underfullPacks)...)
 	}
 	return mergeable, err
 }

@@ -4,12 +4,10 @@ import (
 	"errors"
 
 	"bczfs/store/internal/catalog"
-	"bczfs/store/internal/collector"
 	"bczfs/store/internal/extents"
 	"bczfs/store/internal/pool"
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/segments"
-	"bczfs/store/internal/space"
 )
 
 // A few bytes that do not shrink alone may still shrink in a pack.
@@ -27,9 +25,11 @@ func (p *pass) store(j *job) error {
 	if j.err != nil {
 		return j.err
 	}
+	if kept, err := p.keepOld(j); kept || err != nil {
+		return err
+	}
 	if !j.encoded.Incompressible || len(j.data) < minIncompressibleBytes {
-		underfull := j.budgetNs == 0 && len(j.data) < j.capacity/2 && len(j.contents) < maxPackContents/2
-		return p.write(&j.encoded, j.contents, j.policy, underfull)
+		return p.write(&j.encoded, j.contents, j.policy, j.isUnderfull())
 	}
 	for _, c := range j.contents {
 		for _, pc := range c.pieces {
@@ -50,29 +50,27 @@ func (p *pass) write(encoded *extents.Encoded, contents []*content, tag record.P
 		return err
 	}
 	defer p.Segments.Unpin(extent.Location)
-	err = p.Catalog.Update(func(tx *catalog.Tx) error {
-		id := tx.NewExtent(extent)
-		places := make([]catalog.Piece, len(contents))
-		for i, c := range contents {
-			places[i] = c.Piece
-			for _, pc := range c.pieces {
-				if !pc.moveTo(tx, id, c.Offset, tag) {
-					tx.MarkThinned(id)
-				}
-			}
-		}
-		tx.Remember(id, places)
-		if underfull {
-			tx.List(record.UnderfullTable, uint64(id))
-		}
-		return nil
-	})
-	for _, c := range contents {
+	var moves []move
+	places := make([]catalog.Piece, len(contents))
+	for i, c := range contents {
+		places[i] = c.Piece
 		for _, pc := range c.pieces {
-			p.Changed(pc.ino)
+			moves = pc.movesTo(moves, c.Offset)
 		}
 	}
-	return err
+	var id record.ExtentID
+	return p.swap(moves, tag, func(tx *catalog.Tx, moveSome func(record.ExtentID)) {
+		// An extent lasts only while a slice points into it, but the pin keeps its bytes.
+		isNew := id == 0 || tx.Extent(id) == nil
+		if isNew {
+			id = tx.NewExtent(extent)
+		}
+		if moveSome(id); isNew && tx.Extent(id).References > 0 {
+			if tx.Remember(id, places); underfull {
+				tx.MarkUnderfull(id)
+			}
+		}
+	})
 }
 
 // storeRaw keeps a piece uncompressed, in the cells that writes use, so that most of it can stay where it is.
@@ -110,26 +108,11 @@ func (p *pass) storeRawCell(cell piece, data []byte, policy, tag record.PolicyID
 		encoded := extents.Raw(data, policy)
 		return p.write(&encoded, []*content{{Piece: place, pieces: []piece{cell}}}, tag, false)
 	}
-	return p.Catalog.Update(func(tx *catalog.Tx) error {
-		if cell.moveTo(tx, only.Extent, 0, tag) {
+	return p.update(func(tx *catalog.Tx) {
+		if (move{piece: cell}).apply(tx, only.Extent, tag) {
 			tx.Remember(only.Extent, []catalog.Piece{place})
 		}
-		return nil
 	})
-}
-
-// needRoom keeps the optimiser from filling the disk. What it has replaced so far may make the room.
-func (p *pass) needRoom(bytes int64) error {
-	if p.Space.Room(space.Optimiser) >= bytes {
-		return nil
-	}
-	if err := p.Collector.Run(p.ctx, collector.Routine); err != nil {
-		return err
-	}
-	if p.Space.Room(space.Optimiser) < bytes {
-		return space.ErrFull
-	}
-	return nil
 }
 
 func ignoreUnreadable(err error) error {

@@ -24,7 +24,7 @@ const (
 	FingerprintTable Table = 'h' // fingerprint
 	NodeTable        Table = 'n' // inode, then nothing or a Part
 	OrphanTable      Table = 'o' // inode with no name left
-	PolicyTable      Table = 'p' // policy
+	PolicyTable      Table = 'p' // policy, then nothing or a Part
 	PendingFileTable Table = 'q' // file that the optimiser must visit
 	PendingTreeTable Table = 't' // directory whose policy may have changed
 	UnderfullTable   Table = 'u' // pack with room for more
@@ -32,7 +32,7 @@ const (
 	ExtentTable      Table = 'x' // extent, then nothing or a Part
 )
 
-// Part selects one kind of record under an inode, an extent or a segment.
+// Part selects one kind of record under an inode, an extent, a segment or a policy.
 type Part byte
 
 const (
@@ -42,6 +42,7 @@ const (
 	FingerprintsPart Part = 'h'
 	ReferencePart    Part = 'r' // inode, end of the slice in the file
 	MemberPart       Part = 'm' // extent
+	UsersPart        Part = 'u'
 )
 
 // Key is a key or a prefix of keys.
@@ -87,6 +88,10 @@ func NodeKey(ino uint64) Key { return In(NodeTable).Number(ino) }
 func ExtentKey(id ExtentID) Key { return In(ExtentTable).Number(uint64(id)) }
 
 func SegmentKey(id SegmentID) Key { return In(SegmentTable).Number(uint64(id)) }
+
+func PolicyKey(id PolicyID) Key { return In(PolicyTable).Number(uint64(id)) }
+
+func PolicyUsersKey(id PolicyID) string { return PolicyKey(id).Part(UsersPart).String() }
 
 func FolderKey(parent, dir uint64) string { return In(FolderTable).Number(parent).Number(dir).String() }
 

@@ -1,0 +1,59 @@
+package optimiser
+
+import (
+	"bczfs/store/internal/catalog"
+)
+
+// oldIsBetter reports whether a job is one piece, of whole extents that are smaller
+// than the new encoding and as fast as its bound asks. It returns their time.
+func (p *pass) oldIsBetter(j *job) (predictedNs int64, better bool) {
+	// Times under an absolute bound come from another model than the rest, and do not compare.
+	if len(j.contents) > 1 || len(j.contents[0].pieces) > 1 || j.encoded.Missed > 0 || p.Catalog.Policy(j.policy).Absolute() {
+		return 0, false
+	}
+	spans := j.contents[0].pieces[0].spans
+	var stored int64
+	for _, span := range spans {
+		if span.Length != span.In.Length || span.In.BoundNs != 0 && p.Catalog.Policy(span.In.Policy).Absolute() {
+			return 0, false
+		}
+		stored, predictedNs = stored+span.In.Stored, predictedNs+span.In.PredictedNs
+	}
+	return predictedNs, len(spans) <= 4*spansPerMove && stored < j.encoded.Stored && predictedNs <= j.encoded.BoundNs
+}
+
+// keepOld settles a job's piece where it is, if the new encoding would only enlarge it.
+func (p *pass) keepOld(j *job) (kept bool, err error) {
+	predictedNs, better := p.oldIsBetter(j)
+	if !better {
+		return false, nil
+	}
+	only := j.contents[0]
+	pc := only.pieces[0]
+	err = p.update(func(tx *catalog.Tx) {
+		if !pc.unchanged(tx) || !tx.IsTag(j.policy) {
+			return
+		}
+		// An extent's cost is summed in every file that shares it.
+		for _, span := range pc.spans {
+			if extent := tx.Extent(span.Extent); extent == nil || extent.References > 1 {
+				return
+			}
+		}
+		file := tx.Edit(pc.ino)
+		if kept = file != nil; !kept {
+			return
+		}
+		slack := float64(j.encoded.BoundNs-predictedNs) / float64(only.length)
+		for _, span := range pc.spans {
+			tx.Withdraw(span.Extent)
+			tx.Approve(file, span.Slice, j.policy, span.In.PredictedNs+int64(slack*float64(span.Length)))
+		}
+		if id := pc.spans[0].Extent; len(pc.spans) == 1 {
+			if tx.Remember(id, []catalog.Piece{only.Piece}); j.isUnderfull() {
+				tx.MarkUnderfull(id)
+			}
+		}
+	})
+	return kept, err
+}

@@ -1,0 +1,55 @@
+package optimiser
+
+import (
+	"cmp"
+	"slices"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/extents"
+	"bczfs/store/internal/pool"
+	"bczfs/store/internal/segments"
+)
+
+// readCacheBytes lets neighbours in an old pack, and duplicates of them, share one decode.
+const readCacheBytes = 24 << 20
+
+// reader has caches of its own, to leave the users' as it is.
+type reader struct {
+	small *extents.Reader
+	// large holds one extent, which any small one would otherwise push out.
+	large *extents.Reader
+}
+
+func newReader(from *segments.Set) reader {
+	return reader{small: extents.NewReader(from, readCacheBytes), large: extents.NewReader(from, 1)}
+}
+
+func (r reader) readSpan(span *catalog.Span, into []byte, scan bool) error {
+	if span.In.Length > readCacheBytes/2 {
+		return r.large.Read(span, into, scan)
+	}
+	return r.small.Read(span, into, scan)
+}
+
+// readPiece goes extent by extent, so that each is decoded once however they interleave.
+func (r reader) readPiece(pc piece) ([]byte, error) {
+	data := pool.Get(int(pc.length()))
+	type part struct {
+		*catalog.Span
+		into []byte
+	}
+	parts, rest := make([]part, len(pc.spans)), data
+	for i := range pc.spans {
+		span := &pc.spans[i]
+		parts[i], rest = part{span, rest[:span.Length]}, rest[span.Length:]
+	}
+	slices.SortFunc(parts, func(a, b part) int { return cmp.Compare(a.Extent, b.Extent) })
+	for i, part := range parts {
+		last := i+1 == len(parts) || parts[i+1].Extent != part.Extent
+		if err := r.readSpan(part.Span, part.into, last && part.Length == part.In.Length); err != nil {
+			pool.Put(data)
+			return nil, err
+		}
+	}
+	return data, nil
+}
