@@ -95,22 +95,27 @@ func TestReusedPolicyIDSettlesNoOldData(t *testing.T) {
 	f.verify()
 }
 
-func TestOptimisingNeverEnlargesWhatMeetsTheBound(t *testing.T) {
-	kept := 0
-	for seed := range uint64(20) {
+func TestOptimisingEnlargesOnlyWhatMissesTheBound(t *testing.T) {
+	for _, roomy := range []bool{false, true} {
 		f := newFixture(t)
-		f.setPolicy(".", "level=0.9")
-		data := prose(seed, 6000)
+		f.setPolicy(".", "level=1")
+		data := prose(1, 100<<10)
 		f.put("file", data)
 		f.optimize()
-		before := f.stats("file").File.Slices[0]
-		f.setPolicy(".", "level=0.85")
-		f.optimize()
-		after := f.stats("file").File.Slices[0]
-		t.Logf("%+v %+v", before, after)
-		if after.Extent == before.Extent {
-			kept++
+		before := f.attr("file").StoredBytes
+		if roomy {
+			// A dear call loosens the bound, and leaves the parse as it is.
+			model := bicrit.DefaultModel()
+			model.Block += 1e6
+			f.optimiser.Model = func(bool) bicrit.Model { return model }
 		}
+		f.setPolicy(".", "level=0")
+		f.optimize()
+		after := f.stats("file")
+		if kept := after.StoredBytes == before; kept != roomy || after.PendingBytes > 0 || after.PredictedNs > after.BoundNs {
+			t.Errorf("with a roomy bound %v, %d bytes became %+v", roomy, before, after.Totals)
+		}
+		f.expect("file", data)
+		f.verify()
 	}
-	t.Log(kept)
 }

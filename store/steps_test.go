@@ -243,12 +243,12 @@ func TestFragmentedFileIsHandledInSteps(t *testing.T) {
 }
 
 func TestFileWithMoreSlicesThanAPieceHoldsSettles(t *testing.T) {
-	const size = 1 << 17
+	const size = 1<<16 + 100
 	f := newFixture(t)
 	f.setPolicy(".", "time=1ms,extent=256KiB")
 	file := f.put("file", []byte("x"))
 	for length := int64(1); length < size; length *= 2 {
-		_, err := f.Clone(file, 0, file, length, length)
+		_, err := f.Clone(file, 0, file, length, min(length, size-length))
 		f.must(err)
 	}
 	f.records("optimising", f.optimiseNow)
@@ -362,7 +362,7 @@ func (d *crampedDir) Space() (disk.Space, error) {
 }
 
 func TestOptimiserChangesNothingWithoutRoom(t *testing.T) {
-	dir := &crampedDir{Dir: openDir(t, t.TempDir())}
+	dir := &crampedDir{Dir: disk.OS(t.TempDir())}
 	f := openFixture(t, dir)
 	f.optimiser.Settle = 0
 	f.mkdir("d", "")

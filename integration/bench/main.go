@@ -1,6 +1,6 @@
 // Command bench measures bczfs through real mounts beside its peers, and prints Markdown tables.
 //
-//	go run ./integration/bench [-runs N] [-tree DIR] [space] [reclaim] [write] [read] [files] [bytes]
+//	go run ./integration/bench [-runs N] [-tree DIR] [-size N] [space] [reclaim] [write] [read] [files] [bytes] [stalls] [upkeep]
 //
 // It needs root, and the packages btrfs-progs, squashfs-tools, sqlite3 and git.
 package main
@@ -21,6 +21,8 @@ import (
 type bench struct {
 	scratch string
 	runs    int
+	// size is the number of files that stalls and upkeep scale with.
+	size int
 	// tree is a directory of small files, and treeTar an archive of it.
 	tree, treeTar string
 	// large is the bytes of a tar of the Go toolchain.
@@ -33,6 +35,7 @@ var parts = []struct {
 }{
 	{"space", (*bench).space}, {"reclaim", (*bench).reclaim}, {"write", (*bench).write},
 	{"read", (*bench).read}, {"files", (*bench).manyFiles}, {"bytes", (*bench).manyBytes},
+	{"stalls", (*bench).stalls}, {"upkeep", (*bench).upkeep},
 }
 
 func main() {
@@ -40,7 +43,11 @@ func main() {
 	b := &bench{}
 	flag.IntVar(&b.runs, "runs", 5, "alternating runs to take the median of")
 	flag.StringVar(&b.tree, "tree", "", "tree of small files (default: Go's src)")
+	flag.IntVar(&b.size, "size", 100_000, "files in the stores of stalls and upkeep")
 	flag.Parse()
+	if b.size < 1000 {
+		check(fmt.Errorf("a size of %d is too small; use 1000 or more", b.size))
+	}
 	chosen := parts
 	if flag.NArg() > 0 {
 		chosen = nil
@@ -53,7 +60,7 @@ func main() {
 			}
 		}
 		if len(chosen) == known {
-			check(fmt.Errorf("unknown part %q; use space, reclaim, write, read, files or bytes", name))
+			check(fmt.Errorf("unknown part %q; use space, reclaim, write, read, files, bytes, stalls or upkeep", name))
 		}
 	}
 

@@ -12,8 +12,12 @@ import (
 	"bczfs/store/internal/record"
 )
 
-// idsPerBatch is how many ids of a table are held in memory at once.
-const idsPerBatch = 1024
+const (
+	// idsPerBatch is how many ids of a table are held in memory at once.
+	idsPerBatch = 1024
+	// Finding a file's path reads its directory, so a pass names only this many damaged ones.
+	maxLoggedFiles = 32
+)
 
 // pass is one walk through the queue. One goroutine plans and applies; workers only encode.
 type pass struct {
@@ -31,7 +35,8 @@ type pass struct {
 	// unstored holds the contents of the pack and of the jobs with the workers.
 	unstored map[record.Fingerprint]*content
 
-	unreadable error
+	unreadable   error
+	damagedFiles int
 }
 
 func (o *Optimiser) newPass(ctx context.Context, top uint64, workerCount int, urgent bool) *pass {
@@ -100,7 +105,11 @@ func (p *pass) eachOf(table record.Table, ids []uint64, all bool, batch int, vis
 
 func (p *pass) reportDamage(file candidate, cause error) {
 	p.damaged[file.ino] = file.ctime
-	p.Log.Error("cannot optimise a damaged file; run bczfs fsck", "path", p.Catalog.Path(file.ino), "error", cause)
+	if p.damagedFiles++; p.damagedFiles <= maxLoggedFiles {
+		p.Log.Error("cannot optimise a damaged file; run bczfs fsck", "path", p.Catalog.Path(file.ino), "error", cause)
+	} else if p.damagedFiles == maxLoggedFiles+1 {
+		p.Log.Error("cannot optimise more damaged files; run bczfs fsck to list them")
+	}
 	if p.unreadable == nil {
 		p.unreadable = fmt.Errorf("some files were left as they are; unmount and run bczfs fsck to list them: %w", cause)
 	}

@@ -1,0 +1,46 @@
+package optimiser
+
+import (
+	"bytes"
+	"testing"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/extents"
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/segments"
+)
+
+func TestLargeExtentIsDecodedOnceForAllItsOverwrites(t *testing.T) {
+	dir := disk.OS(t.TempDir())
+	if err := dir.Mkdir("segments"); err != nil {
+		t.Fatal(err)
+	}
+	set, err := segments.Open(dir, 64<<20)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer set.Close()
+	var last record.ExtentID
+	store := func(fill byte, length int) catalog.Span {
+		encoded := extents.Raw(bytes.Repeat([]byte{fill}, length), record.DefaultPolicy)
+		extent, err := extents.Write(set, segments.Fresh, &encoded)
+		if err != nil {
+			t.Fatal(err)
+		}
+		last++
+		return catalog.Span{Slice: record.Slice{Extent: last, Length: 2}, In: extent}
+	}
+
+	large, r := store('a', readCacheBytes+1), newReader(set)
+	for range 3 {
+		// Each overwrite has itself been cut, so it goes through a cache too.
+		data, err := r.readPiece(piece{spans: []catalog.Span{large, store('b', 100), large, store('c', 100), large}})
+		if err != nil || string(data) != "aabbaaccaa" {
+			t.Fatalf("read %q, %v", data, err)
+		}
+	}
+	if decodes := r.small.Cache.Stats().Misses + r.large.Cache.Stats().Misses; decodes != int64(last) {
+		t.Errorf("%d decodes of %d extents", decodes, last)
+	}
+}
