@@ -130,6 +130,22 @@ func TestCrowdedExtentIsRetiredOnceEnoughHasChanged(t *testing.T) {
 	f.verify()
 }
 
+func TestPacksThatDieTogetherGoInSteps(t *testing.T) {
+	const packs, perPack = 8, 300
+	f := newFixture(t)
+	f.setPolicy(".", "hot,extent=32KiB")
+	for pack := range packs {
+		for i := range perPack {
+			// In order of name, the last files of all the packs are neighbours.
+			f.put(fmt.Sprintf("%03d-%d", i, pack), prose(uint64(pack*perPack+i), 100))
+		}
+		f.optimize()
+	}
+	f.setPolicy(".", "level=0,extent=32KiB")
+	f.records("a change of policy", f.optimiseNow)
+	f.expectPending(0)
+}
+
 // nest makes a chain of directories with a small file in each, and returns the last.
 func (f *fixture) nest(dir uint64, depth int) uint64 {
 	for i := range depth {

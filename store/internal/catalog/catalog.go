@@ -68,9 +68,9 @@ type Tx struct {
 	nodes    map[uint64]*Node
 	extents  map[record.ExtentID]*editedExtent
 	counters *record.Counters
-	// records counts those read and changed so far.
-	records  int
-	accepted []func()
+	// records counts those read and changed so far, and owed those that dead extents will add at the end.
+	records, owed int
+	accepted      []func()
 }
 
 // onAccept defers a change to what is kept in memory until the transaction is sure to be accepted.

@@ -196,6 +196,12 @@ func (tx *Tx) Recall(fingerprint record.Fingerprint) (extent record.ExtentID, of
 	return record.ExtentID(place[0]), int64(min(place[1], record.MaxExtentBytes))
 }
 
+// costOfForgetting returns about how many records forgetFingerprints takes.
+func (tx *Tx) costOfForgetting(id record.ExtentID) int {
+	const fingerprintBytes = 7
+	return 2 * len(tx.Get(record.ExtentKey(id).Part(record.FingerprintsPart).String())) / fingerprintBytes
+}
+
 // forgetFingerprints keeps new data from being shared with an extent.
 func (tx *Tx) forgetFingerprints(id record.ExtentID) {
 	key := record.ExtentKey(id).Part(record.FingerprintsPart).String()

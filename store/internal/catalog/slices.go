@@ -67,7 +67,9 @@ func (tx *Tx) link(file *Node, slice record.Slice, sign int64) {
 	}
 	tx.Delete(sliceKey)
 	tx.Delete(referenceKey)
-	extent.thinned = true
+	if extent.thinned = true; extent.References == 0 {
+		tx.owed += tx.costOfForgetting(slice.Extent)
+	}
 }
 
 // Reference is a slice seen from its extent.

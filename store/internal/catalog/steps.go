@@ -20,7 +20,7 @@ const (
 
 // Spent reports whether the transaction has done a step's work.
 func (tx *Tx) Spent() bool {
-	return tx.records+recordsPerSave*(len(tx.nodes)+len(tx.extents)) >= stepRecords
+	return tx.records+tx.owed+recordsPerSave*(len(tx.nodes)+len(tx.extents)) >= stepRecords
 }
 
 // Get, Put, Delete and Scan are the index's, counted.
