@@ -14,6 +14,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"bczfs/fs/internal/kernel"
 	"bczfs/store"
 )
 
@@ -33,7 +34,13 @@ type adapter struct {
 	control *control
 	// flags are those of mount(2) that are in force.
 	flags atomic.Uintptr
+
+	connection  *kernel.Connection
+	numbering   numbering
+	lastWriters lastWriters
 }
+
+func (a *adapter) Connect(connection *kernel.Connection) { a.connection = connection }
 
 func (a *adapter) String() string { return fsName }
 
@@ -72,8 +79,8 @@ func fillAttr(out *fuse.Attr, attr store.Attr) time.Duration {
 		Ctime: uint64(attr.Ctime.Unix()), Ctimensec: uint32(attr.Ctime.Nanosecond()),
 	}
 	switch {
-	case attr.Privileged():
-		// A write clears setuid without the kernel hearing of it.
+	case hasSetID(attr):
+		// A write clears these bits without the kernel hearing of it.
 		return 0
 	case attr.Buffered:
 		return bufferedCacheTime
@@ -105,11 +112,12 @@ func (a *adapter) Forget(ino, count uint64) { a.store.Release(ino, count) }
 func (a *adapter) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
 	return a.serve(func() error {
 		space, err := a.store.Space()
-		free := uint64(space.FreeBytes) / blockBytes
+		// df shows as used what is not free. What the disk and the store set aside is free, but not available.
+		free := max(space.CapacityBytes-space.UsedBytes, space.FreeBytes)
 		// Inodes are limited only by space, of which one takes well under a kilobyte.
 		freeInodes := uint64(space.FreeBytes) / 1024
 		*out = fuse.StatfsOut{
-			Blocks: uint64(space.CapacityBytes) / blockBytes, Bfree: free, Bavail: free,
+			Blocks: uint64(space.CapacityBytes) / blockBytes, Bfree: uint64(free) / blockBytes, Bavail: uint64(space.FreeBytes) / blockBytes,
 			Files: uint64(space.Inodes) + freeInodes, Ffree: freeInodes,
 			Bsize: blockBytes, Frsize: blockBytes, NameLen: store.MaxNameBytes,
 		}

@@ -17,22 +17,28 @@ func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrO
 func (a *adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	return a.serve(func() error {
 		change := attrChange(in)
-		if change == (store.AttrChange{}) {
-			// This is chown(-1, -1), or the kernel's notice before a write to a setuid file.
-			attr, err := a.store.Attr(in.NodeId)
-			if err != nil {
-				return err
-			}
-			change.DropPrivileges = in.Caller.Uid == attr.UID || in.Caller.Uid == 0
+		if err := a.addDrops(in, &change); err != nil {
+			return err
+		}
+		// While the kernel waits for a truncation, it sends no pages.
+		if change.Mtime != nil && in.Valid&(fuse.FATTR_SIZE|fuse.FATTR_MTIME_NOW) == 0 {
+			a.collectMappedWrites(&in.InHeader)
 		}
 		attr, err := a.store.SetAttr(in.NodeId, change)
+		if err != nil {
+			return err
+		}
 		out.SetTimeout(fillAttr(&out.Attr, attr))
-		return err
+		// Only ftruncate has both.
+		if change.Size != nil && in.Valid&fuse.FATTR_FH != 0 {
+			return a.changedThroughDescriptor(in.Caller, in.NodeId)
+		}
+		return a.inodeChanged(in.NodeId)
 	})
 }
 
 func attrChange(in *fuse.SetAttrIn) store.AttrChange {
-	change := store.AttrChange{DropPrivileges: in.Valid&fuse.FATTR_KILL_SUIDGID != 0}
+	var change store.AttrChange
 	if mode, ok := in.GetMode(); ok {
 		change.Mode = &mode
 	}
@@ -52,21 +58,4 @@ func attrChange(in *fuse.SetAttrIn) store.AttrChange {
 		change.Mtime = &mtime
 	}
 	return change
-}
-
-// dropPrivileges clears setuid and setgid before a file's contents change.
-func (a *adapter) dropPrivileges(ino uint64) error {
-	attr, err := a.store.Attr(ino)
-	if err == nil && attr.Privileged() {
-		_, err = a.store.SetAttr(ino, store.AttrChange{DropPrivileges: true})
-	}
-	return err
-}
-
-// dropPrivilegesFor is for the requests in which the kernel does not say whether the caller may keep them.
-func (a *adapter) dropPrivilegesFor(caller fuse.Caller, ino uint64) error {
-	if caller.Uid == 0 {
-		return nil
-	}
-	return a.dropPrivileges(ino)
 }

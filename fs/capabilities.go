@@ -11,7 +11,8 @@ func protocolOptions(log *slog.Logger) *fuse.MountOptions {
 	return &fuse.MountOptions{
 		MaxBackground: 64, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
 		// A default ACL overrides the umask, and clearing setuid ourselves saves a round trip on every write.
-		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT | fuse.CAP_ASYNC_DIO,
+		// CAP_ASYNC_DIO must stay out: with it the kernel neither syncs an asynchronous O_DSYNC write, nor drops the pages that it outdates.
+		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT | fuse.CAP_EXPORT_SUPPORT,
 		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
 		// It only tells of requests that the kernel has a fallback for.
 		Logger: slog.NewLogLogger(log.Handler(), slog.LevelDebug),

@@ -33,16 +33,13 @@ func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.
 func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	return uint32(len(data)), a.serve(func() error {
 		if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
-			if err := a.dropPrivileges(in.NodeId); err != nil {
+			if err := a.dropPrivileges(in.Caller, in.NodeId); err != nil {
 				return err
 			}
 		}
+		a.lastWriters.note(&in.InHeader)
 		return a.store.Write(in.NodeId, int64(in.Offset), data)
 	})
-}
-
-func (a *adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	return a.serve(func() error { return a.store.Sync(in.NodeId) })
 }
 
 // Fallocate sets no space aside: how much the data will take is not known until it is written.
@@ -52,7 +49,7 @@ func (a *adapter) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status
 		if in.Mode&^(zeroing|unix.FALLOC_FL_KEEP_SIZE) != 0 {
 			return refuse(syscall.EOPNOTSUPP)
 		}
-		if err := a.dropPrivilegesFor(in.Caller, in.NodeId); err != nil {
+		if err := a.dropPrivilegesUnlessRoot(in.Caller, in.NodeId); err != nil {
 			return err
 		}
 		if in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
@@ -60,22 +57,25 @@ func (a *adapter) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status
 				return err
 			}
 		}
-		if in.Mode&zeroing == 0 {
-			return nil
+		if in.Mode&zeroing != 0 {
+			if err := a.store.Punch(in.NodeId, int64(in.Offset), int64(in.Length)); err != nil {
+				return err
+			}
 		}
-		return a.store.Punch(in.NodeId, int64(in.Offset), int64(in.Length))
+		return a.changedThroughDescriptor(in.Caller, in.NodeId)
 	})
 }
 
 func (a *adapter) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
 	var cloned int64
 	status := a.serve(func() error {
-		err := a.dropPrivilegesFor(in.Caller, in.NodeIdOut)
+		err := a.dropPrivilegesUnlessRoot(in.Caller, in.NodeIdOut)
 		if err == nil {
 			cloned, err = a.store.Clone(in.NodeId, int64(in.OffIn), in.NodeIdOut, int64(in.OffOut), int64(min(in.Len, maxCloneBytes)))
 		}
 		if cloned > 0 {
-			return nil // The kernel must hear of what changed. The next call meets the error.
+			// The kernel must hear of what changed. The next call meets the error.
+			return a.changedThroughDescriptor(in.Caller, in.NodeIdOut)
 		}
 		return err
 	})

@@ -11,6 +11,9 @@ import (
 )
 
 func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	if name == "." || name == ".." {
+		return a.lookupByHandle(in, name == "..", out)
+	}
 	status := a.serveEntry(out, func() (store.Attr, error) { return a.store.Lookup(kernel.Dir(in), name) })
 	if status == fuse.ENOENT {
 		// Node id 0 lets the kernel remember that the name is free.
@@ -25,7 +28,16 @@ func newInode(in *fuse.InHeader, mode, umask uint32) store.NewInode {
 }
 
 func (a *adapter) create(in *fuse.InHeader, name string, inode store.NewInode, out *fuse.EntryOut) fuse.Status {
-	return a.serveEntry(out, func() (store.Attr, error) { return a.store.Create(kernel.Dir(in), name, inode) })
+	return a.serveEntry(out, func() (store.Attr, error) {
+		if err := a.numbering.admit(a.store); err != nil {
+			return store.Attr{}, err
+		}
+		attr, err := a.store.Create(kernel.Dir(in), name, inode)
+		if err == nil {
+			err = a.namesChanged(entry{kernel.Dir(in), name})
+		}
+		return attr, err
+	})
 }
 
 // Create tells the kernel to use Mknod, after which it has no handle to release.
@@ -35,6 +47,9 @@ func (a *adapter) Create(<-chan struct{}, *fuse.CreateIn, string, *fuse.CreateOu
 
 func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
 	return a.serve(func() error {
+		if err := a.numbering.admit(a.store); err != nil {
+			return err
+		}
 		attr, err := a.store.CreateUnnamed(in.NodeId, newInode(&in.InHeader, in.Mode|syscall.S_IFREG, in.Umask))
 		attr.Links = 1 // The kernel takes one away.
 		fillEntry(&out.EntryOut, attr)
@@ -69,27 +84,68 @@ func (a *adapter) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.S
 }
 
 func (a *adapter) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
-	return a.serveEntry(out, func() (store.Attr, error) { return a.store.Link(in.Oldnodeid, kernel.Dir(&in.InHeader), name) })
+	dir := kernel.Dir(&in.InHeader)
+	return a.serveEntry(out, func() (store.Attr, error) {
+		attr, err := a.store.Link(in.Oldnodeid, dir, name)
+		if err == nil {
+			err = a.namesChanged(entry{dir, name})
+		}
+		return attr, err
+	})
 }
 
 func (a *adapter) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return a.serve(func() error { return a.store.Unlink(kernel.Dir(in), name) })
+	return a.remove(entry{kernel.Dir(in), name}, a.store.Unlink)
 }
 
 func (a *adapter) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return a.serve(func() error { return a.store.Rmdir(kernel.Dir(in), name) })
+	return a.remove(entry{kernel.Dir(in), name}, a.store.Rmdir)
+}
+
+func (a *adapter) remove(at entry, remove func(dir uint64, name string) error) fuse.Status {
+	return a.serve(func() error {
+		if err := remove(at.dir, at.name); err != nil {
+			return err
+		}
+		return a.namesChanged(at)
+	})
 }
 
 var renameModes = map[uint32]store.RenameMode{0: store.Replace, unix.RENAME_NOREPLACE: store.NoReplace, unix.RENAME_EXCHANGE: store.Exchange}
 
 func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
-	mode, known := renameModes[in.Flags]
-	if !known {
-		return fuse.EINVAL
-	}
-	return a.serve(func() error { return a.store.Rename(kernel.Dir(&in.InHeader), oldName, in.Newdir, newName, mode) })
+	from, to := entry{kernel.Dir(&in.InHeader), oldName}, entry{in.Newdir, newName}
+	return a.serve(func() error {
+		if err := a.rename(in, from, to); err != nil {
+			return err
+		}
+		if from.dir != to.dir {
+			a.forgetListing(to)
+			if in.Flags&unix.RENAME_EXCHANGE != 0 {
+				a.forgetListing(from)
+			}
+		}
+		return a.namesChanged(from, to)
+	})
 }
 
-func (a *adapter) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	return a.serve(func() error { return a.store.Sync(in.NodeId) })
+func (a *adapter) rename(in *fuse.RenameIn, from, to entry) error {
+	mode, known := renameModes[in.Flags&^unix.RENAME_WHITEOUT]
+	switch {
+	case !known:
+		return refuse(syscall.EINVAL)
+	case in.Flags&unix.RENAME_WHITEOUT == 0:
+		return a.store.Rename(from.dir, from.name, to.dir, to.name, mode)
+	}
+	if err := a.numbering.admit(a.store); err != nil {
+		return err
+	}
+	return a.store.RenameWithWhiteout(from.dir, from.name, to.dir, to.name, mode, in.Uid, in.Gid)
+}
+
+// forgetListing is for what has a new parent. If it is a directory, the kernel's listing has the old one as "..".
+func (a *adapter) forgetListing(moved entry) {
+	if attr, err := a.store.Lookup(moved.dir, moved.name); err == nil && attr.Mode&syscall.S_IFMT == syscall.S_IFDIR {
+		a.connection.ForgetContents(attr.Ino)
+	}
 }

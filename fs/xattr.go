@@ -70,11 +70,14 @@ func (a *adapter) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, 
 			return refuse(syscall.EINVAL)
 		}
 		if name == accessACL && in.SetXAttrFlags&fuse.SETXATTR_ACL_KILL_SGID != 0 {
-			if err := a.dropSetgid(in.NodeId); err != nil {
+			if _, err := a.store.SetAttr(in.NodeId, store.AttrChange{DropSetgid: true}); err != nil {
 				return err
 			}
 		}
-		return a.store.SetXattr(in.NodeId, name, value, store.XattrMode(in.Flags))
+		if err := a.store.SetXattr(in.NodeId, name, value, store.XattrMode(in.Flags)); err != nil {
+			return err
+		}
+		return a.inodeChanged(in.NodeId)
 	})
 }
 
@@ -83,15 +86,9 @@ func (a *adapter) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string)
 		if err := checkNamespace(name); err != nil {
 			return err
 		}
-		return a.store.RemoveXattr(in.NodeId, name)
+		if err := a.store.RemoveXattr(in.NodeId, name); err != nil {
+			return err
+		}
+		return a.inodeChanged(in.NodeId)
 	})
-}
-
-// dropSetgid is for a new ACL from a caller outside the file's group.
-func (a *adapter) dropSetgid(ino uint64) error {
-	attr, err := a.store.Attr(ino)
-	if err == nil && attr.Mode&syscall.S_ISGID != 0 {
-		_, err = a.store.SetAttr(ino, store.AttrChange{Mode: new(attr.Mode &^ syscall.S_ISGID)})
-	}
-	return err
 }

@@ -143,12 +143,10 @@ func TestRenameFlags(t *testing.T) {
 	if err := rename(unix.RENAME_NOREPLACE); !errors.Is(err, unix.EEXIST) {
 		t.Errorf("RENAME_NOREPLACE gives %v", err)
 	}
-	if err := unix.Renameat2(unix.AT_FDCWD, s.path("mnt/a"), unix.AT_FDCWD, s.path("mnt/x"), unix.RENAME_WHITEOUT); !errors.Is(err, unix.EINVAL) {
-		t.Errorf("RENAME_WHITEOUT gives %v", err)
-	}
 	s.must(rename(unix.RENAME_EXCHANGE))
+	s.must(unix.Renameat2(unix.AT_FDCWD, s.path("mnt/b"), unix.AT_FDCWD, s.path("mnt/x"), unix.RENAME_WHITEOUT|unix.RENAME_NOREPLACE))
 	s.remount()
-	s.sh(`equal "$(cat mnt/b mnt/a/c)" $'a\nc'`)
+	s.sh(`equal "$(cat mnt/x mnt/a/c)" $'a\nc'; equal "$(stat -c '%A %t:%T' mnt/b)" "c--------- 0:0"`)
 }
 
 func TestListingADirectoryWhileItChanges(t *testing.T) {

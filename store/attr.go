@@ -61,6 +61,8 @@ type AttrChange struct {
 	Atime, Mtime   *time.Time
 	// DropPrivileges clears the setuid bit, and the setgid bit of an executable.
 	DropPrivileges bool
+	// DropSetgid clears the setgid bit of any inode.
+	DropSetgid bool
 }
 
 // SetAttr changes an inode's attributes, and its change time.
@@ -84,6 +86,9 @@ func (change AttrChange) applyTo(tx *catalog.Tx, node *catalog.Node) {
 	node.Ctime = time.Now()
 	if change.DropPrivileges {
 		node.Mode = withoutPrivileges(node.Mode)
+	}
+	if change.DropSetgid {
+		node.Mode &^= syscall.S_ISGID
 	}
 	if change.Mode != nil {
 		node.Mode = node.Type() | *change.Mode&permissionBits

@@ -102,25 +102,31 @@ func (s *Store) create(dir uint64, inode NewInode, place func(tx *catalog.Tx, pa
 		if err != nil {
 			return err
 		}
-		now := time.Now()
-		node := tx.NewNode(record.Inode{
-			Mode: inode.Mode & (syscall.S_IFMT | permissionBits), UID: inode.UID, GID: inode.GID,
-			Atime: now, Mtime: now, Ctime: now, Device: inode.Device, Target: inode.Target,
-		})
-		if parent.Mode&syscall.S_ISGID != 0 {
-			node.GID = parent.GID
-			if node.IsDir() {
-				node.Mode |= syscall.S_ISGID
-			}
-		}
-		if node.Type() != syscall.S_IFLNK && !inheritACL(tx, parent, node) {
-			node.Mode &^= inode.Umask & 0o777
-		}
+		node := newNode(tx, parent, inode)
 		err = place(tx, parent, node)
 		attr = s.attrOf(node)
 		return err
 	})
 	return attr, err
+}
+
+// newNode makes an inode with what it inherits from parent, and no name.
+func newNode(tx *catalog.Tx, parent *catalog.Node, inode NewInode) *catalog.Node {
+	now := time.Now()
+	node := tx.NewNode(record.Inode{
+		Mode: inode.Mode & (syscall.S_IFMT | permissionBits), UID: inode.UID, GID: inode.GID,
+		Atime: now, Mtime: now, Ctime: now, Device: inode.Device, Target: inode.Target,
+	})
+	if parent.Mode&syscall.S_ISGID != 0 {
+		node.GID = parent.GID
+		if node.IsDir() {
+			node.Mode |= syscall.S_ISGID
+		}
+	}
+	if node.Type() != syscall.S_IFLNK && !inheritACL(tx, parent, node) {
+		node.Mode &^= inode.Umask & 0o777
+	}
+	return node
 }
 
 func addName(tx *catalog.Tx, dir *catalog.Node, name string, node *catalog.Node, now time.Time) error {

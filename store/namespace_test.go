@@ -48,6 +48,8 @@ func TestRefusals(t *testing.T) {
 	f.refused(f.move("empty", "file", Replace), syscall.ENOTDIR)
 	f.refused(f.move("file", "dir", NoReplace), syscall.EEXIST)
 	f.refused(f.move("file", "absent", Exchange), syscall.ENOENT)
+	f.refused(f.RenameWithWhiteout(Root, "file", Root, "dir", Exchange, 0, 0), syscall.EINVAL)
+	f.refused(f.RenameWithWhiteout(Root, "file", Root, "dir", NoReplace, 0, 0), syscall.EEXIST)
 	f.refused(f.Write(dir, 0, []byte("x")), syscall.EISDIR)
 	f.refused(f.Write(file, maxFileBytes, []byte("x")), syscall.EFBIG)
 	f.refused(f.Extend(file, maxFileBytes+1), syscall.EFBIG)

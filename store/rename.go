@@ -21,6 +21,23 @@ const (
 
 // Rename moves a name in one step. What was written before it survives any crash that the new name survives.
 func (s *Store) Rename(oldDir uint64, oldName string, newDir uint64, newName string, mode RenameMode) error {
+	return s.move(oldDir, oldName, newDir, newName, mode, nil)
+}
+
+// RenameWithWhiteout is Rename that, in the same step, gives the old name to a new character device 0:0 of uid and gid.
+// With that, overlayfs hides the name in its lower layers.
+func (s *Store) RenameWithWhiteout(oldDir uint64, oldName string, newDir uint64, newName string, mode RenameMode, uid, gid uint32) error {
+	if mode == Exchange {
+		return errInvalid
+	}
+	if err := s.admit(nodeBytes); err != nil {
+		return err
+	}
+	return s.move(oldDir, oldName, newDir, newName, mode, &NewInode{Mode: syscall.S_IFCHR, UID: uid, GID: gid})
+}
+
+// move leaves a new inode under the old name, unless left is nil.
+func (s *Store) move(oldDir uint64, oldName string, newDir uint64, newName string, mode RenameMode, left *NewInode) error {
 	if err := s.flushUnder(oldDir, oldName); err != nil {
 		return err
 	}
@@ -42,7 +59,11 @@ func (s *Store) Rename(oldDir uint64, oldName string, newDir uint64, newName str
 		if err := checkRename(tx, from, to, mode); err != nil || from.node == to.node {
 			return err
 		}
-		return rename(tx, from, to, mode)
+		if err := rename(tx, from, to, mode); err != nil || left == nil {
+			return err
+		}
+		node := newNode(tx, from.dir, *left)
+		return addName(tx, from.dir, from.name, node, node.Ctime)
 	})
 }
 

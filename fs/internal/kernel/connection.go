@@ -38,6 +38,8 @@ type Connection struct {
 	// closeMu keeps notices from being written to a closed descriptor.
 	closeMu sync.RWMutex
 	closed  bool
+	// stopMu keeps the workers going while a notice waits for them. It is taken before closeMu.
+	stopMu sync.RWMutex
 
 	// listening is the right to read the device, and guards spinPause and spinSkips.
 	listening            atomic.Bool
@@ -64,8 +66,15 @@ func (b *buffers) in() []byte { return b.request[pageBytes-writeHeaderBytes:] }
 
 func (b *buffers) out() []byte { return b.reply[pageBytes-outHeaderBytes:] }
 
+// Filesystem answers requests.
+type Filesystem interface {
+	fuse.RawFileSystem
+	// Connect is called before the first.
+	Connect(*Connection)
+}
+
 // Serve mounts a filesystem, and returns once it is usable.
-func Serve(mount Mount, filesystem fuse.RawFileSystem, options *fuse.MountOptions, log *slog.Logger) (*Connection, error) {
+func Serve(mount Mount, filesystem Filesystem, options *fuse.MountOptions, log *slog.Logger) (*Connection, error) {
 	options.MaxWrite = maxRequestBytes
 	c := &Connection{protocol: fuse.NewProtocolServer(filesystem, options), log: log, wakeWatch: make(chan struct{}, 1), ended: make(chan struct{})}
 	c.buffers.New = func() any { return new(buffers) }
@@ -76,6 +85,7 @@ func Serve(mount Mount, filesystem fuse.RawFileSystem, options *fuse.MountOption
 	if c.device, err = mount.attach(); err != nil {
 		return nil, errors.Join(err, unix.Close(c.stop))
 	}
+	filesystem.Connect(c)
 	if err := c.greet(); err != nil {
 		c.Close()
 		return nil, errors.Join(fmt.Errorf("greet the kernel: %w", err), Unmount(mount.Point, true))
@@ -207,7 +217,11 @@ func (c *Connection) end(cause error) {
 }
 
 // Stop makes Wait return without an unmount.
-func (c *Connection) Stop() { c.end(errStopped) }
+func (c *Connection) Stop() {
+	c.stopMu.Lock()
+	defer c.stopMu.Unlock()
+	c.end(errStopped)
+}
 
 // Wait returns after an unmount or Stop, once no request is in progress.
 func (c *Connection) Wait() {
@@ -221,18 +235,4 @@ func (c *Connection) Close() {
 	defer c.closeMu.Unlock()
 	c.closed = true
 	_, _ = unix.Close(c.device), unix.Close(c.stop) // Neither holds data.
-}
-
-// ForgetAttributes makes the kernel ask for an inode's attributes again. It must not be called from a request.
-func (c *Connection) ForgetAttributes(ino uint64) {
-	notice := make([]byte, outHeaderBytes+24)
-	putOutHeader(notice, invalidateInode, 0)
-	binary.NativeEndian.PutUint64(notice[outHeaderBytes:], ino)
-	// A negative offset leaves its pages cached.
-	binary.NativeEndian.PutUint64(notice[outHeaderBytes+8:], 1<<63)
-	c.closeMu.RLock()
-	defer c.closeMu.RUnlock()
-	if !c.closed {
-		_, _ = unix.Write(c.device, notice) // It fails for an inode that the kernel does not have, which is as good.
-	}
 }

@@ -1,0 +1,69 @@
+package fs
+
+import (
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"bczfs/fs/internal/process"
+	"bczfs/store"
+)
+
+// The kernel follows each write that must be durable with an fsync. For every other change, that is up to us.
+
+func (a *adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return a.serve(func() error { return a.store.Sync(in.NodeId) })
+}
+
+// FsyncDir of the root stands in for syncfs, which the kernel does not pass on.
+func (a *adapter) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	if in.NodeId == store.Root {
+		return a.serve(a.store.SyncAll)
+	}
+	return a.serve(func() error { return a.store.Sync(in.NodeId) })
+}
+
+// entry is a name in a directory.
+type entry struct {
+	dir  uint64
+	name string
+}
+
+// namesChanged makes a change to entries durable if the mount asks for that.
+func (a *adapter) namesChanged(entries ...entry) error {
+	if a.flags.Load()&(unix.MS_SYNCHRONOUS|unix.MS_DIRSYNC) == 0 {
+		return nil
+	}
+	err := a.store.Sync(entries[0].dir)
+	if err != nil {
+		// The kernel will take it that nothing has changed.
+		for _, changed := range entries {
+			go a.connection.ForgetName(changed.dir, changed.name)
+		}
+	}
+	return err
+}
+
+// inodeChanged makes a change to an inode durable if the mount asks for that.
+func (a *adapter) inodeChanged(ino uint64) error {
+	if a.flags.Load()&unix.MS_SYNCHRONOUS == 0 {
+		return nil
+	}
+	return a.syncChange(ino)
+}
+
+// changedThroughDescriptor also heeds the descriptor's O_SYNC or O_DSYNC, which only a write request carries.
+func (a *adapter) changedThroughDescriptor(caller fuse.Caller, ino uint64) error {
+	if a.flags.Load()&unix.MS_SYNCHRONOUS == 0 && !process.Thread(caller.Pid).MayWantSync(ino) {
+		return nil
+	}
+	return a.syncChange(ino)
+}
+
+func (a *adapter) syncChange(ino uint64) error {
+	err := a.store.Sync(ino)
+	if err != nil {
+		// The kernel will take it that nothing has changed.
+		go a.connection.ForgetContents(ino)
+	}
+	return err
+}

@@ -1,0 +1,81 @@
+package fs
+
+import (
+	"sync"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"bczfs/fs/internal/kernel"
+	"bczfs/fs/internal/process"
+	"bczfs/store"
+)
+
+// A file handle is an inode number, so no number may ever name a second file. But a crash takes back
+// the numbers that were not committed. So a mount never gets further than numberGap ahead of the last
+// commit, and skips that many before it makes its first inode.
+const (
+	numberGap = 1 << 14
+	// numbersPerCommit leaves room for the requests that were let in before a commit, and get their numbers after it.
+	numbersPerCommit = numberGap - 1024
+)
+
+// numbering counts the inodes that may be made before the next commit.
+type numbering struct {
+	mu      sync.Mutex
+	skipped bool
+	left    int
+}
+
+// admit must succeed before each new inode.
+func (n *numbering) admit(s *store.Store) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if !n.skipped {
+		if err := s.SkipInodeNumbers(numberGap); err != nil {
+			return err
+		}
+		n.skipped = true
+	}
+	if n.left == 0 {
+		if err := s.Sync(store.Root); err != nil {
+			return err
+		}
+		n.left = numbersPerCommit
+	}
+	n.left--
+	return nil
+}
+
+// lookupByHandle answers for "." and "..", by which the kernel finds an inode that it has forgotten, and a directory's parent.
+func (a *adapter) lookupByHandle(in *fuse.InHeader, parent bool, out *fuse.EntryOut) fuse.Status {
+	return a.serve(func() error {
+		attr, err := a.store.Recall(kernel.Dir(in), parent)
+		if err != nil {
+			return err
+		}
+		if attr.Mode&syscall.S_IFMT != syscall.S_IFDIR && isOverlayLookup(process.Thread(in.Pid)) {
+			a.store.Release(attr.Ino, 1)
+			return refuse(syscall.ENOENT)
+		}
+		fillEntry(out, attr)
+		return nil
+	})
+}
+
+// isOverlayLookup reports whether overlayfs is looking for the original of a file that it has copied up.
+// It does without one that it cannot find. But the kernel rejects a FUSE file that was found by handle
+// each time that overlayfs checks it, and then the copy cannot be opened.
+func isOverlayLookup(caller process.Thread) bool {
+	const openByHandle386, openByHandleARM = 342, 371
+	switch call := caller.SystemCall(); call {
+	case unix.SYS_OPEN_BY_HANDLE_AT, openByHandle386, openByHandleARM:
+		return false
+	case unix.SYS_MOUNT, unix.SYS_FSCONFIG:
+		// While it is being mounted it keeps nothing, and deletes from its index what it cannot find.
+		return false
+	default:
+		return call != 0
+	}
+}

@@ -1,0 +1,58 @@
+package kernel
+
+import (
+	"encoding/binary"
+
+	"golang.org/x/sys/unix"
+)
+
+func newNotice(code int32, body []byte) []byte {
+	notice := append(make([]byte, outHeaderBytes, outHeaderBytes+len(body)), body...)
+	putOutHeader(notice, code, 0)
+	return notice
+}
+
+// inodeNotice drops an inode's attributes, and its pages from an offset on unless that is negative.
+func inodeNotice(ino uint64, from int64) []byte {
+	var body [24]byte
+	binary.NativeEndian.PutUint64(body[:], ino)
+	binary.NativeEndian.PutUint64(body[8:], uint64(from))
+	return newNotice(invalidateInode, body[:])
+}
+
+// ForgetAttributes makes the kernel ask for an inode's attributes again.
+func (c *Connection) ForgetAttributes(ino uint64) { c.notify(inodeNotice(ino, -1)) }
+
+// ForgetContents also drops a directory's listing, or a file's pages after writing back the dirty ones.
+// It must not be called from a request that reads, writes or truncates the inode, for which it would wait.
+func (c *Connection) ForgetContents(ino uint64) { c.notifyAndServe(inodeNotice(ino, 0)) }
+
+// ForgetName makes the kernel look a name up again. It must not be called from a request.
+func (c *Connection) ForgetName(dir uint64, name string) {
+	body := make([]byte, 16+len(name)+1)
+	binary.NativeEndian.PutUint64(body, dir)
+	binary.NativeEndian.PutUint32(body[8:], uint32(len(name)))
+	copy(body[16:], name)
+	c.notifyAndServe(newNotice(invalidateEntry, body))
+}
+
+func (c *Connection) notify(notice []byte) {
+	c.closeMu.RLock()
+	defer c.closeMu.RUnlock()
+	if !c.closed {
+		_, _ = unix.Write(c.device, notice) // It fails for an inode that the kernel does not have, which is as good.
+	}
+}
+
+// notifyAndServe is for a notice that can wait for requests. Until it is through, there is room for a worker to answer them.
+func (c *Connection) notifyAndServe(notice []byte) {
+	c.workerCount.Add(-1)
+	defer c.workerCount.Add(1)
+	c.stopMu.RLock()
+	defer c.stopMu.RUnlock()
+	select {
+	case <-c.ended:
+	default:
+		c.notify(notice)
+	}
+}

@@ -1,0 +1,67 @@
+package fs
+
+import (
+	"slices"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"bczfs/fs/internal/process"
+	"bczfs/store"
+)
+
+// hasSetID reports whether a change to a file can cost it a bit of its mode.
+func hasSetID(attr store.Attr) bool {
+	return attr.Mode&(syscall.S_ISUID|syscall.S_ISGID) != 0 && attr.Mode&syscall.S_IFMT != syscall.S_IFDIR
+}
+
+// losesSetgid reports whether the caller is outside the group of a file that has setgid but no group execute.
+func losesSetgid(caller fuse.Caller, attr store.Attr) bool {
+	return hasSetID(attr) && attr.Mode&(syscall.S_ISGID|syscall.S_IXGRP) == syscall.S_ISGID &&
+		caller.Gid != attr.GID && !slices.Contains(callerGroups(caller), attr.GID)
+}
+
+// callerGroups has none for a caller out of sight, nor for one that overlayfs or the NFS server acts for.
+func callerGroups(caller fuse.Caller) []uint32 {
+	if groups, ok := groupsIn(process.Thread(caller.Pid).Status(), caller.Owner); ok {
+		return groups
+	}
+	return nil
+}
+
+// dropPrivileges clears setuid and setgid before a caller without CAP_FSETID changes a file's contents.
+func (a *adapter) dropPrivileges(caller fuse.Caller, ino uint64) error {
+	attr, err := a.store.Attr(ino)
+	if err != nil {
+		return err
+	}
+	if outsider := losesSetgid(caller, attr); outsider || attr.Privileged() {
+		_, err = a.store.SetAttr(ino, store.AttrChange{DropPrivileges: true, DropSetgid: outsider})
+	}
+	return err
+}
+
+// dropPrivilegesUnlessRoot is for the requests in which the kernel does not say whether the caller may keep them.
+func (a *adapter) dropPrivilegesUnlessRoot(caller fuse.Caller, ino uint64) error {
+	if caller.Uid == 0 {
+		return nil
+	}
+	return a.dropPrivileges(caller, ino)
+}
+
+// addDrops adds to a change of attributes the bits that it costs the file.
+func (a *adapter) addDrops(in *fuse.SetAttrIn, change *store.AttrChange) error {
+	// An empty change is chown(-1, -1), or the kernel's notice before the contents of such a file change.
+	empty := *change == store.AttrChange{}
+	if !empty && in.Valid&fuse.FATTR_KILL_SUIDGID == 0 {
+		return nil
+	}
+	attr, err := a.store.Attr(in.NodeId)
+	if err != nil || empty && in.Caller.Uid != attr.UID && in.Caller.Uid != 0 {
+		return err
+	}
+	// The kernel sets the flag for every chown, but for a truncation only without CAP_FSETID.
+	capable := in.Caller.Uid == 0 && change.Size == nil
+	change.DropPrivileges, change.DropSetgid = true, !capable && losesSetgid(in.Caller, attr)
+	return nil
+}

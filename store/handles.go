@@ -1,0 +1,33 @@
+package store
+
+import "bczfs/store/internal/catalog"
+
+// Recall returns an inode that still has a name, or the directory that it is in, retained once.
+func (s *Store) Recall(ino uint64, parent bool) (attr Attr, err error) {
+	err = s.view(ino, func(tx *catalog.Tx, node *catalog.Node) error {
+		// An orphan may be half deleted. Any other inode cannot become one before it is retained.
+		if node.Orphaned() {
+			return errNotFound
+		}
+		if parent {
+			if node = tx.Named(max(node.Home(), Root)); node == nil {
+				return tx.Err()
+			}
+		}
+		attr = s.attrOf(node)
+		s.Retain(node.Ino)
+		return nil
+	})
+	return attr, err
+}
+
+// SkipInodeNumbers leaves the next count numbers unused. A store gives a number out twice only if a crash lost its first inode.
+func (s *Store) SkipInodeNumbers(count uint16) error {
+	if err := s.admit(nodeBytes); err != nil {
+		return err
+	}
+	return s.update(func(tx *catalog.Tx) error {
+		tx.SkipInodeNumbers(uint64(count))
+		return nil
+	})
+}

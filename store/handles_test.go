@@ -1,0 +1,28 @@
+package store
+
+import (
+	"syscall"
+	"testing"
+)
+
+func TestRecallKeepsAFileAndRefusesAnOrphan(t *testing.T) {
+	f := newFixture(t)
+	f.mkdir("dir", "")
+	ino := f.put("dir/file", []byte("data"))
+	if parent, err := f.Recall(ino, true); parent.Ino != f.ino("dir") {
+		t.Errorf("the parent is %d, %v", parent.Ino, err)
+	}
+	attr, err := f.Recall(ino, false)
+	f.must(err)
+	f.remove("dir/file")
+	f.must(f.reap(t.Context()))
+	if got, err := f.readAll(attr); string(got) != "data" {
+		t.Errorf("a recalled file has %q after its deletion, %v", got, err)
+	}
+	f.Release(ino, 1)
+	_, err = f.Recall(ino, false)
+	f.refused(err, syscall.ENOENT)
+	f.must(f.reap(t.Context()))
+	_, err = f.Attr(ino)
+	f.refused(err, syscall.ENOENT)
+}
