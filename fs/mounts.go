@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"context"
 	"errors"
 	"os"
 	"path/filepath"
@@ -41,6 +42,9 @@ func MountOf(data string) (Mounted, error) {
 	data = resolve(data)
 	mounts, err := mountsOf(data)
 	for _, mount := range mounts {
+		if mount.Root != "/" {
+			break
+		}
 		if root, err := openRoot(mount); err == nil {
 			return Mounted{Data: data, Point: root.Name(), device: deviceOf(mount)}, root.Close()
 		}
@@ -56,19 +60,21 @@ func mountsOf(data string) ([]*mountinfo.Info, error) {
 		defer dir.Close()
 	}
 	return slices.DeleteFunc(mounts, func(mount *mountinfo.Info) bool {
-		claimed := openErr == nil && dir.claimedBy(deviceOf(mount))
-		return !claimed && (mount.Source != data || !staysAtSource(mount))
+		if openErr == nil && dir.claimedBy(deviceOf(mount)) {
+			return false
+		}
+		if mount.Source != data {
+			return true
+		}
+		var daemon reply
+		err := withDaemon(mount, func(client *Client) (err error) {
+			daemon, err = client.call(context.Background(), request{Operation: describeOperation})
+			return err
+		})
+		// A daemon that is too old to answer makes no claim either. Nor can a user who may not open DATA see one.
+		_, tooOld := errors.AsType[remoteError](err)
+		return !tooOld && (daemon.Data != data || !errors.Is(openErr, os.ErrPermission))
 	}), err
-}
-
-// staysAtSource asks the daemon, for a user who may not open DATA. It also finds daemons too old to claim theirs.
-func staysAtSource(mount *mountinfo.Info) bool {
-	client, err := Dial(mount.Mountpoint)
-	if err != nil {
-		return false
-	}
-	defer client.Close()
-	return client.Mount == describe(mount) && isAlive(mount)
 }
 
 // resolve makes a path absolute and free of symbolic links. Its last parts may be missing, or a dead mount.

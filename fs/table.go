@@ -135,7 +135,7 @@ func detach(mount *mountinfo.Info, lazy bool) error {
 	}
 	for _, other := range table {
 		if other.Parent == mount.ID && other.ID != mount.ID {
-			return fmt.Errorf("%q is mounted inside it; unmount that first", other.Mountpoint)
+			return fmt.Errorf("%q is mounted inside it; unmount that first, or both with umount -l %q", other.Mountpoint, root.Name())
 		}
 	}
 	return kernel.Unmount(root.Name(), lazy)

@@ -8,19 +8,39 @@ import (
 
 	"bczfs/bicrit"
 	"bczfs/cmd/bczfs/internal/hostmodel"
+	"bczfs/fs"
 )
 
-// modelSource returns where a mount gets its decode time model.
+// modelSource returns where a store that a command opens gets its decode time model.
 func modelSource(log *slog.Logger) func(absolute bool) bicrit.Model {
+	return storeModels(&hostmodel.Source{Log: log})
+}
+
+// daemonModels is modelSource for a mount.
+func daemonModels(log *slog.Logger) func(absolute bool) bicrit.Model {
 	source := &hostmodel.Source{Log: log}
+	source.Shun(mountPoints)
+	return storeModels(source)
+}
+
+func storeModels(source *hostmodel.Source) func(absolute bool) bicrit.Model {
 	return func(absolute bool) bicrit.Model {
 		model, err := source.Model(context.Background(), absolute)
 		if err != nil {
-			log.Error("calibration failed: speed= and time= rest on the built-in model, which is another machine's", "cause", err)
+			source.Log.Error("calibration failed: speed= and time= rest on the built-in model, which is another machine's", "cause", err)
 			return bicrit.DefaultModel()
 		}
 		return model
 	}
+}
+
+// mountPoints has other daemons' too, since two could as well wait for each other.
+func mountPoints() (points []string) {
+	mounts, _ := fs.Mounts() // Nothing is mounted without a mount table.
+	for _, mount := range mounts {
+		points = append(points, mount.Point)
+	}
+	return points
 }
 
 // commandModel returns the model for a command that runs in the foreground.

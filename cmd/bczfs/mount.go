@@ -72,7 +72,7 @@ Options for -o:
 				return remount(command.Context(), args[len(args)-1], options, asHelper)
 			}
 			if foreground || daemon.IsChild() {
-				return daemon.Serve(command.Context(), args[0], args[1], options, modelSource)
+				return daemon.Serve(command.Context(), args[0], args[1], options, daemonModels)
 			}
 			code, err := daemon.Spawn(command.Context())
 			if err == nil && code != 0 {

@@ -49,7 +49,7 @@ func explain(path string, err error) error {
 	case errors.Is(err, unix.EACCES):
 		return fmt.Errorf("change the policy of %q: %w; that takes permission to write to it", path, err)
 	case errors.Is(err, unix.EROFS):
-		return fmt.Errorf("change the policy of %q: %w; mount without ro", path, err)
+		return fmt.Errorf("change the policy of %q: %w; remount it rw, or mount without ro", path, err)
 	}
 	return fmt.Errorf("change the policy of %q: %w", path, err)
 }

@@ -82,7 +82,10 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	if detached {
 		unix.CloseOnExec(readyFD)
 	}
-	logFile, err := openLog(options.LogFile, detached)
+	if err := checkCreation(data, options); err != nil {
+		return err
+	}
+	logFile, err := openLog(ctx, options.LogFile, point, detached)
 	if err != nil {
 		return err
 	}

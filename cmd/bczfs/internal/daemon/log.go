@@ -1,9 +1,15 @@
 package daemon
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"bczfs/fs"
 )
 
 // A default log larger than this is set aside at the next mount.
@@ -21,8 +27,7 @@ func defaultLogPath() (string, error) {
 		}
 		state = filepath.Join(home, ".local", "state")
 	}
-	dir := filepath.Join(state, "bczfs")
-	return filepath.Join(dir, "bczfs.log"), os.MkdirAll(dir, 0o700)
+	return filepath.Join(state, "bczfs", "bczfs.log"), nil
 }
 
 // fullPath tells apart the mounts that share a log.
@@ -38,8 +43,18 @@ func appendTo(path string) (*os.File, error) {
 	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 }
 
-func openLog(path string, detached bool) (*os.File, error) {
+// clearIfInTheWay removes the dead mount that a crash has left at point, if a log lies beyond it.
+func clearIfInTheWay(ctx context.Context, log, point string) {
+	isDead := func(path string) bool { return errors.Is(unix.Statfs(path, new(unix.Statfs_t)), unix.ENOTCONN) }
+	if isDead(log) && isDead(point) {
+		_ = fs.Unmount(ctx, point) // If it stays, opening the log says so.
+	}
+}
+
+// openLog runs before the mount is made, so a log that is named inside point lies under the mount and never on it.
+func openLog(ctx context.Context, path, point string, detached bool) (*os.File, error) {
 	if path != "" {
+		clearIfInTheWay(ctx, path, point)
 		file, err := appendTo(path)
 		if err != nil {
 			return nil, fmt.Errorf("open the log: %w; name another with -o log=FILE", err)
@@ -50,6 +65,10 @@ func openLog(path string, detached bool) (*os.File, error) {
 		return os.Stderr, nil
 	}
 	path, err := defaultLogPath()
+	if err == nil {
+		clearIfInTheWay(ctx, path, point)
+		err = os.MkdirAll(filepath.Dir(path), 0o700)
+	}
 	if info, statErr := os.Stat(path); err == nil && statErr == nil && info.Size() > maxLogBytes {
 		err = os.Rename(path, path+".old")
 	}

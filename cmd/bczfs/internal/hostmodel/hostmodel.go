@@ -113,6 +113,10 @@ type Source struct {
 	// Calibrate is bicrit.Calibrate if nil.
 	Calibrate func(context.Context) (bicrit.Model, error)
 
+	// shunned lists directories that must not be entered, and atStart is the model from before that held.
+	shunned func() []string
+	atStart *bicrit.Model
+
 	warn sync.Once
 	// mu is held while calibrating, and guards measured. Only callers with an
 	// absolute bound take it, so levels never wait for a calibration.
@@ -120,16 +124,47 @@ type Source struct {
 	measured *bicrit.Model
 }
 
+// Shun reads the saved model now, and afterwards leaves its file alone whenever the way there leads through
+// one of dirs. A daemon that used a file on its own mount could wait for itself for ever. Call it before Model.
+func (s *Source) Shun(dirs func() []string) {
+	if model, err := s.load(); err == nil {
+		s.atStart = &model
+	}
+	s.shunned = dirs
+}
+
+func (s *Source) outOfReach() bool {
+	if s.shunned == nil {
+		return false
+	}
+	path, err := Path()
+	if err == nil {
+		path, err = filepath.Abs(path)
+	}
+	return err == nil && leadsThrough(path, s.shunned())
+}
+
+func (s *Source) load() (bicrit.Model, error) {
+	if s.outOfReach() {
+		if s.atStart == nil {
+			return bicrit.Model{}, fs.ErrNotExist
+		}
+		return *s.atStart, nil
+	}
+	model, err := Load()
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		s.warn.Do(func() { s.Log.Warn("ignoring the saved time model; run bczfs calibrate to replace it", "cause", err) })
+	}
+	return model, err
+}
+
 // Model returns the saved model, read afresh so that a running mount follows
 // "bczfs calibrate". Without one, a relative bound gets the built-in model, and
 // an absolute bound waits while this machine is measured.
 func (s *Source) Model(ctx context.Context, absolute bool) (bicrit.Model, error) {
-	model, err := Load()
+	model, err := s.load()
 	if err == nil {
 		return model, nil
-	}
-	if !errors.Is(err, fs.ErrNotExist) {
-		s.warn.Do(func() { s.Log.Warn("ignoring the saved time model; run bczfs calibrate to replace it", "cause", err) })
 	}
 	if !absolute {
 		return bicrit.DefaultModel(), nil
@@ -149,7 +184,9 @@ func (s *Source) Model(ctx context.Context, absolute bool) (bicrit.Model, error)
 		return model, err
 	}
 	s.measured = &model
-	if _, err := Save(model); err != nil {
+	if s.outOfReach() {
+		s.Log.Info("the time model is not saved, since its place is on a bczfs mount; set XDG_CONFIG_HOME elsewhere to keep it")
+	} else if _, err := Save(model); err != nil {
 		s.Log.Warn("the time model is not saved, so the next run will measure again", "cause", err)
 	}
 	return model, nil

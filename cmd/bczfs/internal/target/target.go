@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"syscall"
 
 	"bczfs/fs"
 	"bczfs/store"
@@ -81,11 +82,19 @@ func Defaults() ([]string, error) {
 	}
 	mounts, err := fs.Mounts()
 	var points []string
-	listed := map[string]bool{}
+	listed := map[uint64]bool{}
 	for _, mount := range mounts {
-		// Other users' mounts are closed to us.
-		if _, err := os.Stat(mount.Point); !listed[mount.Data] && !errors.Is(err, os.ErrPermission) {
-			points, listed[mount.Data] = append(points, mount.Point), true
+		client, err := fs.Dial(mount.Point)
+		if err == nil {
+			_ = client.Close() // It has only read.
+		}
+		// Other users' mounts are closed to us, and a covered one is out of reach.
+		if errors.Is(err, os.ErrPermission) || errors.Is(err, os.ErrNotExist) || errors.Is(err, fs.ErrNotMounted) {
+			continue
+		}
+		var stat syscall.Stat_t
+		if syscall.Stat(mount.Point, &stat) != nil || !listed[stat.Dev] {
+			points, listed[stat.Dev] = append(points, mount.Point), true
 		}
 	}
 	if err == nil && len(points) == 0 {

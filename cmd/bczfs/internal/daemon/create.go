@@ -1,0 +1,66 @@
+package daemon
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/moby/sys/mountinfo"
+
+	"bczfs/cmd/bczfs/internal/mountopts"
+)
+
+// checkCreation keeps an empty store from standing in for one whose disk is not mounted.
+func checkCreation(data string, options *mountopts.Options) error {
+	if options.Create == mountopts.CreateAlways || options.Store.ReadOnly || !isVacant(data) {
+		return nil
+	}
+	if options.Create == mountopts.CreateNever {
+		return fmt.Errorf("DATA %q is missing or empty, and the option nocreate is set; mount its disk first, or add the option create once to start a new store", data)
+	}
+	fstab, _ := os.ReadFile("/etc/fstab")
+	for _, point := range expectedMounts(string(fstab)) {
+		point, _ = filepath.EvalSymlinks(point)
+		if point == "" || !strings.HasPrefix(existingPart(fullPath(data))+"/", point+"/") {
+			continue
+		}
+		if mounted, err := mountinfo.Mounted(point); err == nil && !mounted {
+			return fmt.Errorf("DATA %q is missing or empty, and %q from /etc/fstab is not mounted; mount that first, or add the option create to start a new store without it", data, point)
+		}
+	}
+	return nil
+}
+
+func isVacant(data string) bool {
+	entries, err := os.ReadDir(data)
+	return os.IsNotExist(err) || err == nil && !slices.ContainsFunc(entries, func(entry os.DirEntry) bool { return entry.Name() != "lost+found" })
+}
+
+// existingPart resolves as much of an absolute path as exists.
+func existingPart(path string) string {
+	for ; path != filepath.Dir(path); path = filepath.Dir(path) {
+		if resolved, err := filepath.EvalSymlinks(path); err == nil {
+			return resolved
+		}
+	}
+	return path
+}
+
+var octalEscape = regexp.MustCompile(`\\[0-3][0-7]{2}`)
+
+// expectedMounts returns the mount points in an fstab.
+func expectedMounts(fstab string) (points []string) {
+	for line := range strings.Lines(fstab) {
+		if fields := strings.Fields(line); len(fields) > 2 && fields[0][0] != '#' && fields[1][0] == '/' {
+			points = append(points, octalEscape.ReplaceAllStringFunc(fields[1], func(escape string) string {
+				code, _ := strconv.ParseUint(escape[1:], 8, 8)
+				return string([]byte{byte(code)})
+			}))
+		}
+	}
+	return points
+}
