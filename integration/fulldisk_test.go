@@ -216,6 +216,12 @@ func (s *site) expectSpaceBack() {
 	s.sh(`bczfs fsck small/data`)
 }
 
+func (s *site) describeFailure() {
+	if s.Failed() {
+		s.Log(s.sh(`df -k small; ls -lsk small/data; du -sk small/data/segments`), "\n", s.daemon.Log())
+	}
+}
+
 func TestAnyFullDiskCanBeEmptied(t *testing.T) {
 	rivals := []string{"no other program", "another program at once", "another program later", "another program throughout"}
 	types := strings.Split(*fillsOn, ",")
@@ -225,6 +231,7 @@ func TestAnyFullDiskCanBeEmptied(t *testing.T) {
 			s, random := newSite(t), rand.New(rand.NewPCG(seed, 1))
 			s.useSmallDisk(fsType, *fillsSize)
 			s.mount()
+			defer s.describeFailure()
 			s.sh(`echo kept >mnt/kept; sync mnt/kept`)
 			stopRival := func() {}
 			switch rival {

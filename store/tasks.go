@@ -14,6 +14,7 @@ const (
 	commitInterval  = time.Second
 	reapInterval    = 100 * time.Millisecond
 	upkeepInterval  = time.Second
+	roomInterval    = 3 * time.Second
 	failureInterval = 10 * time.Second
 )
 
@@ -90,7 +91,12 @@ func (s *Store) startTasks() {
 		if s.optimiser.Status().Running {
 			return upkeepInterval, s.collect(ctx, collector.Sparing, index.Routine)
 		}
-		return 0, s.collect(ctx, collector.Routine, index.Routine)
+		err := s.collect(ctx, collector.Routine, index.Routine)
+		if s.index.WantsRoom() {
+			// Nothing tells us when another program frees space.
+			return roomInterval, err
+		}
+		return 0, err
 	})
 	start(s.tasks.optimise, upkeepInterval, "optimise", func() (time.Duration, error) { return s.optimiser.Background(ctx) })
 }

@@ -67,7 +67,8 @@ func (db *DB) checkpoint(atCut func() error) error {
 // A crash between two does no harm: until the last, the journal is replayed over them.
 func (db *DB) applyInSteps(changes []change, end position, complete bool) error {
 	for limit := int64(maxPagesPerStep); ; {
-		pages := min(limit, max(db.spare.treePages()/2+db.room()/8/pageSize, 1))
+		// Pages that a step takes from the disk stay in the file.
+		pages := min(limit, max(db.spare.treePages()/2, db.room()/32/pageSize, 1))
 		rest, err := db.tree.applySome(changes, pages, end, complete)
 		switch err = db.afterTreeWrite(err); {
 		case err == nil && len(rest) == 0:

@@ -3,6 +3,8 @@ package index
 import (
 	"errors"
 	"fmt"
+
+	"bczfs/store/internal/disk"
 )
 
 // Effort says how much waste Tidy leaves.
@@ -28,8 +30,13 @@ func (a allowance) of(live int64) int64 { return a.bytes + live*a.percent/100 }
 var (
 	journalAllowance = [...]allowance{Routine: {4 << 20, 100}, Tight: {64 << 10, 25}, Thorough: {4 << 10, 2}}
 	treeAllowance    = [...]allowance{Routine: {2 << 20, 150}, Tight: {256 << 10, 100}, Thorough: {64 << 10, 15}}
+	// emptiedAllowance is the size past which shrinking is worth doing without the copy for a moment.
+	emptiedAllowance = allowance{512 << 10, 800}
 	spareAllowance   = [...]int64{Routine: 256 << 10, Tight: 64 << 10, Thorough: 0}
 )
+
+// minRewriteBytes is what even an empty index needs to be written anew.
+const minRewriteBytes = 64 << 10
 
 // Tidy heals damage, rotates the copy and shrinks the tree, as far as the disk has room.
 // Commits and checkpoints go on meanwhile.
@@ -47,18 +54,55 @@ func (db *DB) Tidy(effort Effort) error {
 	if err != nil {
 		return err
 	}
-	room := db.room()
-	shrink := treeBytes > live+treeAllowance[effort].of(live) && room+journalBytes > db.RewriteBytes()
+	shrink := treeBytes > live+treeAllowance[effort].of(live)
 	waste := journalBytes + max(copyBytes-live, 0)
-	if room > live && (shrink || db.badCopy.Load() || waste > journalAllowance[effort].of(live)) {
-		if err := db.rotateCopy(); err != nil {
-			return fmt.Errorf("copy the index: %w", err)
-		}
-		if shrink {
-			err = db.replaceTree()
+	db.wantsRoom.Store(false)
+	if shrink || db.badCopy.Load() || waste > journalAllowance[effort].of(live) {
+		room := db.room()
+		switch fits := room+journalBytes > db.RewriteBytes()+minRewriteBytes; {
+		case room > live+minRewriteBytes:
+			err = db.rewrite(shrink && fits)
+			db.wantsRoom.Store(disk.IsFull(err) || shrink && !fits)
+		case treeBytes+waste > emptiedAllowance.of(live) && (db.squeezedAt == 0 || live < db.squeezedAt/2):
+			db.squeezedAt, err = live, db.squeeze(shrink)
+			db.wantsRoom.Store(err != nil)
+		default:
+			db.wantsRoom.Store(true)
 		}
 	}
+	if err == nil && !db.wantsRoom.Load() {
+		db.squeezedAt = 0
+	}
 	return errors.Join(err, db.trimSpare(effort))
+}
+
+// WantsRoom reports whether Tidy has work that waits for free space on the disk.
+func (db *DB) WantsRoom() bool { return db.wantsRoom.Load() }
+
+func (db *DB) rewrite(treeToo bool) error {
+	if err := db.rotateCopy(); err != nil {
+		return fmt.Errorf("copy the index: %w", err)
+	}
+	if treeToo {
+		return db.replaceTree()
+	}
+	return nil
+}
+
+// squeeze rewrites a mostly empty index on a disk that seems full, if need be in the space of the old copy and journal.
+func (db *DB) squeeze(treeToo bool) error {
+	err := db.rewrite(treeToo)
+	if !disk.IsFull(err) {
+		return err
+	}
+	db.treeMu.Lock()
+	err = db.giveUpCopy()
+	db.discardJournal()
+	db.treeMu.Unlock()
+	if err != nil {
+		return err
+	}
+	return db.rewrite(treeToo)
 }
 
 func (db *DB) backupBytes() (journalBytes, copyBytes int64, err error) {
