@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"bczfs/store/internal/collector"
@@ -11,10 +12,11 @@ import (
 )
 
 const (
-	commitInterval  = time.Second
-	reapInterval    = 100 * time.Millisecond
-	upkeepInterval  = time.Second
-	roomInterval    = 3 * time.Second
+	commitInterval = time.Second
+	reapInterval   = 100 * time.Millisecond
+	upkeepInterval = time.Second
+	// After this long with no change the index is tidied more tightly.
+	quietInterval   = 3 * time.Second
 	failureInterval = 10 * time.Second
 )
 
@@ -81,7 +83,9 @@ func (s *Store) startTasks() {
 	}
 	s.warn("keep a reserve", s.space.KeepReserve())
 
+	var changed atomic.Bool
 	start(s.tasks.commit, commitInterval, "commit", func() (time.Duration, error) {
+		changed.Store(true)
 		defer s.tasks.collect.wake()
 		defer s.tasks.optimise.wake()
 		return 0, errors.Join(s.buffers.Trickle(), s.commit())
@@ -91,10 +95,13 @@ func (s *Store) startTasks() {
 		if s.optimiser.Status().Running {
 			return upkeepInterval, s.collect(ctx, collector.Sparing, index.Routine)
 		}
-		err := s.collect(ctx, collector.Routine, index.Routine)
+		if changed.Swap(false) {
+			return quietInterval, s.collect(ctx, collector.Routine, index.Routine)
+		}
+		err := s.collect(ctx, collector.Routine, index.Tight)
 		if s.index.WantsRoom() {
 			// Nothing tells us when another program frees space.
-			return roomInterval, err
+			return quietInterval, err
 		}
 		return 0, err
 	})

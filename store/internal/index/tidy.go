@@ -13,7 +13,7 @@ type Effort int
 const (
 	// Routine keeps the work in proportion to the changes made.
 	Routine Effort = iota
-	// Tight also folds a long journal into the copy. It is for closing, and for a disk that is nearly full.
+	// Tight also folds a long journal into the copy. It is for a store at rest, and for a disk that is nearly full.
 	Tight
 	// Thorough leaves next to no waste.
 	Thorough
