@@ -14,7 +14,7 @@ type holds struct {
 	reapMu sync.Mutex
 
 	mu     sync.Mutex
-	counts map[uint64]uint64
+	counts holdCounts
 	// awaited holds the orphans that only a hold keeps.
 	awaited map[uint64]bool
 }
@@ -24,10 +24,7 @@ func (s *Store) Retain(ino uint64) {
 	h := &s.holds
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.counts == nil {
-		h.counts, h.awaited = map[uint64]uint64{}, map[uint64]bool{}
-	}
-	h.counts[ino]++
+	h.counts.set(ino, h.counts.get(ino)+1)
 }
 
 // Release undoes count calls of Retain.
@@ -35,12 +32,8 @@ func (s *Store) Release(ino, count uint64) {
 	h := &s.holds
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.counts[ino] > count {
-		h.counts[ino] -= count
-		return
-	}
-	delete(h.counts, ino)
-	if h.awaited[ino] {
+	left := max(h.counts.get(ino), count) - count
+	if h.counts.set(ino, left); left == 0 && h.awaited[ino] {
 		delete(h.awaited, ino)
 		s.tasks.reap.wake()
 	}
@@ -50,16 +43,20 @@ func (s *Store) Release(ino, count uint64) {
 func (h *holds) keeps(ino uint64) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.counts[ino] > 0 {
-		h.awaited[ino] = true
+	if h.counts.get(ino) == 0 {
+		return false
 	}
-	return h.counts[ino] > 0
+	if h.awaited == nil {
+		h.awaited = map[uint64]bool{}
+	}
+	h.awaited[ino] = true
+	return true
 }
 
 func (h *holds) releaseAll() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	clear(h.counts)
+	h.counts = holdCounts{}
 }
 
 // reap deletes the inodes that have no name and no hold. They are listed in the index, so a crash leaks none.

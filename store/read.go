@@ -17,29 +17,41 @@ func (s *Store) Read(ino uint64, offset int64, into []byte) (n int, err error) {
 		return 0, errInvalid
 	}
 	s.optimiser.NoteUse()
-	err = s.collector.Retry(func() (err error) {
-		n, err = s.read(ino, min(offset, maxFileBytes), into)
-		return err
-	})
+	offset = min(offset, maxFileBytes)
+	for more := true; more && err == nil; {
+		var step int
+		err = s.collector.Retry(func() (err error) {
+			step, more, err = s.read(ino, offset+int64(n), into[n:])
+			return err
+		})
+		n += step
+	}
 	if errors.Is(err, extents.ErrUnreadable) {
 		s.logDamage(ino, err)
 	}
-	return n, err
+	if err != nil {
+		return 0, err
+	}
+	return n, nil
 }
 
-func (s *Store) read(ino uint64, from int64, into []byte) (int, error) {
+// read stops early, and says that there is more, in a range of very many slices.
+func (s *Store) read(ino uint64, from int64, into []byte) (n int, more bool, err error) {
 	to := from + int64(len(into))
 	var buffered []writeback.Run
 	var spans []catalog.Span
 	var size int64
-	err := s.view(ino, func(tx *catalog.Tx, file *catalog.Node) error {
+	err = s.view(ino, func(tx *catalog.Tx, file *catalog.Node) error {
 		size = s.attrOf(file).Size
 		to = max(min(to, size), from)
-		spans, buffered = tx.Spans(ino, from, to), s.buffers.Copies(ino, from, to)
+		if spans = firstSpans(tx, ino, from, to); len(spans) == spansPerStep {
+			to, more = spans[len(spans)-1].End(), true
+		}
+		buffered = s.buffers.Copies(ino, from, to)
 		return checkFile(file)
 	})
 	if err != nil {
-		return 0, err
+		return 0, false, err
 	}
 	into = into[:to-from]
 
@@ -49,7 +61,7 @@ func (s *Store) read(ino uint64, from int64, into []byte) (int, error) {
 		span := &spans[i]
 		clear(into[filled-from : span.Start-from])
 		if err := s.reader.Read(span, into[span.Start-from:span.End()-from], scan); err != nil {
-			return 0, err
+			return 0, false, err
 		}
 		filled = span.End()
 	}
@@ -57,7 +69,20 @@ func (s *Store) read(ino uint64, from int64, into []byte) (int, error) {
 	for _, run := range buffered {
 		copy(into[run.Start-from:], run.Data)
 	}
-	return len(into), nil
+	return len(into), more, nil
+}
+
+const spansPerStep = 1024
+
+// firstSpans returns up to spansPerStep of a file's slices, cut to [from, to).
+func firstSpans(tx *catalog.Tx, ino uint64, from, to int64) (spans []catalog.Span) {
+	for slice := range tx.Slices(ino, from, to) {
+		span, ok := tx.SpanOf(slice.Clip(from, to))
+		if spans = append(spans, span); !ok || len(spans) == spansPerStep {
+			break
+		}
+	}
+	return spans
 }
 
 // damageLog keeps the kernel's retries, page by page, from flooding the log.

@@ -54,13 +54,13 @@ func (s *Store) followReader(ino uint64, from, to, size int64, spans []catalog.S
 	if !st.follow(ino, from, to) {
 		return false
 	}
-	scan = size > s.options.CacheBytes/8
+	scan = size > s.memory.Cache/8
 	// A scan decodes whole extents straight into the buffers of its reads, which are still warm.
 	if scan && to-from >= largeReadBytes && len(spans) > 0 && spans[0].In.Length <= to-from {
 		return scan
 	}
 	st.claimed = max(st.claimed, st.next)
-	st.limit = min(st.next+min(2*st.streak, maxAheadBytes, s.options.CacheBytes/8), size)
+	st.limit = min(st.next+min(2*st.streak, maxAheadBytes, s.memory.Cache/8), size)
 	if st.claimed < st.limit && r.decoders < runtime.NumCPU() {
 		r.decoders++
 		s.background.Go(func() { s.decodeAhead(st) })
@@ -76,10 +76,13 @@ func (s *Store) decodeAhead(st *stream) {
 			return
 		}
 		var spans []catalog.Span
-		_ = s.catalog.View(func(tx *catalog.Tx) error {
-			spans = tx.Spans(ino, from, to)
+		err := s.catalog.View(func(tx *catalog.Tx) error {
+			spans = firstSpans(tx, ino, from, to)
 			return nil
 		})
+		if err != nil {
+			continue
+		}
 		for i := range spans {
 			s.reader.Preload(&spans[i])
 		}

@@ -11,9 +11,6 @@ import (
 )
 
 const (
-	// maxBacklog is how many bytes of changes may wait in memory before a user helps to store them.
-	// Background work does so at half of it, and so never makes a user wait.
-	maxBacklog = 48 << 20
 	// recordBytes is a generous guess at what a small change adds to the index.
 	recordBytes = 256
 	// nodeBytes is what a new name or attribute is admitted as.

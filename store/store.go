@@ -28,6 +28,7 @@ import (
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/extents"
 	"bczfs/store/internal/index"
+	"bczfs/store/internal/memory"
 	"bczfs/store/internal/optimiser"
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/room"
@@ -39,7 +40,7 @@ import (
 const (
 	// Root is the root directory's inode number.
 	Root uint64 = record.RootIno
-	// DefaultCacheBytes is the size of the cache of decoded extents unless Options name another.
+	// DefaultCacheBytes is the size of the cache of decoded extents unless Options name another or memory is short.
 	DefaultCacheBytes = 256 << 20
 
 	settleTime = 5 * time.Second
@@ -50,6 +51,9 @@ type Options struct {
 	// ReadOnly changes nothing in DATA.
 	ReadOnly   bool
 	CacheBytes int64
+	// MemoryBytes is the ceiling that the store plans for, the cache and a FUSE server included. By default it is a
+	// quarter of the machine's memory or half of the cgroup's. Go's memory limit keeps garbage within it too.
+	MemoryBytes int64
 	// Workers limits the background optimiser. It never takes more than half the cores.
 	Workers int
 	// Paused starts with the background optimiser paused.
@@ -59,9 +63,21 @@ type Options struct {
 	Log   *slog.Logger
 }
 
+// Resolve fills in CacheBytes and MemoryBytes as Open does, or says why they do not go together.
+func (o Options) Resolve() (Options, error) {
+	plan, err := o.memoryPlan()
+	o.CacheBytes, o.MemoryBytes = plan.Cache, plan.Ceiling
+	return o, err
+}
+
+func (o Options) memoryPlan() (memory.Plan, error) {
+	return memory.Divide(o.MemoryBytes, max(o.CacheBytes, 0), DefaultCacheBytes)
+}
+
 // Store is an open store. Its methods are safe for concurrent use, until Close.
 type Store struct {
 	options Options
+	memory  memory.Plan
 	dir     disk.Dir
 	lock    io.Closer
 
@@ -131,12 +147,14 @@ func openPath(path string, options Options, mode openMode) (*Store, error) {
 
 // open returns a store whose background tasks do not run yet.
 func open(dir disk.Dir, options Options, mode openMode) (_ *Store, err error) {
-	options.CacheBytes = cmp.Or(options.CacheBytes, DefaultCacheBytes)
 	options.Log = cmp.Or(options.Log, slog.New(slog.DiscardHandler))
 	if options.Model == nil {
 		options.Model = func(bool) bicrit.Model { return bicrit.DefaultModel() }
 	}
 	s := &Store{options: options, dir: dir, tasks: newTasks(), stop: func() {}}
+	if s.memory, err = options.memoryPlan(); err != nil {
+		return nil, err
+	}
 	if s.lock, err = dir.Lock(options.ReadOnly); errors.Is(err, syscall.EWOULDBLOCK) {
 		return nil, ErrInUse
 	} else if err != nil {
@@ -161,17 +179,18 @@ func (s *Store) assemble(mode openMode) (err error) {
 		return err
 	}
 	s.index, err = index.Open(s.dir, index.Options{
-		ReadOnly: s.options.ReadOnly, Salvage: mode.salvage,
+		ReadOnly: s.options.ReadOnly, Salvage: mode.salvage, MappedBytes: s.memory.Mapped, StepBytes: s.memory.Backlog,
 		BeforeCommit: upgrader(s.dir, version), SyncData: s.segments.Sync, NeedsTidy: s.tasks.commit.wake, Log: log,
 	})
 	if err != nil || mode.indexOnly {
 		return err
 	}
-	if s.catalog, err = catalog.Open(s.index, func() { s.afterUpdate(maxBacklog / 2) }); err != nil {
+	// Background work stores the backlog at half its limit, and so never makes a user do it.
+	if s.catalog, err = catalog.Open(s.index, func() { s.afterUpdate(s.memory.Backlog / 2) }); err != nil {
 		return err
 	}
-	s.buffers = writeback.New(s.encodeBatch)
-	s.reader = extents.NewReader(s.segments, s.options.CacheBytes)
+	s.buffers = writeback.New(s.memory.Buffers, s.encodeBatch)
+	s.reader = extents.NewSharedReader(s.segments, s.memory.Cache, s.memory.Readers)
 	s.collector = &collector.Collector{Catalog: s.catalog, Segments: s.segments, Space: s.space, Commit: s.commitSoundly, Log: log}
 	s.room = &room.Keeper{
 		Index: s.index, Gauge: s.space, Reclaim: s.reclaim, Log: log,
@@ -236,7 +255,7 @@ func (s *Store) update(edit func(*catalog.Tx) error) error {
 func (s *Store) apply(edit func(*catalog.Tx) error) error {
 	err := s.catalog.Apply(edit)
 	if err == nil {
-		s.afterUpdate(maxBacklog)
+		s.afterUpdate(s.memory.Backlog)
 	}
 	return err
 }

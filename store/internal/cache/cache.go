@@ -6,6 +6,8 @@
 // Probation is short, since the kernel keeps what was read, and reusing a buffer
 // costs less than faulting in a new one. The extents that fell out of it are
 // remembered. One that comes back is protected at once, and makes probation longer.
+//
+// Extents that are being loaded or read count against a ceiling, for which loads wait in turn (ceiling.go).
 package cache
 
 import (
@@ -36,6 +38,8 @@ type Use struct {
 	Bytes int64
 	// Scan says that the reader goes through much data once.
 	Scan bool
+	// Scratch is the memory that a load needs besides the extent's.
+	Scratch int64
 }
 
 // Stats counts accesses by readers. The first use of an extent that was loaded ahead is a miss.
@@ -46,6 +50,8 @@ type Stats struct {
 
 // Cache is safe for concurrent use.
 type Cache struct {
+	// queue holds the load whose turn it is to wait for memory. A channel serves the others in order.
+	queue chan struct{}
 	// mu is never held across a load.
 	mu      sync.Mutex
 	entries map[record.ExtentID]*Entry
@@ -57,29 +63,36 @@ type Cache struct {
 	moves          uint64
 	dropped        history
 	stats          Stats
+	// held counts the entries in the lists, those that are evicted and still in use, and scratch.
+	held, scratch, ceiling int64
 }
 
 // Entry is a decoded extent, valid until it is released.
 type Entry struct {
 	Data []byte
 
-	id       record.ExtentID
-	loaded   chan struct{}
-	err      error
-	users    int
-	served   int64
-	firstUse time.Time
-	// list is nil once the entry is evicted.
+	id                record.ExtentID
+	loaded            chan struct{}
+	err               error
+	users             int
+	served            int64
+	cost              int64
+	firstUse, lastUse time.Time
+	// loadTime is 0 until it is loaded.
+	loadTime time.Duration
+	// list is nil until there is memory for the entry, and once it is evicted.
 	list  *list.List
 	place *list.Element
 	// moved is the cache's count of moves at this entry's last.
 	moved uint64
 }
 
-func (e *Entry) cost() int64 { return int64(cap(e.Data)) + entryOverhead }
-
-func New(capacity int64) *Cache {
-	return &Cache{entries: map[record.ExtentID]*Entry{}, stats: Stats{Capacity: capacity}, dropped: newHistory(capacity), probationLimit: minProbation}
+// New returns a cache that keeps capacity bytes, and with what is in use takes up to ceiling.
+func New(capacity, ceiling int64) *Cache {
+	return &Cache{
+		entries: map[record.ExtentID]*Entry{}, stats: Stats{Capacity: capacity}, ceiling: ceiling, queue: make(chan struct{}, 1),
+		dropped: newHistory(capacity), probationLimit: minProbation,
+	}
 }
 
 func (c *Cache) Stats() Stats {
@@ -99,19 +112,13 @@ func (c *Cache) Has(id record.ExtentID) bool {
 // It fails only if its own load does: another's may have begun before the extent was moved.
 func (c *Cache) Get(id record.ExtentID, length int64, use Use, load func(into []byte) error) (*Entry, error) {
 	for {
-		entry, isNew := c.enter(id, nil, use)
-		if entry == nil {
-			// Allocating may be slow, so it is done unlocked.
-			buffer := pool.Get(int(length))
-			if entry, isNew = c.enter(id, buffer, use); !isNew {
-				pool.Put(buffer)
-			}
-		}
+		entry, isNew := c.enter(id, length)
 		if isNew {
-			c.fill(entry, load)
+			c.admit(entry, use.Scratch)
+			c.fill(entry, length, use.Scratch, load)
 		}
-		<-entry.loaded
-		if entry.err == nil {
+		if <-entry.loaded; entry.err == nil {
+			c.count(entry, use)
 			return entry, nil
 		}
 		if c.Release(entry, use); isNew {
@@ -120,40 +127,39 @@ func (c *Cache) Get(id record.ExtentID, length int64, use Use, load func(into []
 	}
 }
 
-// enter finds an entry, or makes one if it is given a buffer.
-func (c *Cache) enter(id record.ExtentID, buffer []byte, use Use) (entry *Entry, isNew bool) {
+// enter finds an entry, or makes one for others to wait on.
+func (c *Cache) enter(id record.ExtentID, length int64) (entry *Entry, isNew bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if entry = c.entries[id]; entry == nil {
-		if buffer == nil {
-			return nil, false
-		}
-		entry, isNew = &Entry{Data: buffer, id: id, loaded: make(chan struct{})}, true
-		c.makeRoom(entry.cost())
+		entry, isNew = &Entry{id: id, cost: int64(pool.Capacity(int(length))) + entryOverhead, loaded: make(chan struct{})}, true
 		c.entries[id] = entry
-		c.move(entry, &c.ahead)
-		c.stats.Bytes += entry.cost()
 	}
 	entry.users++
-	if use.Bytes > 0 {
-		c.count(entry, use)
-	}
 	return entry, isNew
 }
 
 func (c *Cache) count(entry *Entry, use Use) {
+	if use.Bytes == 0 {
+		return
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	entry.lastUse = time.Now()
 	again := entry.list == &c.protected
 	if entry.served == 0 {
 		c.stats.Misses++
-		entry.firstUse, again = time.Now(), c.dropped.take(entry.id) && !use.Scan
+		entry.firstUse, again = entry.lastUse, c.dropped.take(entry.id) && !use.Scan
 		if again {
 			c.probationLimit = max(c.probationLimit, 2*c.probation.Len())
 		}
 	} else {
 		c.stats.Hits++
 	}
-	entry.served += use.Bytes
-	if again || !use.Scan && (entry.served > int64(len(entry.Data)) || time.Since(entry.firstUse) > sameReadWindow) {
+	if entry.served += use.Bytes; entry.list == nil {
+		return
+	}
+	if again || !use.Scan && (entry.served > int64(len(entry.Data)) || entry.lastUse.Sub(entry.firstUse) > sameReadWindow) {
 		c.move(entry, &c.protected)
 	} else {
 		c.move(entry, &c.probation)
@@ -170,7 +176,7 @@ func (c *Cache) count(entry *Entry, use Use) {
 // drop evicts an entry that had its chance.
 func (c *Cache) drop(entry *Entry) {
 	if entry.list == &c.probation {
-		c.dropped.add(entry.id, entry.cost())
+		c.dropped.add(entry.id, entry.cost)
 		c.probationLimit = max(c.probationLimit-1, minProbation)
 	}
 	c.evict(entry)
@@ -181,7 +187,7 @@ func oldest(entries *list.List) *Entry { return entries.Back().Value.(*Entry) }
 // move puts an entry at the front of a list, or in none.
 func (c *Cache) move(entry *Entry, to *list.List) {
 	if entry.list == &c.protected {
-		c.protectedBytes -= entry.cost()
+		c.protectedBytes -= entry.cost
 	}
 	if entry.list != nil {
 		entry.list.Remove(entry.place)
@@ -191,22 +197,7 @@ func (c *Cache) move(entry *Entry, to *list.List) {
 		entry.place, entry.moved = to.PushFront(entry), c.moves
 	}
 	if to == &c.protected {
-		c.protectedBytes += entry.cost()
-	}
-}
-
-// makeRoom lets in even an extent larger than the cache, which would otherwise be decoded for every page.
-func (c *Cache) makeRoom(cost int64) {
-	for c.stats.Bytes+cost > c.stats.Capacity && len(c.entries) > 0 {
-		// Whichever of the unprotected has waited longer goes first.
-		from := &c.probation
-		if c.probation.Len() == 0 || c.ahead.Len() > 0 && oldest(&c.ahead).moved < oldest(&c.probation).moved {
-			from = &c.ahead
-		}
-		if from.Len() == 0 {
-			from = &c.protected
-		}
-		c.drop(oldest(from))
+		c.protectedBytes += entry.cost
 	}
 }
 
@@ -216,22 +207,31 @@ func (c *Cache) evict(entry *Entry) {
 	}
 	c.move(entry, nil)
 	delete(c.entries, entry.id)
-	c.stats.Bytes -= entry.cost()
+	c.stats.Bytes -= entry.cost
 	if entry.users == 0 {
-		pool.Put(entry.Data)
+		c.free(entry)
 	}
 }
 
-func (c *Cache) fill(entry *Entry, load func([]byte) error) {
+func (c *Cache) free(entry *Entry) {
+	c.held -= entry.cost
+	pool.Put(entry.Data)
+}
+
+func (c *Cache) fill(entry *Entry, length, scratch int64, load func([]byte) error) {
 	entry.err = errLoadPanicked
+	start := time.Now()
 	defer func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		entry.loadTime = time.Since(start)
+		c.held, c.scratch = c.held-scratch, c.scratch-scratch
 		if entry.err != nil {
-			c.mu.Lock()
 			c.evict(entry)
-			c.mu.Unlock()
 		}
 		close(entry.loaded)
 	}()
+	entry.Data = pool.Get(int(length))
 	entry.err = load(entry.Data)
 }
 
@@ -244,7 +244,7 @@ func (c *Cache) Release(entry *Entry, use Use) {
 		c.evict(entry)
 	}
 	if entry.users--; entry.users == 0 && entry.list == nil {
-		pool.Put(entry.Data)
+		c.free(entry)
 	}
 }
 

@@ -2,11 +2,13 @@ package cache
 
 import (
 	"errors"
+	"math"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"bczfs/store/internal/record"
 )
@@ -29,7 +31,7 @@ func read(t *testing.T, c *Cache, id record.ExtentID, scan bool) (loaded bool) {
 }
 
 func TestLeastRecentlyUsedGoesFirst(t *testing.T) {
-	c := New(3 * (extentBytes + entryOverhead))
+	c := New(3*(extentBytes+entryOverhead), math.MaxInt64)
 	for _, id := range []record.ExtentID{1, 2, 3, 1, 4} {
 		read(t, c, id, false)
 	}
@@ -40,7 +42,7 @@ func TestLeastRecentlyUsedGoesFirst(t *testing.T) {
 
 func TestScanSparesTheWorkingSet(t *testing.T) {
 	for _, marked := range []bool{false, true} {
-		c := New(16 * extentBytes)
+		c := New(16*extentBytes, math.MaxInt64)
 		for id := range record.ExtentID(16) {
 			read(t, c, id%8, false)
 		}
@@ -56,7 +58,7 @@ func TestScanSparesTheWorkingSet(t *testing.T) {
 }
 
 func TestEvictedEntryStaysValidForItsReader(t *testing.T) {
-	c := New(extentBytes)
+	c := New(8*extentBytes, math.MaxInt64)
 	held, _ := c.Get(1, extentBytes, Use{Bytes: 1}, func(into []byte) error { into[0] = 1; return nil })
 	for id := range record.ExtentID(20) {
 		read(t, c, 2+id, false)
@@ -67,7 +69,7 @@ func TestEvictedEntryStaysValidForItsReader(t *testing.T) {
 }
 
 func TestConcurrentReadersLoadOnce(t *testing.T) {
-	c := New(1 << 20)
+	c := New(1<<20, math.MaxInt64)
 	var loads atomic.Int32
 	var readers sync.WaitGroup
 	for range 32 {
@@ -83,14 +85,14 @@ func TestConcurrentReadersLoadOnce(t *testing.T) {
 }
 
 func TestFailedLoadIsNotKept(t *testing.T) {
-	c, failure := New(1<<20), errors.New("damaged")
+	c, failure := New(1<<20, math.MaxInt64), errors.New("damaged")
 	if _, err := c.Get(1, extentBytes, Use{Bytes: 1}, func([]byte) error { return failure }); !errors.Is(err, failure) || !read(t, c, 1, false) {
 		t.Errorf("got %v, and no second load", err)
 	}
 }
 
 func TestWhatIsReadOnceTakesLittleMemory(t *testing.T) {
-	c := New(1 << 30)
+	c := New(1<<30, math.MaxInt64)
 	for id := range record.ExtentID(1000) {
 		read(t, c, 1+id, false)
 	}
@@ -101,7 +103,7 @@ func TestWhatIsReadOnceTakesLittleMemory(t *testing.T) {
 
 func TestWorkingSetIsLoadedAtMostTwice(t *testing.T) {
 	const extents = 500
-	c, random := New(2*extents*extentBytes), rand.New(rand.NewPCG(1, 1))
+	c, random := New(2*extents*extentBytes, math.MaxInt64), rand.New(rand.NewPCG(1, 1))
 	for name, pick := range []func(i int) int{func(i int) int { return i % extents }, func(int) int { return extents + random.IntN(extents/2) }} {
 		loads := map[int]int{}
 		for i := range 10 * extents {
@@ -115,7 +117,7 @@ func TestWorkingSetIsLoadedAtMostTwice(t *testing.T) {
 }
 
 func TestExtentsLoadedAheadWaitForTheirReader(t *testing.T) {
-	c := New(1 << 30)
+	c := New(1<<30, math.MaxInt64)
 	for id := range record.ExtentID(100) {
 		entry, _ := c.Get(id, extentBytes, Use{}, func(into []byte) error { into[0] = byte(id); return nil })
 		c.Release(entry, Use{})
@@ -133,7 +135,7 @@ func TestExtentsLoadedAheadWaitForTheirReader(t *testing.T) {
 // The first load may have begun before the collector moved the extent.
 func TestReaderDoesNotInheritAFailedLoad(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c, fail := New(1<<20), make(chan error)
+		c, fail := New(1<<20, math.MaxInt64), make(chan error)
 		go func() { _, _ = c.Get(1, extentBytes, Use{}, func([]byte) error { return <-fail }) }()
 		synctest.Wait()
 		go func() {
@@ -142,6 +144,35 @@ func TestReaderDoesNotInheritAFailedLoad(t *testing.T) {
 		}()
 		if !read(t, c, 1, false) {
 			t.Error("the reader did not load it again")
+		}
+	})
+}
+
+func TestReadersOfLargeExtentsTakeTurnsUnderTheCeiling(t *testing.T) {
+	const length, scratch, readers, parts = 1 << 20, 300 << 10, 6, 16
+	synctest.Test(t, func(t *testing.T) {
+		c := New(256<<10, 3*length)
+		var loads, peak atomic.Int64
+		var all sync.WaitGroup
+		for id := range record.ExtentID(readers) {
+			all.Go(func() {
+				for range parts {
+					use := Use{Bytes: length / parts, Scratch: scratch}
+					entry, _ := c.Get(id, length, use, func([]byte) error {
+						loads.Add(1)
+						c.mu.Lock()
+						peak.Store(max(peak.Load(), c.held))
+						c.mu.Unlock()
+						time.Sleep(30 * time.Millisecond)
+						return nil
+					})
+					c.Release(entry, use)
+					time.Sleep(time.Millisecond)
+				}
+			})
+		}
+		if all.Wait(); loads.Load() != readers || peak.Load() > 3*length || peak.Load() < 2*length {
+			t.Errorf("%d loads for %d readers, and %d bytes held at once", loads.Load(), readers, peak.Load())
 		}
 	})
 }

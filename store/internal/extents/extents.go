@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"runtime"
 	"sync"
 	"time"
@@ -57,8 +58,14 @@ type Reader struct {
 	timings map[record.PolicyID]Timing
 }
 
+// NewReader returns a reader for a known number of callers, which therefore never wait for memory.
 func NewReader(from *segments.Set, cacheBytes int64) *Reader {
-	return &Reader{segments: from, Cache: cache.New(cacheBytes), timings: map[record.PolicyID]Timing{}}
+	return NewSharedReader(from, cacheBytes, math.MaxInt64)
+}
+
+// NewSharedReader returns a reader whose callers wait rather than take more than ceiling bytes, the cache included.
+func NewSharedReader(from *segments.Set, cacheBytes, ceiling int64) *Reader {
+	return &Reader{segments: from, Cache: cache.New(cacheBytes, ceiling), timings: map[record.PolicyID]Timing{}}
 }
 
 // Read fills into with a span's bytes. scan says that they will not be wanted again.
@@ -79,7 +86,8 @@ func (r *Reader) Read(span *catalog.Span, into []byte, scan bool) error {
 
 // Preload decodes a span's extent into the cache. A failure is left for Read to report.
 func (r *Reader) Preload(span *catalog.Span) {
-	if r.Cache.Has(span.Extent) {
+	// One this large would push out the extent that is being read.
+	if span.In.Length > r.Cache.Stats().Capacity/2 || r.Cache.Has(span.Extent) {
 		return
 	}
 	if entry, err := r.load(span, cache.Use{}); err == nil {
@@ -88,6 +96,7 @@ func (r *Reader) Preload(span *catalog.Span) {
 }
 
 func (r *Reader) load(span *catalog.Span, use cache.Use) (*cache.Entry, error) {
+	use.Scratch = int64(pool.Capacity(scratchBytes(&span.In)))
 	return r.Cache.Get(span.Extent, span.In.Length, use, func(into []byte) error { return r.Decode(&span.In, into) })
 }
 
@@ -96,8 +105,7 @@ func (r *Reader) Decode(extent *record.Extent, into []byte) error {
 	if extent.Coding == record.Raw {
 		return ReadStored(r.segments, extent, into)
 	}
-	// Stored sizes vary, and would each keep buffers of their own.
-	stored := pool.Get(int(extent.Length))[:extent.Stored]
+	stored := pool.Get(scratchBytes(extent))[:extent.Stored]
 	defer pool.Put(stored)
 	if err := ReadStored(r.segments, extent, stored); err != nil {
 		return err
@@ -119,6 +127,14 @@ func (r *Reader) Decode(extent *record.Extent, into []byte) error {
 	sum := r.timings[extent.Policy]
 	r.timings[extent.Policy] = Timing{sum.Bytes + extent.Length, sum.PredictedNs + extent.PredictedNs, sum.MeasuredNs + elapsed.Nanoseconds()}
 	return nil
+}
+
+// scratchBytes is the buffer for an extent's stored bytes. Their sizes vary, and would each keep buffers of their own.
+func scratchBytes(extent *record.Extent) int {
+	if extent.Coding == record.Raw {
+		return 0
+	}
+	return int(max(extent.Stored, min(extent.Length, 1<<20)))
 }
 
 // timeDecode leaves out time spent waiting for a core, and returns 0 if it cannot tell.

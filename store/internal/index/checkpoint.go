@@ -66,7 +66,7 @@ func (db *DB) checkpoint(atCut func() error) error {
 // applyInSteps writes changes that the journal holds before end, in transactions that fit the room there is.
 // A crash between two does no harm: until the last, the journal is replayed over them.
 func (db *DB) applyInSteps(changes []change, end position, complete bool) error {
-	for limit := int64(maxPagesPerStep); ; {
+	for limit := db.pagesPerStep(); ; {
 		// Pages that a step takes from the disk stay in the file.
 		pages := min(limit, max(db.spare.treePages()/2, db.room()/32/pageSize, 1))
 		rest, err := db.tree.applySome(changes, pages, end, complete)
@@ -82,6 +82,14 @@ func (db *DB) applyInSteps(changes []change, end position, complete bool) error 
 			db.awaitReaders()
 		}
 	}
+}
+
+func (db *DB) pagesPerStep() int64 {
+	if db.options.StepBytes == 0 {
+		return maxPagesPerStep
+	}
+	// bbolt holds a page both decoded and encoded.
+	return min(db.options.StepBytes/(2*pageSize), maxPagesPerStep)
 }
 
 // awaitReaders lets bbolt use again the pages that its last transaction freed.

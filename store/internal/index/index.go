@@ -41,6 +41,8 @@ type Options struct {
 	ReadOnly bool
 	// Salvage opens whatever can be read even if both the tree and the copy are damaged.
 	Salvage bool
+	// MappedBytes limits the resident part of the tree's file, and StepBytes the memory of one of its transactions. 0 is no limit.
+	MappedBytes, StepBytes int64
 	// BeforeCommit, unless nil, must succeed before any change is written.
 	BeforeCommit func() error
 	// SyncData makes durable all data that records may name. Commit calls it first.

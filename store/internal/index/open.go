@@ -93,6 +93,7 @@ func (db *DB) openTree() (verified bool, err error) {
 	if err != nil {
 		return false, err
 	}
+	t.mapping.Limit = db.options.MappedBytes
 	verified = t.state.blockBytes <= verifyAtOnceBytes || db.options.ReadOnly || db.options.Salvage
 	if verified {
 		err = t.verify()
@@ -154,9 +155,9 @@ func (db *DB) openFromCopy() (err error) {
 		db.journal.end, err = replay{dir: db.dir, visit: db.load, gap: db.gap}.all()
 		return err
 	}
-	db.tree, err = buildTree(db.dir, db.gap)
+	db.tree, err = db.buildTree()
 	if disk.IsFull(err) && db.dropDamagedTree() {
-		db.tree, err = buildTree(db.dir, db.gap)
+		db.tree, err = db.buildTree()
 	}
 	if disk.IsFull(err) {
 		return fmt.Errorf("rebuild %s: %w; free some space on the disk, or mount with -o ro", treeName, err)

@@ -74,6 +74,7 @@ func (r *treeReader) checkPages(scope pageScope) error {
 
 func (w pageWalk) visit(id int) error {
 	bad := func(reason string) error { return fmt.Errorf("%w: page %d %s", ErrDamaged, id, reason) }
+	w.touch()
 	page, err := w.tx.Page(id)
 	if err != nil || page == nil || page.Type != "branch" && page.Type != "leaf" {
 		return bad("is not part of a tree")

@@ -3,10 +3,7 @@ package index
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
-
-	"bczfs/store/internal/disk"
 )
 
 // Sound waits for a verification in progress, heals the tree if it is damaged, and fails if it cannot.
@@ -34,7 +31,7 @@ func (db *DB) healTree() error {
 // replaceTree swaps in a dense tree with the same records, built from the copy and the journal.
 func (db *DB) replaceTree() error {
 	lockTree := sync.OnceFunc(db.treeMu.Lock)
-	built, err := build(db.dir, func(b *treeBuilder) (position, error) {
+	built, err := db.build(func(b *treeBuilder) (position, error) {
 		start, err := replay{dir: db.dir, visit: b.add, gap: refuseGap}.copy()
 		if err != nil {
 			return start, err
@@ -64,32 +61,43 @@ func refuseGap(lost error) error { return lost }
 
 // treeBuilder fills a new tree in transactions of bounded size.
 type treeBuilder struct {
-	tree    *tree
-	pending []change
-	reached position
+	tree                    *tree
+	pending                 []change
+	reached                 position
+	pendingBytes, stepBytes int64
 }
 
 func (b *treeBuilder) add(changes []change, end position) error {
 	b.pending, b.reached = append(b.pending, changes...), end
-	if len(b.pending) < 1<<15 {
+	for _, c := range changes {
+		b.pendingBytes += recordOverhead + 2*int64(len(c.key)+len(c.value))
+	}
+	if b.pendingBytes < b.stepBytes {
 		return nil
 	}
 	return b.flush()
 }
 
 func (b *treeBuilder) flush() error {
-	err := b.tree.apply(lastPerKey(b.pending), b.reached)
-	b.pending = slices.Delete(b.pending, 0, len(b.pending))
-	return err
+	changes := lastPerKey(b.pending)
+	b.pending, b.pendingBytes = nil, 0
+	for {
+		rest, err := b.tree.applySome(changes, b.stepBytes/pageSize, b.reached, true)
+		if changes = rest; err != nil || len(rest) == 0 {
+			return err
+		}
+	}
 }
 
 // build makes a tree from what fill adds, and gives it the tree's name.
-func build(dir disk.Dir, fill func(*treeBuilder) (position, error)) (*tree, error) {
+func (db *DB) build(fill func(*treeBuilder) (position, error)) (*tree, error) {
+	dir := db.dir
 	t, err := createTree(dir)
 	if err != nil {
 		return nil, err
 	}
-	builder := &treeBuilder{tree: t}
+	t.mapping.Limit = db.options.MappedBytes
+	builder := &treeBuilder{tree: t, stepBytes: db.pagesPerStep() * pageSize}
 	end, err := fill(builder)
 	if err == nil {
 		builder.reached = end
@@ -106,14 +114,14 @@ func build(dir disk.Dir, fill func(*treeBuilder) (position, error)) (*tree, erro
 }
 
 // buildTree builds a tree of every commit.
-func buildTree(dir disk.Dir, gap func(error) error) (*tree, error) {
-	t, err := build(dir, func(b *treeBuilder) (position, error) {
-		return replay{dir: dir, visit: b.add, gap: gap}.all()
+func (db *DB) buildTree() (*tree, error) {
+	t, err := db.build(func(b *treeBuilder) (position, error) {
+		return replay{dir: db.dir, visit: b.add, gap: db.gap}.all()
 	})
 	if err != nil {
 		return nil, err
 	}
-	if err := dir.Sync("."); err != nil {
+	if err := db.dir.Sync("."); err != nil {
 		return nil, errors.Join(err, t.close())
 	}
 	return t, nil

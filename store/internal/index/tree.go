@@ -3,6 +3,7 @@ package index
 import (
 	"errors"
 	"fmt"
+	"io"
 	"math"
 	"os"
 	"runtime/debug"
@@ -13,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"bczfs/store/internal/disk"
+	"bczfs/store/internal/memory"
 	"bczfs/store/internal/wire"
 )
 
@@ -34,6 +36,7 @@ type tree struct {
 	state treeState
 	// fileBytes is the size of the pages in use or on the free list.
 	fileBytes int64
+	mapping   memory.Mapping
 	// metaPages maps the file's first two pages, and lastTx is the newest transaction known to be in them.
 	metaPages []byte
 	lastTx    atomic.Int64
@@ -213,8 +216,11 @@ func (t *tree) read(use func(*treeReader) error) error {
 	return use(r)
 }
 
+func (r *treeReader) touch() { r.tree.mapping.Touch(r.tree.bolt.Info().Data, r.tx.Size()) }
+
 // find returns a checked copy of the block that covers key.
 func (r *treeReader) find(key string) (found block, err error) {
+	r.touch()
 	err = guard(func() error {
 		if r.cursor == nil {
 			r.cursor = r.tx.Bucket([]byte(bucketName)).Cursor()
@@ -278,8 +284,10 @@ func (t *tree) verify() error {
 
 // preload reads the file in order. bbolt's mapping would fault it in a page at a time, each a seek on a cold disk.
 func (r *treeReader) preload() {
-	for _, advice := range []uintptr{unix.MADV_SEQUENTIAL, unix.MADV_POPULATE_READ, unix.MADV_RANDOM} {
-		_, _, _ = unix.Syscall(unix.SYS_MADVISE, r.tree.bolt.Info().Data, uintptr(r.tx.Size()), advice) // It is only advice.
+	if file, err := r.tree.dir.Open(r.tree.name); err == nil {
+		defer file.Close()
+		// The check that follows meets any failure.
+		_, _ = io.CopyBuffer(struct{ io.Writer }{io.Discard}, io.NewSectionReader(file, 0, r.tx.Size()), make([]byte, 256<<10))
 	}
 }
 

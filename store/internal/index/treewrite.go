@@ -17,7 +17,7 @@ type treeWriter struct {
 }
 
 func (t *tree) write(edit func(*treeWriter) error) error {
-	w := treeWriter{state: t.state}
+	w := treeWriter{treeReader: treeReader{tree: t}, state: t.state}
 	var id int64
 	err := t.dir.Transact(t.name, func() error {
 		return guard(func() error {

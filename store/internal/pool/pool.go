@@ -5,6 +5,8 @@ package pool
 import (
 	"math/bits"
 	"sync"
+
+	"bczfs/store/internal/memory"
 )
 
 const (
@@ -22,6 +24,15 @@ func classOf(n int) (class, capacity int) {
 	return shift<<stepBits + steps, steps << shift
 }
 
+// Capacity returns the memory that Get takes for n bytes.
+func Capacity(n int) int {
+	if n < smallest {
+		return n
+	}
+	_, capacity := classOf(n)
+	return capacity
+}
+
 // Get returns n bytes with arbitrary contents.
 func Get(n int) []byte {
 	if n < smallest {
@@ -31,6 +42,7 @@ func Get(n int) []byte {
 	if buffer, ok := classes[class].Get().(*[]byte); ok {
 		return (*buffer)[:n]
 	}
+	memory.Prepare(int64(capacity))
 	return make([]byte, n, capacity)
 }
 

@@ -9,14 +9,15 @@ import "sync"
 
 const (
 	batchBytes = 2 << 20
-	// A writer waits for the encoder beyond these.
+	// A writer waits for the encoder beyond this.
 	fileBatches = 4
-	totalBytes  = 48 << 20
 )
 
 // Buffers is the written data of all files that the index does not have yet.
 type Buffers struct {
-	sink     Sink
+	sink Sink
+	// limit is the memory past which all writers wait.
+	limit    int64
 	flushers sync.WaitGroup
 
 	// mu guards these and all files' fields. It is never held across the sink.
@@ -46,7 +47,9 @@ func (f *file) closedBatches() int {
 	return len(f.batches)
 }
 
-func New(sink Sink) *Buffers { return &Buffers{sink: sink, files: map[uint64]*file{}} }
+func New(limit int64, sink Sink) *Buffers {
+	return &Buffers{limit: limit, sink: sink, files: map[uint64]*file{}}
+}
 
 // Memory returns the bytes held for all files.
 func (b *Buffers) Memory() int64 {
@@ -59,7 +62,7 @@ func (b *Buffers) Memory() int64 {
 // It returns the cell size that the file is being written with, or 0 if nothing is buffered.
 func (b *Buffers) MakeRoom(ino uint64) (cell int64, err error) {
 	b.mu.Lock()
-	f, overTotal, upTo := b.files[ino], b.memory > totalBytes, 0
+	f, overTotal, upTo := b.files[ino], b.memory > b.limit, 0
 	if f != nil {
 		cell = f.batches[len(f.batches)-1].cell
 		if len(f.batches) > fileBatches {
