@@ -24,3 +24,11 @@ install_packages() {
     as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
   fi
 }
+
+# pinned_tool NAME PACKAGE VERSION prints the path of a Go tool, which it builds on first use.
+pinned_tool() {
+  local dir
+  dir="$(go env GOPATH)/bin/$1-$3"
+  [ -x "$dir/$1" ] || GOBIN=$dir go install "$2@$3" || return
+  echo "$dir/$1"
+}
