@@ -13,6 +13,9 @@ import (
 // row, decoding ahead on all cores. It returns no byte before checking it.
 // Damage, truncation and anything after the last frame are errors that wrap
 // [ErrCorrupt].
+//
+// It reads nothing past the end of a frame until all of that frame has been
+// returned, so a frame can be read from a pipe that stays open.
 type Reader struct {
 	src      io.Reader
 	position int64 // in src
@@ -49,7 +52,7 @@ func (r *Reader) nextBlock() error {
 		r.pipeline.recycle(r.current)
 		r.current = nil
 	}
-	for r.srcErr == nil && !r.pipeline.full() {
+	for r.srcErr == nil && !r.pipeline.full() && !r.holdsEndOfFrame() {
 		r.srcErr = r.startBlock()
 	}
 	if len(r.pipeline.running) == 0 {
@@ -59,6 +62,10 @@ func (r *Reader) nextBlock() error {
 	r.unread = r.current.decoded
 	return r.current.err
 }
+
+// holdsEndOfFrame reports whether a frame has arrived whole and is yet to be
+// returned. Its sender may wait for an answer before it sends more.
+func (r *Reader) holdsEndOfFrame() bool { return !r.inFrame && len(r.pipeline.running) > 0 }
 
 func corruptAt(position int64, cause string) error {
 	return fmt.Errorf("%w: at byte %d: %s", ErrCorrupt, position, cause)
