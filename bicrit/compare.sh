@@ -3,8 +3,8 @@
 #
 # Usage: bicrit/compare.sh [DIR [PART...]]
 #   DIR   where the corpus, tables and plots go (default: ~/.cache/bczfs/compare)
-#   PART  64KiB, 256KiB, 4MiB (the table at that extent size), model, phrases or
-#         stress (default: all, about a quarter of an hour)
+#   PART  64KiB, 256KiB, 4MiB (the table at that extent size), model, phrases,
+#         bound or stress (default: all, about twenty minutes)
 #
 # Needs Go, lz4, zstd, xz and bzip2, and for the corpus a Debian system with a
 # current package index. Files already in DIR/corpus are used as they are, so
@@ -13,7 +13,7 @@ set -euo pipefail
 
 dir=${1:-${XDG_CACHE_HOME:-$HOME/.cache}/bczfs/compare}
 parts=("${@:2}")
-[ ${#parts[@]} -gt 0 ] || parts=(64KiB 256KiB 4MiB model phrases stress)
+[ ${#parts[@]} -gt 0 ] || parts=(64KiB 256KiB 4MiB model phrases bound stress)
 mkdir -p "$dir"
 dir=$(realpath "$dir")
 corpus=$dir/corpus
@@ -70,6 +70,11 @@ for part in "${parts[@]}"; do
     ;;
   phrases)
     BICRIT_CORPUS=$corpus go test ./bicrit/internal/solve -run '^$' -bench CountingPhrases -benchtime 1x
+    ;;
+  bound)
+    for trials in 256:300 1024:300 4096:300 16384:200 65536:80 524288:12 4194304:2; do
+      BICRIT_CORPUS=$corpus go test ./bicrit/internal/solve -run '^$' -bench "LowerBound/^${trials%:*}\$" -benchtime "${trials#*:}x"
+    done
     ;;
   stress)
     BICRIT_CORPUS=$corpus go test ./bicrit -run '^$' -bench 'Awkward|Noise|Memory|Cancel'

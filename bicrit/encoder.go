@@ -17,8 +17,9 @@ const defaultEpsilon = 0.005
 type Options struct {
 	// Model predicts decode times. Nil means [DefaultModel].
 	Model *Model
-	// Epsilon is how far above the lower bound, as a fraction of it, the size
-	// of an optimal block may stay. Less takes longer. Zero means 0.005.
+	// Epsilon stops the search once it sees less than this fraction of the size
+	// left to gain. Less takes longer. Zero means 0.005. [Report.LowerBound]
+	// also allows for what the search cannot see, and so lies further below.
 	Epsilon float64
 }
 
@@ -26,8 +27,11 @@ type Options struct {
 type Report struct {
 	// Size is the block's size in bytes.
 	Size int
-	// LowerBound is a size that no parse of the pruned graph beats within
-	// Bound, at the prices that were searched. It is 0 from Greedy.
+	// LowerBound is a size that no closer search of the same block is expected
+	// to beat by over 0.5% within Bound, or at level 1 within any time. That
+	// covers a smaller epsilon, more passes and other Huffman prices, but only
+	// the matches that this encoder finds, under the same Model. It rests on
+	// trials and is not proved. It is 0 from Greedy.
 	LowerBound int
 	// Bound is the decode time allowed: 0 from Greedy, and the time reached
 	// under a [Size] bound.
@@ -37,7 +41,8 @@ type Report struct {
 	Predicted time.Duration
 	// Missed says that no parse meets the bound, and this is the nearest.
 	Missed bool
-	// Incompressible says that the data does not shrink under any bound.
+	// Incompressible says that Optimal would not shrink the data under any
+	// bound. It may rest on a sample, which can miss a saving of about 0.5%.
 	Incompressible bool
 }
 
@@ -81,6 +86,8 @@ func (e *Encoder) Greedy(dst, src []byte) ([]byte, Report, error) {
 
 // Optimal appends to dst the best block for src under a bound. The same input,
 // bound and options always give the same block, never larger than src.
+// It is larger than Greedy's only if that one decodes too slowly for the bound,
+// or, under a [Size] bound, if it fits and decodes faster.
 //
 // It works on the calling goroutine alone. If ctx ends first, it soon returns
 // dst as it was, with the context's error.
@@ -92,7 +99,10 @@ func (e *Encoder) Optimal(ctx context.Context, dst, src []byte, bound Bound) ([]
 	goal.Epsilon = e.epsilon
 
 	if e.greedy.Incompressible(src) {
-		return append(dst, src...), e.report(len(src), solve.Stored(len(src), &e.model, goal)), nil
+		// The probe only samples, so the greedy parser must find nothing too.
+		if block, _ := e.greedy.Append(dst, src); len(block)-len(dst) == len(src) {
+			return block, e.report(len(src), solve.Stored(len(src), &e.model, goal)), nil
+		}
 	}
 	if e.solver == nil {
 		e.solver = new(solve.Solver)

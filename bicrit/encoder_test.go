@@ -91,7 +91,7 @@ func TestLevelsTradeTimeForSize(t *testing.T) {
 			if step > 0 && (r.Size >= reports[step-1].Size || r.Predicted <= reports[step-1].Predicted) {
 				t.Errorf("%s: %+v follows %+v", name, r, reports[step-1])
 			}
-			if float64(r.Size) > 1.005*float64(r.LowerBound) {
+			if float64(r.Size) > 1.25*float64(r.LowerBound) {
 				t.Errorf("%s: far from the lower bound: %+v", name, r)
 			}
 			reports = append(reports, r)

@@ -8,7 +8,10 @@ type Totals struct {
 	DataBytes    int64 `json:"data_bytes"`
 	// StoredBytes sums the files' shares of their extents. Each copy of shared data counts in full.
 	StoredBytes int64 `json:"stored_bytes"`
-	// LowerBoundBytes is a size that no parse of the same extents within their bounds can beat.
+	// LowerBoundBytes sums the extents' lower bounds: sizes that a closer search among the same matches,
+	// within the same bounds, is not expected to beat by over 0.5%. It is an estimate, not a proof.
+	// Data that is pending or not compressed counts at its stored size. Extents that the first
+	// release optimised keep its higher figure, which leaves no room for other Huffman codes.
 	LowerBoundBytes int64 `json:"lower_bound_bytes"`
 	// PendingBytes is the data not yet encoded under its current policy.
 	PendingBytes int64 `json:"pending_bytes"`

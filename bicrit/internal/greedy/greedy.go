@@ -14,7 +14,7 @@ const chunkSize = 128 << 10
 type Encoder struct {
 	Parser
 	chunk   format.Chunk
-	anchors []uint32
+	sampled []uint32 // by the probe
 }
 
 // Append appends a block for src to dst, and returns the work of decoding it.

@@ -1,7 +1,6 @@
 package greedy
 
 import (
-	"bytes"
 	"math"
 	"math/bits"
 	"slices"
@@ -20,9 +19,11 @@ const (
 	probeWindow = 32 << 10
 	// minSkew is the least saving, in bits a byte, that pays for a Huffman code.
 	minSkew = 0.02
-	// anchorByte picks one position in 256 by content, so that both copies of
-	// a repeat pick the same ones however far apart they lie.
-	anchorByte = 0x9D
+	// A repeat of a whole block would be met this many times, so one of 0.5%
+	// of it is met five times, and once is enough.
+	meetings = 1 << 10
+	// farMatch is the shortest match that saves bytes at any distance.
+	farMatch = 6
 )
 
 // Incompressible reports whether src looks like noise: even byte frequencies
@@ -74,24 +75,24 @@ func (e *Encoder) hasNearRepeats(src []byte) bool {
 	return repeats > probed/512
 }
 
+// hasFarRepeats enters every stride-th position in a table, and looks up every
+// (stride+1)-th. The two steps share no factor, so whatever a repeat's content,
+// distance and alignment, both copies are visited at the same byte once in each
+// stride·(stride+1) of its length. That takes O(√n) steps.
 func (e *Encoder) hasFarRepeats(src []byte) bool {
-	width := uint(bits.Len(uint(len(src) / 128)))
-	e.anchors = slices.Grow(e.anchors[:0], 1<<width)[:1<<width]
-	clear(e.anchors)
-	repeats := 0
-	for at := 1; at+8 <= len(src); at++ {
-		skip := bytes.IndexByte(src[at:len(src)-7], anchorByte)
-		if skip < 0 {
-			break
+	stride := max(int(math.Sqrt(float64(len(src)/meetings))), 1)
+	width := uint(bits.Len(uint(2 * len(src) / stride)))
+	e.sampled = slices.Grow(e.sampled[:0], 1<<width)[:1<<width]
+	clear(e.sampled)
+	table, entered := e.sampled, 0
+	for at := 0; at+8 <= len(src); at += stride + 1 {
+		for ; entered < at; entered += stride {
+			word := match.Load(src, entered)
+			table[match.Hash(word, farMatch, width)] = uint32(word)
 		}
-		at += skip
-		word := match.Load(src, at)
-		slot := &e.anchors[match.Hash(word, 8, width)]
-		if match.Load(src, int(*slot)) == word {
-			repeats++
+		if word := match.Load(src, at); table[match.Hash(word, farMatch, width)] == uint32(word) {
+			return true
 		}
-		*slot = uint32(at)
 	}
-	// Each repeated anchor stands for 256 bytes. Under 0.1% is not worth a parse.
-	return repeats*256 > len(src)/1000
+	return false
 }

@@ -155,3 +155,28 @@ func Code(r *rand.Rand, size int) []byte {
 	}
 	return data[:size]
 }
+
+// Table returns rows of integers that each grow by small steps, in binary or as
+// text. Such data has many parses that each look best at their own prices.
+func Table(r *rand.Rand, size int) []byte {
+	values, steps := make([]uint32, 1+r.IntN(4)), make([]int, 4)
+	for i := range values {
+		values[i], steps[i] = uint32(skewed(r, 1<<24)), 1+skewed(r, 300)
+	}
+	style := []string{"", "", "%d,", "\t0x%04x,"}[r.IntN(4)]
+	data := make([]byte, 0, size+64)
+	for len(data) < size {
+		for i := range values {
+			values[i] += uint32(1 + skewed(r, steps[i]))
+			if style == "" {
+				data = binary.LittleEndian.AppendUint32(data, values[i])
+			} else {
+				data = fmt.Appendf(data, style, values[i])
+			}
+		}
+		if style != "" {
+			data = append(data, '\n')
+		}
+	}
+	return data[:size]
+}

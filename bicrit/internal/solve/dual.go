@@ -119,8 +119,8 @@ func (s *Solver) peak(l limit) basis {
 	return b
 }
 
-// dual cuts until the envelope's peak is within half of epsilon of the lower
-// bound. The other half is for the swap.
+// dual cuts until the envelope's peak is within half of epsilon of the
+// estimate. The other half is for the swap.
 func (s *Solver) dual(ctx context.Context, l limit, epsilon float64) (basis, error) {
 	// The dual needs a line on each side of the bound. A stored chunk is the
 	// fast one as a rule; where it is not, a faster parse may yet exist.
@@ -137,7 +137,7 @@ func (s *Solver) dual(ctx context.Context, l limit, epsilon float64) (basis, err
 			// It is time that must be near its optimum, and λ is its price.
 			tolerance = min(tolerance, b.lambda*time*epsilon/2)
 		}
-		gap := size - s.lowerBound(time)
+		gap := size - s.estimate(time)
 		if gap > tolerance && len(s.searched) < maxCuts {
 			if err := s.cut(ctx, b.lambda); err != nil {
 				return b, err
@@ -193,9 +193,9 @@ func (s *Solver) lightest(lambda float64) outcome {
 	return total
 }
 
-// lowerBound returns a size that no parse within the given time beats: the
-// best value of the Lagrangian among the λ at which paths were searched.
-func (s *Solver) lowerBound(time float64) float64 {
+// estimate returns the dual's value for a time: the best of the Lagrangian
+// among the λ at which paths were searched. No mix of known parses is smaller.
+func (s *Solver) estimate(time float64) float64 {
 	bound := 0.0
 	for _, lambda := range s.searched {
 		o := s.lightest(lambda)
@@ -204,12 +204,12 @@ func (s *Solver) lowerBound(time float64) float64 {
 	return bound
 }
 
-// lowerBoundFor returns the bound that an answer to a limit is judged against.
-func (s *Solver) lowerBoundFor(answer outcome, l limit) float64 {
+// estimateFor returns the estimate that an answer to a limit is judged against.
+func (s *Solver) estimateFor(answer outcome, l limit) float64 {
 	if l.bySize {
-		return s.lowerBound(answer.time)
+		return s.estimate(answer.time)
 	}
-	return s.lowerBound(max(answer.time, l.time))
+	return s.estimate(max(answer.time, l.time))
 }
 
 // cut adds every chunk's shortest path at lambda to its frontier, at the prices

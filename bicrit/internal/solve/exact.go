@@ -106,8 +106,8 @@ func (e *exactSearch) distances(bitsPerNano float64) []remaining {
 }
 
 // pareto returns the parses within a ceiling that no other beats in both size
-// and time, smallest first. It reports false if it gave up.
-func (e *exactSearch) pareto(ctx context.Context, ceiling price, lambda float64) ([][]format.Token, bool) {
+// and time, smallest first. It returns none if it gives up.
+func (e *exactSearch) pareto(ctx context.Context, ceiling price, lambda float64) [][]format.Token {
 	bitsPerNano := 8 * lambda
 	rest := e.distances(bitsPerNano)
 	arrivals := make([][]partial, len(rest))
@@ -123,7 +123,7 @@ func (e *exactSearch) pareto(ctx context.Context, ceiling price, lambda float64)
 			continue
 		}
 		if made > maxPartials || ctx.Err() != nil {
-			return nil, false
+			return nil
 		}
 		for a := range e.arcs(node) {
 			for parent := first; parent < len(settled); parent++ {
@@ -140,7 +140,7 @@ func (e *exactSearch) pareto(ctx context.Context, ceiling price, lambda float64)
 	for last := first; last < len(settled); last++ {
 		parses = append(parses, parseOf(settled, last))
 	}
-	return parses, true
+	return parses
 }
 
 func appendUndominated(dst, arrivals []partial) []partial {
@@ -173,17 +173,18 @@ func parseOf(settled []partial, last int) []format.Token {
 }
 
 // searchExactly improves a tiny block of one chunk that the swap left further
-// than epsilon from its lower bound, and returns the new lower bound.
-func (s *Solver) searchExactly(ctx context.Context, b *basis, l limit, epsilon, lowerBound float64) float64 {
+// than epsilon from the estimate.
+func (s *Solver) searchExactly(ctx context.Context, b *basis, l limit, epsilon float64) {
+	estimate := s.estimateFor(b.total, l)
 	g, size := &s.graphs[0], float64(b.total.size)
 	if l.bySize {
 		size = float64(l.size)
 	}
-	nearEnough := size-lowerBound <= epsilon*lowerBound || swapSlack <= epsilon*lowerBound
+	nearEnough := size-estimate <= epsilon*estimate || swapSlack <= epsilon*estimate
 	// A Huffman code's size is no sum over edges, so only raw streams are searched.
 	coded := b.points[0].coding != format.Coding{}
 	if nearEnough || coded || len(g.block) > maxExactInput || !l.allows(b.total) {
-		return lowerBound
+		return
 	}
 	layout := format.DefaultLayout(len(g.block))
 	if p := s.frontiers[0].paths; len(p) > 0 {
@@ -198,15 +199,11 @@ func (s *Solver) searchExactly(ctx context.Context, b *basis, l limit, epsilon, 
 		ceiling = outcome{l.size, b.total.time}
 	}
 	ceiling = ceiling.minus(fixed)
-	parses, complete := newExactSearch(g, &s.prices).pareto(ctx, price{float64(8 * ceiling.size), ceiling.time}, b.lambda)
+	parses := newExactSearch(g, &s.prices).pareto(ctx, price{float64(8 * ceiling.size), ceiling.time}, b.lambda)
 	for _, parse := range parses {
 		p := s.measureRaw(g, parse)
 		if l.prefers(p.raw.plus(s.overhead), b.total) {
 			b.replace(0, point{outcome: p.raw, path: p})
 		}
 	}
-	if !complete {
-		return lowerBound
-	}
-	return float64(b.total.size)
 }

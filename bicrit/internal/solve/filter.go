@@ -64,17 +64,22 @@ func (f *filter) likely(goal Goal) bool {
 	return f.gain > 0 && (goal.Kind != Level || goal.Value >= filterLevel)
 }
 
+// shift guesses what the other choice would add to a block of the given size.
+func (f *filter) shift(filtered bool, size int) outcome {
+	if filtered {
+		// The greedy encoder may see a small gain where there is none.
+		return outcome{f.gain - size/25, -f.time}
+	}
+	return outcome{-f.gain, f.time}
+}
+
 // worthSwitching reports whether the other choice may beat the attempt just
 // made, going by that attempt's frontier shifted by the filter's gain and time.
 func (s *Solver) worthSwitching(filtered bool, a *attempt, epsilon float64) bool {
 	if s.filter.gain == 0 {
 		return false
 	}
-	shift := outcome{-s.filter.gain, s.filter.time}
-	if filtered {
-		// The greedy encoder may see a small gain where there is none.
-		shift = outcome{s.filter.gain - a.size/25, -s.filter.time}
-	}
+	shift := s.filter.shift(filtered, a.size)
 	other := s.peak(limit{a.limit.minus(shift), a.limit.bySize})
 	guess := other.mixed().plus(shift)
 	// A second solve has to promise more than epsilon.

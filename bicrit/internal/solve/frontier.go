@@ -127,6 +127,7 @@ type frontier struct {
 	stored outcome
 	paths  []*path
 	tables tables
+	answer *point // once the chunk has one
 	// hull is the lower convex hull of the points, from the fastest to the
 	// smallest. No other point is lightest at any λ.
 	hull []point
@@ -141,6 +142,9 @@ func (f *frontier) rebuild() {
 		if f.tables != onlyStored {
 			points = p.appendPoints(points, f.tables)
 		}
+	}
+	if f.answer != nil {
+		points = append(points, *f.answer)
 	}
 	slices.SortStableFunc(points, func(a, b point) int {
 		return cmp.Or(cmp.Compare(a.time, b.time), cmp.Compare(a.size, b.size))

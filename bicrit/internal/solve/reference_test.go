@@ -124,7 +124,7 @@ func checkParse(t *testing.T, parse []format.Token, data []byte) {
 }
 
 // solve returns the size and time of a block that it has checked.
-func solve(t *testing.T, s *Solver, data []byte, model cost.Model, goal Goal) (outcome, Result) {
+func solve(t testing.TB, s *Solver, data []byte, model cost.Model, goal Goal) (outcome, Result) {
 	t.Helper()
 	block, result, err := s.Append(t.Context(), nil, data, &model, goal)
 	if err != nil {

@@ -4,7 +4,8 @@
 // parses are the paths of a graph (graph.go, finder.go), whose edges have a
 // size and a time (prices.go); shortest paths under size + λ·time (shortest.go)
 // solve the Lagrangian dual (dual.go, frontier.go); a path swap closes the gap
-// (swap.go); and tiny inputs are searched exactly (exact.go).
+// (swap.go); tiny inputs are searched exactly (exact.go); and the dual's value,
+// less some room, is the lower bound (bound.go).
 //
 // docs/algorithm.md lists where this departs from the paper.
 package solve
@@ -31,7 +32,7 @@ const (
 type Goal struct {
 	Kind  Kind
 	Value float64
-	// Epsilon is the relative gap to the lower bound that is good enough.
+	// Epsilon is the relative gap to the dual's estimate that is good enough.
 	Epsilon float64
 }
 
@@ -73,6 +74,15 @@ type attempt struct {
 	limit limit
 }
 
+// answer makes a block the attempt's answer.
+func (a *attempt) answer(o outcome, work cost.Work) {
+	a.outcome, a.Work = o, work
+	a.Bound, a.Missed = a.limit.time, !a.limit.allows(o)
+	if a.limit.bySize {
+		a.Bound = o.time
+	}
+}
+
 // Append appends a block for src to dst. src must not be empty.
 func (s *Solver) Append(ctx context.Context, dst, src []byte, model *cost.Model, goal Goal) ([]byte, Result, error) {
 	defer func() { clear(s.frontiers) }()
@@ -81,12 +91,36 @@ func (s *Solver) Append(ctx context.Context, dst, src []byte, model *cost.Model,
 	if err != nil {
 		return dst, Result{}, err
 	}
+	out = s.tryGreedy(out, src, goal, &best)
 	if goal.Kind == Level && best.Missed {
 		// The scale started at a parse too large to be written, and this is
 		// the fastest that can be.
 		best.Bound, best.Missed = best.time, false
 	}
 	return out, best.Result, nil
+}
+
+// tryGreedy replaces the block that ends out by the greedy encoder's, if that is
+// the better answer. It can be where the graph lacks its edges, or the swap
+// loses more than the two differ by.
+func (s *Solver) tryGreedy(out, src []byte, goal Goal, best *attempt) []byte {
+	block, work := s.quick.Append(s.filter.scratch[:0], src)
+	s.filter.scratch = block
+	quick := outcome{len(block), s.model.Predict(&work)}
+	best.Incompressible = best.Incompressible && quick.size == len(src)
+	if goal.Kind == Level && goal.Value == 1 && quick.size < best.size {
+		best.limit.time = max(best.limit.time, quick.time)
+	}
+	if !best.limit.prefers(quick, best.outcome) {
+		return out
+	}
+	if quick.size < best.size {
+		// The search was off by that much, and so its bound is too.
+		best.LowerBound = best.LowerBound * quick.size / best.size
+	}
+	out = append(out[:len(out)-best.size], block...)
+	best.answer(quick, work)
+	return out
 }
 
 func (s *Solver) bestAttempt(ctx context.Context, dst, src []byte, goal Goal) ([]byte, attempt, error) {
@@ -102,8 +136,13 @@ func (s *Solver) bestAttempt(ctx context.Context, dst, src []byte, goal Goal) ([
 		goal.Kind, goal.Value = Time, first.limit.time
 	}
 	both, second, err := s.attempt(ctx, out, src, goal, !filtered)
-	if err != nil || !first.limit.prefers(second.outcome, first.outcome) {
+	if err != nil {
 		return out, first, err
+	}
+	lowerBound := min(first.LowerBound, second.LowerBound)
+	first.LowerBound, second.LowerBound = lowerBound, lowerBound
+	if !first.limit.prefers(second.outcome, first.outcome) {
+		return out, first, nil
 	}
 	return append(both[:len(dst)], both[len(out):]...), second, nil
 }
@@ -132,20 +171,20 @@ func (s *Solver) attempt(ctx context.Context, dst, src []byte, goal Goal, filter
 	if b.split >= 0 {
 		s.closeGap(ctx, &b, l, goal.Epsilon)
 	}
-	lowerBound := s.searchExactly(ctx, &b, l, goal.Epsilon, s.lowerBoundFor(b.total, l))
+	s.searchExactly(ctx, &b, l, goal.Epsilon)
 	out, err := s.write(ctx, append(dst, header...), b.points, &work)
 	if err != nil {
 		return dst, attempt{}, err
 	}
-	a := attempt{Result{Work: work}, outcome{len(out) - len(dst), s.model.Predict(&work)}, l}
+	a := attempt{limit: l}
+	a.answer(outcome{len(out) - len(dst), s.model.Predict(&work)}, work)
 	stored := cost.Stored(len(src))
 	if plain := (outcome{len(src), s.model.Predict(&stored)}); a.size >= len(src) || l.prefers(plain, a.outcome) {
-		out, a.outcome, a.Work = append(out[:len(dst)], src...), plain, stored
+		out = append(out[:len(dst)], src...)
+		a.answer(plain, stored)
 	}
-	a.Bound, a.Missed, a.LowerBound = l.time, !l.allows(a.outcome), min(int(lowerBound), a.size)
-	if l.bySize {
-		a.Bound = a.time
-	}
+	// The dual knows only chunks, and the data itself is a block without any.
+	a.LowerBound = min(s.lowerBound(b.points, max(a.Bound, a.time, b.total.time), filtered), len(src))
 	a.Incompressible = smallest >= len(src) && a.size == len(src)
 	return out, a, nil
 }

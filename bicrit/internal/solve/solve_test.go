@@ -61,8 +61,8 @@ func TestSwapMeetsTheGuarantee(t *testing.T) {
 				t.Errorf("seed %d: %+v, want at most %v bytes in %v", seed, b.total, promised, l.time)
 			}
 			// Sizes are whole bytes, and a stream of 128 symbols has a longer header.
-			if bound, optimum := s.lowerBound(l.time), optimumWithin(front, l.time); bound > optimum+2 {
-				t.Errorf("seed %d: the lower bound %v is above the optimum %v", seed, bound, optimum)
+			if bound, optimum := s.estimate(l.time), optimumWithin(front, l.time); bound > optimum+2 {
+				t.Errorf("seed %d: the estimate %v is above the optimum %v", seed, bound, optimum)
 			}
 		}
 	}
@@ -85,7 +85,7 @@ func TestExactSearchReachesTheOptimum(t *testing.T) {
 			}
 			// Pruning can cost an extra bit of length, which can round to a byte.
 			got, result := solve(t, &s, data, testModel, Goal{Kind: Time, Value: best.nanos, Epsilon: 1e-6})
-			if result.Missed || got.size > optimum+1 || result.LowerBound < got.size-1 {
+			if result.Missed || got.size > optimum+1 || result.LowerBound > optimum {
 				t.Errorf("seed %d within %v: %+v, bound %d, want %d bytes", seed, best.nanos, got, result.LowerBound, optimum)
 			}
 			got, result = solve(t, &s, data, testModel, Goal{Kind: Size, Value: float64(optimum + 1), Epsilon: 1e-6})

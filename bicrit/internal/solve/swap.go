@@ -30,7 +30,7 @@ func (s *Solver) closeGap(ctx context.Context, b *basis, whole limit, epsilon fl
 	others := b.total.minus(fast.outcome)
 	goodEnough := func(p point) bool {
 		total := others.plus(p.outcome)
-		return float64(total.size) <= (1+epsilon)*s.lowerBoundFor(total, whole)
+		return float64(total.size) <= (1+epsilon)*s.estimateFor(total, whole)
 	}
 	l := limit{whole.minus(others), whole.bySize}
 	best, joined := fast, fast

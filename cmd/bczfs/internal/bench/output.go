@@ -31,8 +31,8 @@ func Table(files [][]Result) string {
 		}
 		out.WriteString(text.Table(rows))
 	}
-	out.WriteString("\nGAP is the most that any parse within BOUND could save. MODEL and CLOCK are the\n" +
-		"predicted and measured decode times. DECODE and ENCODE are MB/s on one core.\n")
+	out.WriteString("\nGAP estimates the most that a closer search within BOUND could save.\n" +
+		"MODEL and CLOCK are the predicted and measured decode times.\nDECODE and ENCODE are MB/s on one core.\n")
 	if missed {
 		out.WriteString("* The bound could not be met; this is the nearest parse.\n")
 	}

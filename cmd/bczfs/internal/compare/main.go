@@ -98,19 +98,16 @@ func compare(paths []string, extent, svg string) error {
 	}
 
 	fmt.Printf("%s extents, %s\n\n", extent, humanize.IBytes(uint64(in.size)))
-	fmt.Println("| Codec | Size, % | Over the lower bound, % | Decode, MB/s | Encode, MB/s |\n| --- | ---: | ---: | ---: | ---: |")
+	fmt.Println("| Codec | Size, % | Decode, MB/s | Encode, MB/s |\n| --- | ---: | ---: | ---: |")
 	chart := plot.Chart{Title: "Size against decode speed, " + extent + " extents", Axis: plot.Speed, Series: []plot.Series{{Name: "bicrit, by level"}, {Name: "other codecs"}}}
 	for _, r := range rows {
-		point, gap := plot.Point{Label: r.name, X: r.decode, Size: 100 * float64(r.size) / float64(in.size)}, ""
+		point := plot.Point{Label: r.name, X: r.decode, Size: 100 * float64(r.size) / float64(in.size)}
 		series := &chart.Series[1]
 		if r.level != "" {
 			series, point.Label, point.Joined = &chart.Series[0], r.level, r.lowerBound > 0
 		}
-		if r.lowerBound > 0 {
-			gap = fmt.Sprintf("%.2f", 100*float64(r.size-r.lowerBound)/float64(r.lowerBound))
-		}
 		series.Points = append(series.Points, point)
-		fmt.Printf("| %s | %.2f | %s | %.0f | %.1f |\n", r.name, point.Size, gap, r.decode, r.encode)
+		fmt.Printf("| %s | %.2f | %.0f | %.1f |\n", r.name, point.Size, r.decode, r.encode)
 	}
 	if svg == "" {
 		return nil

@@ -61,10 +61,7 @@ func checkModel(ctx context.Context, paths []string) error {
 	timeError := func(r bench.Result) float64 {
 		return 100 * math.Abs(float64(r.MeasuredNanos)/float64(r.PredictedNanos)-1)
 	}
-	gap := func(r bench.Result) float64 { return 100 * (float64(r.StoredBytes)/float64(r.LowerBoundBytes) - 1) }
 	slices.SortFunc(all, func(a, b bench.Result) int { return cmp.Compare(timeError(a), timeError(b)) })
-	widest := slices.MaxFunc(all, func(a, b bench.Result) int { return cmp.Compare(gap(a), gap(b)) })
-	fmt.Printf("\nMedian error %.1f%%, worst %.1f%%. Furthest over its lower bound: %s at %s, by %.2f%%.\n",
-		timeError(all[len(all)/2]), timeError(all[len(all)-1]), widest.File, widest.Policy, gap(widest))
+	fmt.Printf("\nMedian error %.1f%%, worst %.1f%%.\n", timeError(all[len(all)/2]), timeError(all[len(all)-1]))
 	return nil
 }

@@ -70,7 +70,8 @@ func (r Report) bounds() string {
 	if r.MissedBytes > 0 {
 		bounds = "missed for " + text.Bytes(r.MissedBytes) + ", which is stored as near to them as it can be"
 	} else if r.PendingBytes == 0 && r.LowerBoundBytes > 0 {
-		bounds += fmt.Sprintf("; size within %.2f%% of the optimum", 100*float64(r.StoredBytes-r.LowerBoundBytes)/float64(r.LowerBoundBytes))
+		bounds += fmt.Sprintf("; size %.1f%% above the estimated lower bound\n", 100*float64(r.StoredBytes-r.LowerBoundBytes)/float64(r.LowerBoundBytes)) +
+			"that covers a closer search of the same extents and matches,\nexcept in data that the first release optimised"
 	}
 	return bounds
 }
