@@ -30,6 +30,10 @@ func (f *filesystem) Create(cancel <-chan struct{}, in *fuse.CreateIn, name stri
 	return f.thawing(func() fuse.Status { return f.adapter.Create(cancel, in, name, out) })
 }
 
+func (f *filesystem) Tmpfile(cancel <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	return f.thawing(func() fuse.Status { return f.adapter.Tmpfile(cancel, in, out) })
+}
+
 func (f *filesystem) Unlink(cancel <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	return f.thawing(func() fuse.Status { return f.adapter.Unlink(cancel, in, name) })
 }

@@ -41,24 +41,8 @@ func Unmount(ctx context.Context, path string) error {
 	} else if err != nil {
 		return fmt.Errorf("unmount %q: %w", path, err)
 	}
-	if end.filesystem != nil {
-		// It cannot have gone while a bind mount is left, and its device number is free for others once it has.
-		gone, err := await(ctx, end.filesystem, 0)
-		if binds, _ := mountsOfDevice(deviceOf(mount)); !gone && len(binds) > 0 {
-			return err
-		}
-		if gone, err = await(ctx, end.filesystem, copyTime); err != nil {
-			return err
-		} else if !gone {
-			return fmt.Errorf("%q is unmounted here and all is saved, but %w; the daemon holds DATA until that ends (lsns -t mnt lists them)", path, ErrMountedElsewhere)
-		}
-	}
-	for gone := end.daemon == nil; !gone; {
-		if gone, err = await(ctx, end.daemon, pollTime); err != nil || end.filesystem == nil && !gone {
-			return err
-		}
-	}
-	return nil
+	binds, _ := mountsOfDevice(deviceOf(mount))
+	return end.wait(ctx, path, len(binds) > 0)
 }
 
 // ending holds descriptors that become readable when something has gone. Either is nil where that cannot be watched.
@@ -83,6 +67,32 @@ func (e *ending) prepare(ctx context.Context, client *Client) error {
 	}
 	e.daemon = os.NewFile(uintptr(pidfd), "daemon")
 	return nil
+}
+
+// wait follows the unmount. listed says that the mount table still has the device: a bind mount, or a new mount that reuses the number.
+func (e *ending) wait(ctx context.Context, path string, listed bool) error {
+	watched, limit := e.filesystem, copyTime
+	if watched == nil {
+		// Then only its lasting tells a daemon that is still serving from one that is closing its store.
+		watched, limit = e.daemon, handoverTime
+	}
+	if watched == nil {
+		return nil
+	}
+	if listed {
+		limit = 0
+	}
+	gone, err := await(ctx, watched, limit)
+	switch {
+	case err != nil || !gone && listed:
+		return err
+	case !gone:
+		return fmt.Errorf("%q is unmounted here and all is saved, but %w; the daemon holds DATA until that ends (lsns -t mnt lists them)", path, ErrMountedElsewhere)
+	}
+	for gone = e.daemon == nil; !gone && err == nil; {
+		gone, err = await(ctx, e.daemon, pollTime)
+	}
+	return err
 }
 
 func (e *ending) close() { _, _ = e.filesystem.Close(), e.daemon.Close() }

@@ -80,10 +80,12 @@ func TestUmountAnswersWhileANamespaceHasACopy(t *testing.T) {
 	newSite(t).sh(daemonHelpers+`
 		start home/data home/mnt; put home/mnt/file saved
 		mkfifo ready; unshare -m sh -c 'echo >ready; exec sleep 600' & read <ready
-		output=$(timeout 60 bczfs umount home/mnt 2>&1); grep 'another mount namespace' <<<"$output"
+		output=$(timeout 30 bczfs umount home/mnt 2>&1); grep 'another mount namespace' <<<"$output"
 		stop KILL; kill $!
 		start home/data home/mnt; equal "$(cat home/mnt/file)" saved
-		equal "$(bczfs umount home/mnt 2>&1)" ""; ended`, "env")
+		mkdir home/bind; mount --bind home/mnt home/bind
+		equal "$(bczfs umount home/mnt 2>&1) $(cat home/bind/file)" " saved"
+		equal "$(bczfs umount home/bind 2>&1)" ""; ended`, "env")
 }
 
 func TestRootWaitsForAUsersMount(t *testing.T) {

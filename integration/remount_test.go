@@ -37,6 +37,14 @@ func TestRemountReadOnlyIsDurableAndStill(t *testing.T) {
 	}
 }
 
+func TestRemountIsUndoneWhileOptimizeRuns(t *testing.T) {
+	mounted(t, "-o", "paused", "--policy", "archive").sh(mountHelpers + `
+		cp "$(go env GOTOOLDIR)/compile" mnt; bczfs optimize mnt &
+		until bczfs stats --json mnt | grep '"running": true'; do sleep 0.05; done
+		fails 'optimize is at work.*keeps its options' bczfs mount -o remount,ro mnt
+		has rw; touch mnt/new; kill $!; wait`)
+}
+
 func TestBareRemountIsFollowed(t *testing.T) {
 	s := mounted(t)
 	remount := func(flags uintptr) { s.must(unix.Mount("", s.path("mnt"), "", unix.MS_REMOUNT|flags, "")) }
