@@ -198,6 +198,7 @@ func (s *Store) assemble(mode openMode) (err error) {
 	}
 	s.optimiser = &optimiser.Optimiser{
 		Catalog: s.catalog, Segments: s.segments, Space: s.space, Collector: s.collector,
+		Readers: s.reader, Budget: optimiser.Budget(s.memory.Optimiser),
 		Model: s.options.Model, Changed: s.watcher.notify, Settle: settleTime, Log: log,
 	}
 	s.optimiser.Configure(s.options.Workers, s.options.Paused)

@@ -65,10 +65,11 @@ func (s *Store) SetXattr(ino uint64, name string, value []byte, mode XattrMode) 
 	var policy policies.Policy
 	var err error
 	if name == policies.Xattr {
-		// Not admitted against free space: a tighter policy is a way out of a full disk.
 		if policy, err = policies.Parse(string(value)); err != nil {
-			err = &Refusal{Errno: syscall.EINVAL, Reason: err}
+			return &Refusal{Errno: syscall.EINVAL, Reason: err}
 		}
+		// A tighter policy is a way out of a full disk.
+		err = s.admitEdit()
 	} else {
 		err = s.admit(nodeBytes + 3*int64(len(value)))
 	}

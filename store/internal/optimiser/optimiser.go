@@ -21,6 +21,7 @@ import (
 	"bczfs/bicrit"
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/collector"
+	"bczfs/store/internal/extents"
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/segments"
 	"bczfs/store/internal/space"
@@ -35,16 +36,19 @@ type Optimiser struct {
 	Segments  *segments.Set
 	Space     *space.Gauge
 	Collector *collector.Collector
-	Model     func(absolute bool) bicrit.Model
+	// Readers is the users' reader, for old extents that are too large for the Budget.
+	Readers *extents.Reader
+	Budget  Budget
+	Model   func(absolute bool) bicrit.Model
 	// Changed is told of each file whose stored size changed.
 	Changed func(ino uint64)
 	// Settle is how long the background leaves a file alone after a change.
 	Settle time.Duration
 	Log    *slog.Logger
 
-	// turn is held for a whole run, and guards memory.
+	// turn is held for a whole run, and guards notes.
 	turn sync.Mutex
-	memory
+	notes
 	running atomic.Bool
 	uses    atomic.Uint64
 
@@ -58,8 +62,8 @@ type Optimiser struct {
 	busy           time.Duration
 }
 
-// memory is what passes hand on to each other. Losing it costs only time.
-type memory struct {
+// notes are what passes hand on to each other. Losing them costs only time.
+type notes struct {
 	// damaged holds the change time at which a file proved unreadable.
 	damaged map[uint64]time.Time
 	// settling holds the queued files that were not due.
@@ -68,6 +72,8 @@ type memory struct {
 	crowded    map[record.ExtentID]int64
 	smallPacks smallPacks
 	shortage   shortage
+	// toldOfBudget says that the log has heard of extents being smaller than a policy asks.
+	toldOfBudget bool
 }
 
 // Status describes the background optimiser.

@@ -41,13 +41,13 @@ type pass struct {
 
 func (o *Optimiser) newPass(ctx context.Context, top uint64, workerCount int, urgent bool) *pass {
 	if o.damaged == nil {
-		o.memory = memory{damaged: map[uint64]time.Time{}, settling: map[uint64]lastChange{}, crowded: map[record.ExtentID]int64{}}
+		o.notes = notes{damaged: map[uint64]time.Time{}, settling: map[uint64]lastChange{}, crowded: map[record.ExtentID]int64{}}
 	}
 	return &pass{
 		Optimiser: o, ctx: ctx, top: top, urgent: urgent,
 		covered:  map[uint64]bool{top: true},
-		reader:   newReader(o.Segments),
-		workers:  &workers{optimiser: o, count: workerCount, idle: !urgent},
+		reader:   newReader(o.Segments, o.Budget, o.Readers),
+		workers:  &workers{optimiser: o, limit: workerCount, idle: !urgent},
 		unstored: map[record.Fingerprint]*content{},
 	}
 }

@@ -10,9 +10,6 @@ import (
 	"bczfs/store/internal/record"
 )
 
-// maxSpans bounds the memory of a piece and of a job. A window with more slices makes several pieces.
-const maxSpans = 1 << 16
-
 // piece is some of a file's slices, in order. Its data is theirs joined, without the holes between.
 type piece struct {
 	ino   uint64
@@ -30,6 +27,8 @@ func (pc piece) length() (total int64) {
 type filePlan struct {
 	candidate
 	rules policies.Policy
+	// window is the policy's extent size, or as much of it as there is memory for.
+	window int64
 	// next is where the search goes on, or -1 at the end.
 	next      int64
 	dataBytes int64
@@ -40,6 +39,7 @@ type filePlan struct {
 
 func (p *pass) planFile(file candidate) error {
 	plan := &filePlan{candidate: file, rules: p.Catalog.Policy(file.policy)}
+	plan.window = min(int64(plan.rules.ExtentSize()), p.Budget.maxExtent())
 	var damage error
 	for plan.next >= 0 {
 		if err := p.ctx.Err(); err != nil {
@@ -70,7 +70,7 @@ func (p *pass) planFile(file candidate) error {
 
 // nextPiece returns the next window that needs work, or an empty piece at the end.
 func (p *pass) nextPiece(plan *filePlan) (pc piece, err error) {
-	from, window := plan.next, int64(plan.rules.ExtentSize())
+	from, window := plan.next, plan.window
 	plan.next = -1
 	file, err := p.stillAsPlanned(plan)
 	if file == nil || err != nil {
@@ -92,13 +92,17 @@ func (p *pass) nextPiece(plan *filePlan) (pc piece, err error) {
 	if err != nil || start < 0 {
 		return pc, err
 	}
+	if window < min(int64(plan.rules.ExtentSize()), file.Size) && !p.toldOfBudget {
+		p.toldOfBudget = true
+		p.Log.Warn("extents are smaller than a policy asks; mount with a larger memory= or a smaller cache=", "policy", plan.rules.String(), "extent_bytes", window)
+	}
 	pc.ino = plan.ino
 	end := start + window
 	err = p.Catalog.EachSlice(p.ctx, plan.ino, max(start, from), func(tx *catalog.Tx, slice record.Slice) bool {
 		if slice.Start >= end {
 			return false
 		}
-		if len(pc.spans) == maxSpans {
+		if len(pc.spans) == p.Budget.maxSpans() {
 			end, plan.onePiece = slice.Start, false
 			return false
 		}

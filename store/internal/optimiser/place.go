@@ -60,7 +60,7 @@ func (p *pass) place(plan *filePlan, pc piece, data []byte) error {
 		return p.storeRaw(pc, data, plan.policy, plan.policy)
 	}
 	length := int64(len(data))
-	next := &job{terms: terms{policy: plan.policy}, capacity: rules.PackSize()}
+	next := &job{terms: terms{policy: plan.policy}, capacity: min(rules.PackSize(), int(plan.window))}
 	if rules.FileTime() > 0 {
 		// Reading a packed file decodes the whole pack, so the pack gets one file's time and holds no tails.
 		if !plan.onePiece {
@@ -75,7 +75,7 @@ func (p *pass) place(plan *filePlan, pc piece, data []byte) error {
 
 	fingerprint := p.Catalog.Fingerprint(data, next.policy, next.budgetNs)
 	if twin := p.unstored[fingerprint]; twin != nil && twin.job.terms == next.terms && bytes.Equal(twin.data(), data) {
-		if twin.job.spans < maxSpans {
+		if twin.job.spans < p.Budget.maxSpans() {
 			twin.pieces, twin.job.spans = append(twin.pieces, pc), twin.job.spans+len(pc.spans)
 			return nil
 		}
@@ -94,7 +94,7 @@ func (p *pass) place(plan *filePlan, pc piece, data []byte) error {
 	if isIncompressible(data) {
 		return p.storeRaw(pc, data, plan.policy, record.Incompressible)
 	}
-	if pack := p.pack; pack != nil && (pack.terms != next.terms || len(pack.data)+len(data) > pack.capacity || len(pack.contents) == maxPackContents || pack.spans >= maxSpans) {
+	if pack := p.pack; pack != nil && (pack.terms != next.terms || len(pack.data)+len(data) > pack.capacity || len(pack.contents) == maxPackContents || pack.spans >= p.Budget.maxSpans()) {
 		if err := p.closePack(); err != nil {
 			return err
 		}
@@ -135,7 +135,7 @@ func (p *pass) closePack() error {
 }
 
 func (p *pass) submit(j *job) error {
-	for p.workers.full() {
+	for p.workers.mustWait(j) {
 		if err := p.store(p.workers.take()); err != nil {
 			return err
 		}

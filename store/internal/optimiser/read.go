@@ -10,25 +10,28 @@ import (
 	"bczfs/store/internal/segments"
 )
 
-// readCacheBytes lets neighbours in an old pack, and duplicates of them, share one decode.
-const readCacheBytes = 24 << 20
-
 // reader has caches of its own, to leave the users' as it is.
 type reader struct {
-	small *extents.Reader
+	budget Budget
+	small  *extents.Reader
 	// large holds one extent, which any small one would otherwise push out.
 	large *extents.Reader
+	// users has room for any extent.
+	users *extents.Reader
 }
 
-func newReader(from *segments.Set) reader {
-	return reader{small: extents.NewReader(from, readCacheBytes), large: extents.NewReader(from, 1)}
+func newReader(from *segments.Set, budget Budget, users *extents.Reader) reader {
+	return reader{budget, extents.NewReader(from, budget.readCache()), extents.NewReader(from, 1), users}
 }
 
 func (r reader) readSpan(span *catalog.Span, into []byte, scan bool) error {
-	if span.In.Length > readCacheBytes/2 {
+	switch {
+	case span.In.Length <= r.budget.readCache()/2:
+		return r.small.Read(span, into, scan)
+	case span.In.Length <= r.budget.maxExtent():
 		return r.large.Read(span, into, scan)
 	}
-	return r.small.Read(span, into, scan)
+	return r.users.Read(span, into, scan)
 }
 
 // readPiece goes extent by extent, so that each is decoded once however they interleave.

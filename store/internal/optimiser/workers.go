@@ -3,6 +3,7 @@ package optimiser
 import (
 	"context"
 	"fmt"
+	"math/bits"
 	"runtime"
 	"sync"
 	"time"
@@ -11,14 +12,18 @@ import (
 
 	"bczfs/bicrit"
 	"bczfs/store/internal/extents"
+	"bczfs/store/internal/memory"
 )
 
 // workers encode jobs. They take no lock that a reader or writer needs, so they may run at idle priority.
 type workers struct {
 	optimiser *Optimiser
-	count     int
+	limit     int
 	idle      bool
 
+	// count workers run, each with memory for extents of up to largest bytes, which its encoder then keeps.
+	count   int
+	largest int64
 	// busy counts jobs given and not yet taken.
 	busy       int
 	jobs, done chan *job
@@ -26,19 +31,32 @@ type workers struct {
 	running    sync.WaitGroup
 }
 
-// full allows one job more than there are workers, so that none waits for the planner.
-func (w *workers) full() bool { return w.busy > w.count }
+// mustWait allows one job more than there are workers, so that none waits for the planner.
+// A job that is too large for them waits until they can be replaced.
+func (w *workers) mustWait(j *job) bool {
+	return w.busy > w.count || w.busy > 0 && int64(len(j.data)) > w.largest
+}
 
 func (w *workers) give(ctx context.Context, j *job) {
-	if w.jobs == nil {
-		w.jobs, w.done = make(chan *job, w.count+1), make(chan *job, w.count+1)
-		ctx, w.cancel = context.WithCancel(ctx)
-		for range w.count {
-			w.running.Go(func() { w.work(ctx) })
-		}
+	if int64(len(j.data)) > w.largest {
+		w.stop()
+		w.start(ctx, 1<<bits.Len(uint(len(j.data)-1)))
 	}
 	w.busy++
 	w.jobs <- j
+}
+
+func (w *workers) start(ctx context.Context, extentBytes int64) {
+	budget := w.optimiser.Budget
+	w.count, w.largest = min(w.limit, budget.workers(extentBytes)), extentBytes
+	for w.largest < budget.maxExtent() && budget.workers(2*w.largest) >= w.count {
+		w.largest *= 2
+	}
+	w.jobs, w.done = make(chan *job, w.count+1), make(chan *job, w.count+1)
+	ctx, w.cancel = context.WithCancel(ctx)
+	for range w.count {
+		w.running.Go(func() { w.work(ctx) })
+	}
 }
 
 func (w *workers) take() *job {
@@ -69,10 +87,13 @@ func (w *workers) work(ctx context.Context) {
 	}
 	var encoder *bicrit.Encoder
 	var model bicrit.Model
+	var sizedFor int
 	for j := range w.jobs {
-		if current := w.optimiser.Model(w.optimiser.Catalog.Policy(j.policy).Absolute()); encoder == nil || current != model {
-			model = current
+		// Growing an encoder would leave its old buffers beside the new.
+		if current := w.optimiser.Model(w.optimiser.Catalog.Policy(j.policy).Absolute()); current != model || len(j.data) > sizedFor {
+			model, sizedFor = current, len(j.data)
 			encoder = bicrit.NewEncoder(bicrit.Options{Model: &current})
+			memory.Prepare(workerBytes(int64(len(j.data))))
 		}
 		start := time.Now()
 		if j.encoded, j.err = encode(ctx, encoder, j); j.err == nil {
