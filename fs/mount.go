@@ -53,7 +53,8 @@ type Server struct {
 	connection *kernel.Connection
 	// flagsMu is held from learning the mount's flags until the store is in line with them.
 	flagsMu       sync.Mutex
-	stopFollowing func()
+	// stopFollowing is a pointer so that a Server stays comparable.
+	stopFollowing *func()
 }
 
 // filesystem is the adapter, with what it needs of one mount.
@@ -68,6 +69,10 @@ type filesystem struct {
 func Mount(ctx context.Context, data, point string, options Options) (*Server, error) {
 	log := cmp.Or(options.Store.Log, slog.New(slog.DiscardHandler))
 	mount := Mounted{Data: resolve(data), Point: resolve(point)}
+	var err error
+	if options.Store, err = options.Store.Resolve(); err != nil {
+		return nil, err
+	}
 	request, err := options.forKernel(mount)
 	if err != nil {
 		return nil, err
@@ -95,7 +100,8 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 func (options Options) forKernel(mount Mounted) (kernel.Mount, error) {
 	request := kernel.Mount{
 		Source: mount.Data, Point: mount.Point, Subtype: fsName, AllowOther: options.AllowOther,
-		Flags: unix.MS_NOATIME | unix.MS_NOSUID | unix.MS_NODEV,
+		Memory: options.Store.MemoryBytes / 12,
+		Flags:  unix.MS_NOATIME | unix.MS_NOSUID | unix.MS_NODEV,
 	}
 	if options.Store.ReadOnly {
 		request.Flags |= unix.MS_RDONLY
@@ -183,7 +189,8 @@ func (s *Server) start(request kernel.Mount, policy *policies.Policy) error {
 	}
 	opened.Watch(s.connection.ForgetAttributes)
 	if s.mount, err = newestMount(request); err == nil {
-		s.stopFollowing, err = s.followRemounts()
+		s.stopFollowing = new(func())
+		*s.stopFollowing, err = s.followRemounts()
 	}
 	if err != nil {
 		s.connection.Stop()
@@ -285,7 +292,7 @@ func (s *Server) warn(step string, err error) {
 func (s *Server) Wait() error {
 	s.connection.Wait()
 	s.connection.Close()
-	s.stopFollowing()
+	(*s.stopFollowing)()
 	s.adapter.control.stop()
 	return errors.Join(s.data.Close(), s.adapter.store.Close())
 }

@@ -121,7 +121,7 @@ func (s *site) fill(random *rand.Rand, stopAt int64) {
 	for _, i := range mix {
 		s.Logf("filling with %s", fillers[i].name)
 	}
-	for round := 0; s.freeBytes("small") >= stopAt; round++ {
+	for round := 0; s.freeBytes() >= stopAt; round++ {
 		dir := s.path(fmt.Sprintf("mnt/tree/%d/%d", random.IntN(4), round))
 		err := os.MkdirAll(dir, 0o755)
 		if err == nil {
@@ -134,9 +134,9 @@ func (s *site) fill(random *rand.Rand, stopAt int64) {
 	}
 }
 
-func (s *site) freeBytes(name string) int64 {
+func (s *site) freeBytes() int64 {
 	var stat unix.Statfs_t
-	s.must(unix.Statfs(s.path(name), &stat))
+	s.must(unix.Statfs(s.path("small"), &stat))
 	return int64(stat.Bavail) * stat.Frsize
 }
 
@@ -175,7 +175,7 @@ func (s *site) keepTakingEveryBlock() (stop func()) {
 			case <-done:
 				return
 			case <-time.After(2 * time.Millisecond):
-				if s.freeBytes("small") > 0 {
+				if s.freeBytes() > 0 {
 					s.takeEveryBlock()
 				}
 			}
@@ -238,7 +238,7 @@ func TestAnyFullDiskCanBeEmptied(t *testing.T) {
 			case 0:
 				s.fill(random, 0)
 			case 1:
-				s.fill(random, s.freeBytes("small")*int64(50+random.IntN(45))/100)
+				s.fill(random, s.freeBytes()*int64(50+random.IntN(45))/100)
 				s.takeEveryBlock()
 			case 2:
 				s.fill(random, 0)
@@ -246,7 +246,7 @@ func TestAnyFullDiskCanBeEmptied(t *testing.T) {
 				s.remount()
 				s.takeEveryBlock()
 			case 3:
-				s.fill(random, s.freeBytes("small")*int64(random.IntN(90))/100)
+				s.fill(random, s.freeBytes()*int64(random.IntN(90))/100)
 				stopRival = s.keepTakingEveryBlock()
 			}
 			s.emptyInParts(random)

@@ -35,6 +35,8 @@ Options for -o:
   ro            change nothing in DATA
   allow_other   let other users in, as the files' permissions allow
   cache=SIZE    the same as --cache
+  memory=SIZE   the daemon's ceiling, cache included, from 96MiB; by default a
+                quarter of the machine's memory or half of the cgroup's
   policy=SPEC   the same as --policy
   workers=N     cores for the background optimiser (at most half, the default)
   paused        start with the background optimiser paused
@@ -65,6 +67,9 @@ Options for -o:
 			if err == nil && command.Flags().Changed("policy") {
 				options.Fixed, err = append(options.Fixed, "policy"), options.SetPolicy(policy)
 			}
+			if err == nil {
+				options.Store, err = options.Store.Resolve()
+			}
 			if err != nil {
 				return usageError{err}
 			}
@@ -84,7 +89,7 @@ Options for -o:
 	flags := command.Flags()
 	flags.BoolVarP(&foreground, "foreground", "f", false, "stay in front and log to stderr")
 	flags.StringArrayVarP(&lists, "options", "o", nil, "mount `OPTS`, separated by commas")
-	flags.StringVar(&cache, "cache", "256MiB", "`SIZE` of the cache of decoded data")
+	flags.StringVar(&cache, "cache", "256MiB", "`SIZE` of the cache of decoded data; less by default if memory is short")
 	flags.StringVar(&policy, "policy", "", "set the root directory's policy to `SPEC`; it is kept")
 	flags.BoolVar(&asHelper, helperFlag, false, "")
 	flags.Lookup(helperFlag).Hidden = true

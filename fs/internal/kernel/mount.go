@@ -16,8 +16,8 @@ const (
 	Device = "/dev/fuse"
 	// Helper mounts and unmounts for ordinary users.
 	Helper = "fusermount3"
-	// maxRequestBytes is the most that one request reads or writes.
-	maxRequestBytes = 1 << 20
+	// One request reads or writes at most an amount between these.
+	minRequestBytes, maxRequestBytes = 128 << 10, 1 << 20
 )
 
 // Mount says what to mount where. The kernel checks permissions.
@@ -26,11 +26,22 @@ type Mount struct {
 	// Flags are those of mount(2).
 	Flags      uintptr
 	AllowOther bool
+	// Memory is how much the requests in progress may take.
+	Memory int64
+}
+
+// requestBytes leaves each worker room for a request, its answer, and as much again to decode from.
+func (m Mount) requestBytes() int {
+	bytes := maxRequestBytes
+	for bytes > minRequestBytes && int64(bytes)*maxWorkers*3 > m.Memory {
+		bytes /= 2
+	}
+	return bytes
 }
 
 // attach returns the descriptor that the mount's requests arrive on.
 func (m Mount) attach() (fd int, err error) {
-	options := fmt.Sprintf("default_permissions,max_read=%d", maxRequestBytes)
+	options := fmt.Sprintf("default_permissions,max_read=%d", m.requestBytes())
 	if m.AllowOther {
 		options += ",allow_other"
 	}

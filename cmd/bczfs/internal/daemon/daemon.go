@@ -2,7 +2,6 @@
 package daemon
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,7 +19,6 @@ import (
 	"bczfs/bicrit"
 	"bczfs/cmd/bczfs/internal/mountopts"
 	"bczfs/fs"
-	"bczfs/store"
 )
 
 // A detached daemon is this program run again with childVariable set. It shares its parent's
@@ -76,7 +74,7 @@ func NotifyContext(ctx context.Context, signals ...os.Signal) (context.Context, 
 // ModelSource makes the function that gives the optimiser its decode time model.
 type ModelSource func(*slog.Logger) func(absolute bool) bicrit.Model
 
-// Serve mounts, and returns after an unmount or once ctx ends.
+// Serve mounts, and returns after an unmount or once ctx ends. The store's options must be resolved.
 func Serve(ctx context.Context, data, point string, options *mountopts.Options, models ModelSource) error {
 	detached := IsChild()
 	if detached {
@@ -91,7 +89,7 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	}
 	log := slog.New(slog.NewTextHandler(logFile, nil)).With("mount", fullPath(point))
 	options.Store.Log, options.Store.Model = log, models(log)
-	tuneRuntime(cmp.Or(options.Store.CacheBytes, store.DefaultCacheBytes))
+	tuneRuntime(options.Store.CacheBytes, options.Store.MemoryBytes)
 	// A closed terminal or log pipe, or a second signal, must not end the daemon with data unsaved.
 	signal.Ignore(syscall.SIGPIPE)
 	ctx, stop := NotifyContext(ctx, syscall.SIGHUP, syscall.SIGINT, syscall.SIGTERM)

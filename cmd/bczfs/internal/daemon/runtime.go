@@ -9,12 +9,24 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// garbageBytes is how far the heap may grow past its live size. Go's default is
-// to let it double, which would double the cache.
-const garbageBytes = 48 << 20
+const (
+	// garbageBytes is how far the heap may grow past its live size. Go's default is
+	// to let it double, which would double the cache.
+	garbageBytes = 48 << 20
+	// codeBytes is the part of the program that is resident, and that Go's limit does not count.
+	codeBytes = 14 << 20
+	// Huge pages are resident beyond what Go counts, which only a ceiling this high can afford.
+	hugePageCeiling = 1 << 30
+)
 
-func tuneRuntime(cacheBytes int64) {
-	preferHugePages(cacheBytes + 2*garbageBytes)
+func tuneRuntime(cacheBytes, ceiling int64) {
+	if ceiling >= hugePageCeiling {
+		preferHugePages(min(cacheBytes+2*garbageBytes, ceiling/2))
+	} else {
+		_ = unix.Prctl(unix.PR_SET_THP_DISABLE, 1, 0, 0, 0) // Not every kernel has them.
+	}
+	// The mapped index takes a thirty-second. A lower GOMEMLIMIT stands.
+	debug.SetMemoryLimit(min(debug.SetMemoryLimit(-1), ceiling-ceiling/32-codeBytes))
 	if os.Getenv("GOMAXPROCS") == "" {
 		// An optimiser thread that the kernel has set aside still holds one of Go's processors.
 		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + max(runtime.NumCPU()/2, 1))

@@ -14,8 +14,9 @@ import (
 )
 
 const (
-	minCacheBytes = 1_000_000
-	maxCacheBytes = 1 << 40
+	minCacheBytes  = 1_000_000
+	maxCacheBytes  = 1 << 40
+	maxMemoryBytes = 1 << 50
 )
 
 var (
@@ -93,7 +94,7 @@ func cut(part string) (name, value string) {
 func continues(option, next string) bool {
 	name, _ := cut(next)
 	startsWithDigit := name != "" && name[0] >= '0' && name[0] <= '9'
-	return option == "policy" && slices.Contains(policyParts, name) || (option == "policy" || option == "cache") && startsWithDigit
+	return option == "policy" && slices.Contains(policyParts, name) || (option == "policy" || option == "cache" || option == "memory") && startsWithDigit
 }
 
 func (o *Options) set(name, value string) error {
@@ -104,6 +105,12 @@ func (o *Options) set(name, value string) error {
 	switch name {
 	case "cache":
 		return o.SetCache(value)
+	case "memory":
+		bytes, err := text.ParseBytes("memory", value)
+		if o.Store.MemoryBytes = int64(bytes); err == nil && (bytes == 0 || bytes > maxMemoryBytes) {
+			return fmt.Errorf("memory is %q; give a size up to 1PiB with its unit, as in 1GiB", value)
+		}
+		return err
 	case "policy":
 		return o.SetPolicy(value)
 	case "workers":
