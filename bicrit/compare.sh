@@ -63,10 +63,12 @@ fi
 for part in "${parts[@]}"; do
   case $part in
   64KiB | 256KiB | 4MiB)
-    go run ./cmd/bczfs/internal/compare -extent "$part" -svg "$dir/$part.svg" "$corpus"/*
+    go run ./integration/compare -extent "$part" "$corpus"/* | tee "$scratch/table"
+    go run ./cmd/bczfs/internal/bench/chart <"$scratch/table" >"$dir/$part.svg"
     ;;
   model)
-    go run ./cmd/bczfs/internal/compare -model "$corpus"/*
+    go build -o "$scratch/bczfs" ./cmd/bczfs
+    go run ./integration/compare -model "$scratch/bczfs" "$corpus"/*
     ;;
   phrases)
     BICRIT_CORPUS=$corpus go test ./bicrit/internal/solve -run '^$' -bench CountingPhrases -benchtime 1x

@@ -22,27 +22,26 @@ import (
 // loopTime is how long a speed is averaged over, as in the C tools' benchmarks.
 const loopTime = time.Second
 
-// goCodec is a codec in this process. encode returns the block and its lower
-// bound, if it knows one.
+// goCodec is a codec in this process.
 type goCodec struct {
-	name, level string
-	encode      func(dst, src []byte) ([]byte, int, error)
-	decode      func(dst, src []byte) error
+	name   string
+	encode func(dst, src []byte) ([]byte, error)
+	decode func(dst, src []byte) error
 }
 
 func (in *input) ours() []contender {
 	e := bicrit.NewEncoder(bicrit.Options{})
-	all := []contender{in.inProcess(goCodec{"bicrit greedy", "greedy", func(dst, src []byte) ([]byte, int, error) {
+	all := []contender{in.inProcess(goCodec{"bicrit greedy", func(dst, src []byte) ([]byte, error) {
 		block, _, err := e.Greedy(dst, src)
-		return block, 0, err
+		return block, err
 	}, bicrit.Decode})}
 	for _, level := range []float64{0, 0.1, 0.15, 0.2, 0.4, 0.6, 0.8, 1} {
-		all = append(all, in.inProcess(goCodec{fmt.Sprint("bicrit level ", level), fmt.Sprint(level), func(dst, src []byte) ([]byte, int, error) {
+		all = append(all, in.inProcess(goCodec{fmt.Sprint("bicrit level ", level), func(dst, src []byte) ([]byte, error) {
 			block, report, err := e.Optimal(context.Background(), dst, src, bicrit.Level(level))
 			if err == nil && report.Predicted > report.Bound {
 				err = fmt.Errorf("level %v is over its bound: %+v", level, report)
 			}
-			return block, report.LowerBound, err
+			return block, err
 		}, bicrit.Decode}))
 	}
 	return all
@@ -59,8 +58,8 @@ func (in *input) rivals() []contender {
 }
 
 func snappyCodec() goCodec {
-	return goCodec{"Snappy (Go)", "", func(dst, src []byte) ([]byte, int, error) {
-		return snappy.Encode(dst[:cap(dst)], src), 0, nil
+	return goCodec{"Snappy (Go)", func(dst, src []byte) ([]byte, error) {
+		return snappy.Encode(dst[:cap(dst)], src), nil
 	}, func(dst, src []byte) error {
 		_, err := snappy.Decode(dst, src)
 		return err
@@ -69,12 +68,12 @@ func snappyCodec() goCodec {
 
 func zlibCodec() goCodec {
 	w, _ := zlib.NewWriterLevel(nil, 6) // the level is valid
-	return goCodec{"zlib -6 (Go)", "", func(dst, src []byte) ([]byte, int, error) {
+	return goCodec{"zlib -6 (Go)", func(dst, src []byte) ([]byte, error) {
 		out := bytes.NewBuffer(dst)
 		w.Reset(out)
 		_, err := w.Write(src)
 		err = errors.Join(err, w.Close())
-		return out.Bytes(), 0, err
+		return out.Bytes(), err
 	}, func(dst, src []byte) error {
 		r, err := zlib.NewReader(bytes.NewReader(src))
 		if err == nil {
@@ -97,16 +96,16 @@ func (in *input) speed(pass func() error) (float64, error) {
 
 // inProcess decodes, as the C tools do, into one buffer as large as the input.
 func (in *input) inProcess(c goCodec) contender {
-	r := row{name: c.name, level: c.level}
+	r := row{name: c.name}
 	encoded := make([][]byte, len(in.blocks))
 	encodeAll := func() error {
-		r.size, r.lowerBound = 0, 0
+		r.size = 0
 		for i, data := range in.blocks {
-			block, lowerBound, err := c.encode(encoded[i][:0], data)
+			block, err := c.encode(encoded[i][:0], data)
 			if err != nil {
 				return err
 			}
-			encoded[i], r.size, r.lowerBound = block, r.size+len(block), r.lowerBound+lowerBound
+			encoded[i], r.size = block, r.size+len(block)
 		}
 		return nil
 	}

@@ -1,9 +1,8 @@
 // Compare measures the codec beside its rivals, in one run and on equal blocks.
-// bicrit/compare.sh runs it. It is no part of the bczfs binary.
+// bicrit/compare.sh runs it.
 package main
 
 import (
-	"context"
 	"errors"
 	"flag"
 	"fmt"
@@ -14,7 +13,6 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"bczfs/bicrit"
-	"bczfs/cmd/bczfs/internal/plot"
 )
 
 // rounds is how often the quick codecs are timed, in turn. Each keeps its best.
@@ -23,9 +21,7 @@ const rounds = 2
 // row is one codec's result. Speeds are in MB/s.
 type row struct {
 	name           string
-	level          string // for this codec's levels only
 	size           int
-	lowerBound     int
 	encode, decode float64
 }
 
@@ -43,17 +39,16 @@ type input struct {
 func main() {
 	log.SetFlags(0)
 	extent := flag.String("extent", "256KiB", "the `size` of a block")
-	svg := flag.String("svg", "", "also write a plot to this `file`")
-	model := flag.Bool("model", false, "calibrate, and compare predicted with measured times instead")
+	model := flag.String("model", "", "instead, have this bczfs `program` calibrate, and compare its predicted with its measured times")
 	flag.Parse()
 	var err error
 	switch {
 	case flag.NArg() == 0:
 		err = errors.New("name the files to measure")
-	case *model:
-		err = checkModel(context.Background(), flag.Args())
+	case *model != "":
+		err = checkModel(*model, flag.Args())
 	default:
-		err = compare(flag.Args(), *extent, *svg)
+		err = compare(flag.Args(), *extent)
 	}
 	if err != nil {
 		log.Fatal("compare: ", err)
@@ -79,7 +74,7 @@ func readInput(paths []string, extent string) (*input, error) {
 	return in, nil
 }
 
-func compare(paths []string, extent, svg string) error {
+func compare(paths []string, extent string) error {
 	in, err := readInput(paths, extent)
 	if err != nil {
 		return err
@@ -99,18 +94,8 @@ func compare(paths []string, extent, svg string) error {
 
 	fmt.Printf("%s extents, %s\n\n", extent, humanize.IBytes(uint64(in.size)))
 	fmt.Println("| Codec | Size, % | Decode, MB/s | Encode, MB/s |\n| --- | ---: | ---: | ---: |")
-	chart := plot.Chart{Title: "Size against decode speed, " + extent + " extents", Axis: plot.Speed, Series: []plot.Series{{Name: "bicrit, by level"}, {Name: "other codecs"}}}
 	for _, r := range rows {
-		point := plot.Point{Label: r.name, X: r.decode, Size: 100 * float64(r.size) / float64(in.size)}
-		series := &chart.Series[1]
-		if r.level != "" {
-			series, point.Label, point.Joined = &chart.Series[0], r.level, r.lowerBound > 0
-		}
-		series.Points = append(series.Points, point)
-		fmt.Printf("| %s | %.2f | %.0f | %.1f |\n", r.name, point.Size, r.decode, r.encode)
+		fmt.Printf("| %s | %.2f | %.0f | %.1f |\n", r.name, 100*float64(r.size)/float64(in.size), r.decode, r.encode)
 	}
-	if svg == "" {
-		return nil
-	}
-	return os.WriteFile(svg, []byte(chart.SVG()), 0o666)
+	return nil
 }
