@@ -53,6 +53,8 @@ type File interface {
 	Discard(offset, length int64) error
 	// Allocate sets blocks aside for a range, and leaves the length as it is.
 	Allocate(offset, length int64) error
+	// WriteInPlace asks a filesystem that copies on write not to, for a file that is still empty.
+	WriteInPlace()
 }
 
 // Info gives a file's length and the bytes it occupies.
@@ -92,6 +94,17 @@ func WriteFile(dir Dir, name string, contents []byte) error {
 	if _, err := file.WriteAt(contents, 0); err != nil {
 		return err
 	}
+	return file.Sync()
+}
+
+// CreateInPlace durably creates an empty file whose blocks can be overwritten on a full disk.
+func CreateInPlace(dir Dir, name string) error {
+	file, err := dir.Create(name)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	file.WriteInPlace()
 	return file.Sync()
 }
 

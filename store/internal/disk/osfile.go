@@ -28,6 +28,18 @@ func (f osFile) Allocate(offset, length int64) error {
 	return f.call("allocate", func(fd int) error { return unix.Fallocate(fd, unix.FALLOC_FL_KEEP_SIZE, offset, length) })
 }
 
+func (f osFile) WriteInPlace() {
+	const noCopyOnWrite = 0x800000 // FS_NOCOW_FL
+	// Most filesystems write in place anyway, and refuse the flag.
+	_ = f.call("set flags", func(fd int) error {
+		flags, err := unix.IoctlGetUint32(fd, unix.FS_IOC_GETFLAGS)
+		if err != nil {
+			return err
+		}
+		return unix.IoctlSetPointerInt(fd, unix.FS_IOC_SETFLAGS, int(flags|noCopyOnWrite))
+	})
+}
+
 // call keeps the descriptor open for the length of a system call.
 func (f osFile) call(op string, call func(fd int) error) error {
 	raw, err := f.SyscallConn()

@@ -175,7 +175,7 @@ func (j *journal) append(changes []change) error {
 // startFile continues the journal in a new, empty file.
 func (j *journal) startFile() error {
 	next := position{file: j.end.file + 1}
-	if err := disk.WriteFile(j.dir, journalName(next.file), nil); err != nil {
+	if err := disk.CreateInPlace(j.dir, journalName(next.file)); err != nil {
 		return errors.Join(err, ignoreMissing(j.dir.Remove(journalName(next.file))))
 	}
 	if err := j.dir.Sync("."); err != nil {

@@ -17,7 +17,7 @@ const verifyAtOnceBytes = 32 << 20
 // Create writes an empty index.
 func Create(dir disk.Dir) error {
 	start := position{file: 1}
-	if err := disk.WriteFile(dir, journalName(start.file), nil); err != nil {
+	if err := disk.CreateInPlace(dir, journalName(start.file)); err != nil {
 		return err
 	}
 	t, err := createTree(dir)

@@ -127,7 +127,7 @@ func (t *tree) close() error {
 
 // createTree makes an empty tree under a temporary name.
 func createTree(dir disk.Dir) (*tree, error) {
-	if err := disk.WriteFile(dir, newTreeName, nil); err != nil {
+	if err := disk.CreateInPlace(dir, newTreeName); err != nil {
 		return nil, err
 	}
 	t, err := openBolt(dir, newTreeName, false)
