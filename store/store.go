@@ -194,7 +194,7 @@ func (s *Store) assemble(mode openMode) (err error) {
 	s.collector = &collector.Collector{Catalog: s.catalog, Segments: s.segments, Space: s.space, Commit: s.commitSoundly, Log: log}
 	s.room = &room.Keeper{
 		Index: s.index, Gauge: s.space, Reclaim: s.reclaim, Log: log,
-		FreeDead: func() { s.warn("free space", s.collector.FreeDead()) },
+		FreeDead: func() { _ = s.collector.FreeDead() }, // The background tries again, and logs.
 	}
 	s.optimiser = &optimiser.Optimiser{
 		Catalog: s.catalog, Segments: s.segments, Space: s.space, Collector: s.collector,

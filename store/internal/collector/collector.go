@@ -15,6 +15,7 @@ import (
 	"sync/atomic"
 
 	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/disk"
 	"bczfs/store/internal/extents"
 	"bczfs/store/internal/pool"
 	"bczfs/store/internal/record"
@@ -222,7 +223,12 @@ func (c *Collector) discardDead(victim segment, members []member) error {
 		return err
 	}
 	c.frees.Add(1)
-	return c.Segments.Discard(victim.ID, gaps)
+	err := c.Segments.Discard(victim.ID, gaps)
+	// XFS needs a few free blocks even for this.
+	if disk.IsFull(err) && c.Space.SpendReserve() {
+		err = c.Segments.Discard(victim.ID, gaps)
+	}
+	return err
 }
 
 // move copies extents to the open segment. A damaged one stays, with its segment, for fsck.

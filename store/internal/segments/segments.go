@@ -20,6 +20,7 @@ const Dir = "segments"
 const (
 	suffix         = ".seg"
 	writebackBytes = 4 << 20
+	blockBytes     = 4 << 10
 )
 
 // Stream separates data by how long it is likely to live, so that segments tend to die whole.
@@ -249,8 +250,10 @@ func (s *Set) Discard(id record.SegmentID, dead []Range) error {
 	}
 	defer file.Close()
 	for _, r := range dead {
-		if err = file.Discard(r.Offset, r.Length); err != nil {
-			break
+		// Zeroing part of a block frees nothing, and may need a new block.
+		from, to := (r.Offset+blockBytes-1)&^(blockBytes-1), (r.Offset+r.Length)&^(blockBytes-1)
+		if from < to && err == nil {
+			err = file.Discard(from, to-from)
 		}
 	}
 	s.mu.Lock()
