@@ -8,6 +8,7 @@ import (
 
 	"bczfs/bicrit/internal/cost"
 	"bczfs/bicrit/internal/greedy"
+	"bczfs/bicrit/internal/quick"
 	"bczfs/bicrit/internal/solve"
 )
 
@@ -31,15 +32,15 @@ type Report struct {
 	// to beat by over 0.5% within Bound, or at level 1 within any time. That
 	// covers a smaller epsilon, more passes and other Huffman prices, but only
 	// the matches that this encoder finds, under the same Model. It rests on
-	// trials and is not proved. It is 0 from Greedy.
+	// trials and is not proved. It is 0 from Greedy and Quick.
 	LowerBound int
 	// Bound is the decode time allowed: 0 from Greedy, and the time reached
 	// under a [Size] bound.
 	Bound time.Duration
-	// Predicted is the model's decode time. From Optimal it is within Bound
-	// unless Missed is set.
+	// Predicted is the model's decode time. From Quick and Optimal it is within
+	// Bound unless Missed is set.
 	Predicted time.Duration
-	// Missed says that no parse meets the bound, and this is the nearest.
+	// Missed says that no parse was found to meet the bound, and this is the nearest.
 	Missed bool
 	// Incompressible says that Optimal would not shrink the data under any
 	// bound. It may rest on a sample, which can miss a saving of about 0.5%.
@@ -53,6 +54,7 @@ type Encoder struct {
 	epsilon float64
 	invalid error // about the options
 	greedy  greedy.Encoder
+	quick   *quick.Encoder
 	solver  *solve.Solver
 }
 
@@ -92,6 +94,31 @@ func (e *Encoder) Greedy(dst, src []byte) ([]byte, Report, error) {
 // It works on the calling goroutine alone. If ctx ends first, it soon returns
 // dst as it was, with the context's error.
 func (e *Encoder) Optimal(ctx context.Context, dst, src []byte, bound Bound) ([]byte, Report, error) {
+	if e.solver == nil {
+		e.solver = new(solve.Solver)
+	}
+	return e.bounded(ctx, dst, src, bound, e.solver.Append)
+}
+
+// Quick is Optimal at some tens of times the speed, for a block that is a few
+// percent larger. All that Optimal promises holds, and its memory is a small
+// multiple of the block.
+//
+// A [Speed], a [Time] or a [Size] is kept or reported as missed. The time that a
+// [Level] allows is estimated from a sample, and so differs a little from Optimal's.
+func (e *Encoder) Quick(ctx context.Context, dst, src []byte, bound Bound) ([]byte, Report, error) {
+	if e.quick == nil {
+		e.quick = new(quick.Encoder)
+	}
+	block, report, err := e.bounded(ctx, dst, src, bound, e.quick.Append)
+	report.LowerBound = 0
+	return block, report, err
+}
+
+// search appends a block for data that may be compressible.
+type search func(ctx context.Context, dst, src []byte, model *cost.Model, goal solve.Goal) ([]byte, solve.Result, error)
+
+func (e *Encoder) bounded(ctx context.Context, dst, src []byte, bound Bound, search search) ([]byte, Report, error) {
 	if err := cmp.Or(e.check(src), bound.check(), ctx.Err()); err != nil {
 		return dst, Report{}, err
 	}
@@ -100,14 +127,15 @@ func (e *Encoder) Optimal(ctx context.Context, dst, src []byte, bound Bound) ([]
 
 	if e.greedy.Incompressible(src) {
 		// The probe only samples, so the greedy parser must find nothing too.
-		if block, _ := e.greedy.Append(dst, src); len(block)-len(dst) == len(src) {
-			return block, e.report(len(src), solve.Stored(len(src), &e.model, goal)), nil
+		block, _, err := e.greedy.AppendUnder(ctx, dst, src, len(src))
+		if err != nil {
+			return dst, Report{}, err
+		}
+		if len(block) == len(dst) {
+			return append(block, src...), e.report(len(src), solve.Stored(len(src), &e.model, goal)), nil
 		}
 	}
-	if e.solver == nil {
-		e.solver = new(solve.Solver)
-	}
-	block, result, err := e.solver.Append(ctx, dst, src, &e.model, goal)
+	block, result, err := search(ctx, dst, src, &e.model, goal)
 	if err != nil {
 		return dst, Report{}, err
 	}

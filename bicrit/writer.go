@@ -27,6 +27,8 @@ type WriterOptions struct {
 	Concurrency int
 	// Raw frames and checksums the data without compressing it.
 	Raw bool
+	// Quick encodes with [Encoder.Quick] instead of [Encoder.Optimal].
+	Quick bool
 }
 
 // A Writer compresses a stream into a checksummed frame. It decodes and compares
@@ -134,7 +136,11 @@ func (w *Writer) encode(j *job) (err error) {
 			j.encoder = NewEncoder(w.options.Options)
 		}
 		bound := w.bound.share(float64(len(j.decoded)) / float64(w.options.BlockSize))
-		j.encoded, j.report, err = j.encoder.Optimal(w.ctx, j.encoded[:0], j.decoded, bound)
+		encode := j.encoder.Optimal
+		if w.options.Quick {
+			encode = j.encoder.Quick
+		}
+		j.encoded, j.report, err = encode(w.ctx, j.encoded[:0], j.decoded, bound)
 	}
 	if err != nil {
 		return err

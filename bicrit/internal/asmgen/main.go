@@ -15,7 +15,7 @@ import (
 )
 
 func main() {
-	target := flag.String("for", "", "the package to write for: decode, format, greedy, huffman or x86")
+	target := flag.String("for", "", "the package to write for: decode, format, greedy, huffman, quick or x86")
 	flag.Parse()
 	if err := os.Chdir("../" + *target); err != nil {
 		log.Fatal(err)
@@ -33,6 +33,9 @@ func main() {
 		hopFast()
 	case "huffman":
 		decodeRounds()
+	case "quick":
+		findFast()
+		relaxFast()
 	case "x86":
 		markWords()
 	}

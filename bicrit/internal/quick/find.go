@@ -1,0 +1,129 @@
+package quick
+
+import (
+	"encoding/binary"
+	"math/bits"
+
+	"bczfs/bicrit/internal/cpu"
+	"bczfs/bicrit/internal/format"
+)
+
+// The finder gives each byte one match that ends with it: the nearest earlier
+// copy of the longest of a few keys, each the last so many bytes. An entry of a
+// table has some more bits of the hash beside its position, so the choice takes
+// no look at the data, and no branch.
+
+const (
+	// reach is the most of a match that is measured, and so how far before the
+	// block a load may start.
+	reach = format.MaxShortMatch
+	// The assembly takes positions in groups, and reads a little past the last.
+	groupSize, overread = 8, 8
+	// lookAhead is how many distances the assembly reads past a window.
+	lookAhead = 32
+	// batchSize is how many positions take each step together.
+	batchSize = 512
+)
+
+// keys lists the tables. No key is over four bytes longer than the one before.
+var keys = [...]struct {
+	size       int
+	multiplier uint32
+	maxWidth   int
+}{{4, 0x9E3779B1, 16}, {6, 0x85EBCA77, 16}, {10, 0xC2B2AE3D, 16}}
+
+// table holds where each hash of a key last ended.
+type table struct {
+	entries []uint32
+	// The key's hash is that of the key before, plus its first four bytes times multiplier.
+	keySize           int
+	multiplier, width uint32
+}
+
+// finder holds a block, and the matches of one of its chunks.
+type finder struct {
+	portable   bool
+	padded     []byte // reach bytes, the block, and overread bytes
+	tables     [len(keys)]table
+	start, end int // of the chunk
+	// positions has the bits of an entry that are not its tag.
+	positions uint32
+	// distances has one for each byte of the chunk.
+	distances []uint32
+
+	hashes, slots, entered, evicted [batchSize]uint32
+}
+
+func sized[T any](buf []T, length int) []T {
+	if cap(buf) < length {
+		return make([]T, length)
+	}
+	return buf[:length]
+}
+
+// load copies a block, and returns the copy.
+func (f *finder) load(src []byte) []byte {
+	f.padded = sized(f.padded, reach+len(src)+overread)
+	// Matches with the padding are thrown away, so it is unlike most data.
+	for i := range reach {
+		f.padded[i] = byte(0xA7 + 0x3B*i)
+	}
+	copy(f.block(), src)
+	return f.block()
+}
+
+func (f *finder) block() []byte { return f.padded[reach : len(f.padded)-overread] }
+
+// rewind forgets all chunks.
+func (f *finder) rewind() {
+	width := bits.Len(uint(len(f.block()) - 1))
+	f.start, f.end, f.positions = 0, 0, 1<<width-1
+	for i, key := range keys {
+		t := &f.tables[i]
+		t.keySize, t.multiplier, t.width = key.size, key.multiplier, uint32(min(width+1, key.maxWidth))
+		t.entries = sized(t.entries, 1<<t.width)
+		clear(t.entries)
+	}
+}
+
+// advance finds the matches of the next chunk.
+func (f *finder) advance(end int) {
+	f.start, f.end = f.end, end
+	f.distances = sized(f.distances, end-f.start+lookAhead)
+	f.distances[0] = 1
+	for filled := 1; filled < len(f.distances); filled *= 2 {
+		copy(f.distances[filled:], f.distances[:filled])
+	}
+	for at := f.start; at < end; {
+		count := min(end-at, batchSize)
+		fast := cpu.Assembly && !f.portable && count >= groupSize
+		if fast {
+			count -= count % groupSize
+		}
+		distances := f.distances[at-f.start:][:count]
+		clear(f.hashes[:count])
+		for i := range f.tables {
+			if fast {
+				findFast(f, &f.tables[i], distances, at)
+			} else {
+				f.find(&f.tables[i], distances, at)
+			}
+		}
+		at += count
+	}
+}
+
+// find enters a batch of positions in a table, and replaces the distance of each
+// that meets an entry with its tag.
+func (f *finder) find(t *table, distances []uint32, first int) {
+	starts := f.padded[reach+first+1-t.keySize:]
+	for i := range distances {
+		hash := f.hashes[i] + binary.LittleEndian.Uint32(starts[i:])*t.multiplier
+		slot, entry := &t.entries[hash>>((32-t.width)&31)], hash<<(t.width&31)&^f.positions|uint32(first+i)
+		distance, chosen := entry-*slot, distances[i]
+		if distance-1 < f.positions {
+			chosen = distance
+		}
+		f.hashes[i], *slot, distances[i] = hash, entry, chosen
+	}
+}

@@ -1,0 +1,215 @@
+// Package quick is the encoder between the greedy and the optimal one. Like the
+// optimal one it takes the shortest path under size + λ·time, but through a
+// graph of a few edges a byte (find.go, sweep.go), and once: λ and the prices
+// come from a sample of each chunk (chunk.go, estimate.go). It takes O(n) time
+// whatever the data.
+package quick
+
+import (
+	"context"
+	"math"
+
+	"bczfs/bicrit/internal/cost"
+	"bczfs/bicrit/internal/cpu"
+	"bczfs/bicrit/internal/format"
+	"bczfs/bicrit/internal/greedy"
+	"bczfs/bicrit/internal/solve"
+	"bczfs/bicrit/internal/x86"
+)
+
+const chunkSize = 128 << 10
+
+// Encoder keeps its buffers from one block to the next.
+type Encoder struct {
+	chunkEncoder
+	greedy  greedy.Encoder
+	scratch []byte
+}
+
+// answer is a block that ends some slice.
+type answer struct {
+	outcome
+	work  cost.Work
+	limit limit
+}
+
+func (e *Encoder) answer(size int, work cost.Work, l limit) answer {
+	return answer{outcome{float64(size), e.model.Predict(&work)}, work, l}
+}
+
+// Append appends a block for src to dst. src must not be empty.
+func (e *Encoder) Append(ctx context.Context, dst, src []byte, model *cost.Model, goal solve.Goal) ([]byte, solve.Result, error) {
+	e.model = *model
+	f, err := e.tryFilter(ctx, src)
+	if err != nil {
+		return dst, solve.Result{}, err
+	}
+	var out []byte
+	var best answer
+	if goal.Kind == solve.Level {
+		out, best, err = e.appendAtLevel(ctx, dst, src, f, goal.Value)
+	} else {
+		out, best, err = e.appendBounded(ctx, dst, src, f, limit{goal.Value, goal.Kind == solve.Size})
+	}
+	if err != nil {
+		return dst, solve.Result{}, err
+	}
+
+	if plain := e.answer(len(src), cost.Stored(len(src)), best.limit); best.size >= plain.size || best.limit.prefers(plain.outcome, best.outcome) {
+		out, best = append(out[:len(dst)], src...), plain
+	}
+	most := len(src)
+	if !best.limit.bySize && best.limit.allows(best.outcome) {
+		most = int(best.size)
+	}
+	block, work, err := e.greedy.AppendUnder(ctx, e.scratch[:0], src, most)
+	if err != nil {
+		return dst, solve.Result{}, err
+	}
+	if e.scratch = block; len(block) > 0 {
+		if other := e.answer(len(block), work, best.limit); best.limit.prefers(other.outcome, best.outcome) {
+			out, best = append(out[:len(dst)], block...), other
+		}
+	}
+
+	result := solve.Result{Work: best.work, Bound: best.limit.value, Missed: !best.limit.allows(best.outcome)}
+	if goal.Kind == solve.Size || goal.Kind == solve.Level && (result.Missed || goal.Value == 1) {
+		result.Bound, result.Missed = best.time, result.Missed && goal.Kind == solve.Size
+	}
+	return out, result, nil
+}
+
+// begin starts a block, of which the finder holds a filtered copy or not.
+func (e *Encoder) begin(dst []byte, f filter, filtered bool) ([]byte, cost.Work) {
+	e.finder.rewind()
+	work := cost.Work{cost.Block: 1}
+	if filtered {
+		work.Add(f.work)
+		dst = append(dst, format.FilterMark)
+	}
+	return dst, work
+}
+
+// chunkEnds cuts a block evenly.
+func chunkEnds(size int) []int {
+	ends := make([]int, (size+chunkSize-1)/chunkSize)
+	for i := range ends {
+		ends[i] = min((size+len(ends)-1)/len(ends)*(i+1), size)
+	}
+	return ends
+}
+
+// filterLevel is about the level from which the filter pays on machine code.
+const filterLevel = 0.45
+
+// appendAtLevel holds each chunk to the level. The times of the ends add up,
+// and so the block is at that level too.
+func (e *Encoder) appendAtLevel(ctx context.Context, dst, src []byte, f filter, level float64) ([]byte, answer, error) {
+	// The scale runs from the fastest parse without the filter to the smallest with it.
+	filtered, extra := f.change.size < 0 && level >= filterLevel, level*f.change.time
+	if filtered {
+		extra -= f.change.time
+	} else {
+		e.finder.load(src)
+	}
+	out, work := e.begin(dst, f, filtered)
+	l := limit{value: e.model.Time(&work)}
+	for _, end := range chunkEnds(len(src)) {
+		if err := ctx.Err(); err != nil {
+			return nil, answer{}, err
+		}
+		e.advance(end)
+		var allowed float64
+		out, allowed = e.appendLevel(out, &work, level, extra*float64(len(e.data()))/float64(len(src)))
+		l.value += allowed
+	}
+	if l.value = math.Ceil(l.value); level == 1 {
+		l.value = math.Inf(1)
+	}
+	return out, e.answer(len(out)-len(dst), work, l), nil
+}
+
+// appendBounded tries the block without the filter, and with it if that promises more.
+func (e *Encoder) appendBounded(ctx context.Context, dst, src []byte, f filter, l limit) ([]byte, answer, error) {
+	e.finder.load(src)
+	out, first, err := e.attempt(ctx, dst, f, false, l)
+	if err != nil || f.change.size == 0 || f.change.weight(bitsPerNano(&e.model, e.whole.rate/2)) >= 0 && l.allows(first.outcome) {
+		return out, first, err
+	}
+	x86.Apply(e.finder.block(), !cpu.Assembly)
+	both, second, err := e.attempt(ctx, out, f, true, l)
+	if err != nil || !l.prefers(second.outcome, first.outcome) {
+		return out, first, err
+	}
+	return append(both[:len(dst)], both[len(out):]...), second, nil
+}
+
+// attempt gives each chunk its share of a limit, and what those before it left.
+func (e *Encoder) attempt(ctx context.Context, dst []byte, f filter, filtered bool, l limit) ([]byte, answer, error) {
+	ends := chunkEnds(len(e.finder.block()))
+	out, work := e.begin(dst, f, filtered)
+	spent := func() float64 { return l.of(outcome{float64(len(out) - len(dst)), e.model.Time(&work)}) }
+	shares, err := e.share(ctx, ends, limit{l.value - spent(), l.bySize})
+	if err != nil {
+		return nil, answer{}, err
+	}
+	for _, tight := range []bool{false, true} {
+		out, work = e.begin(dst, f, filtered)
+		later := 0.0
+		for _, share := range shares {
+			later += share
+		}
+		for i, end := range ends {
+			if err := ctx.Err(); err != nil {
+				return nil, answer{}, err
+			}
+			e.advance(end)
+			if later -= shares[i]; tight {
+				out, _ = e.appendLevel(out, &work, 1, 0)
+			} else {
+				out = e.appendWithin(out, &work, limit{l.value - spent() - max(later, 0), l.bySize})
+			}
+		}
+		// A size counts as missed only if the smallest parse misses it.
+		if !l.bySize || spent() <= l.value {
+			break
+		}
+	}
+	return out, e.answer(len(out)-len(dst), work, l), nil
+}
+
+// share divides a limit among chunks so that, by their samples, all have one λ.
+func (e *Encoder) share(ctx context.Context, ends []int, l limit) ([]float64, error) {
+	if len(ends) == 1 {
+		return []float64{l.value}, nil
+	}
+	curves := make([]curve, len(ends))
+	for i, end := range ends {
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
+		e.advance(end)
+		for _, rate := range []float64{fastestRate / 8, fastestRate, 16 * fastestRate} {
+			e.try(rate)
+		}
+		curves[i], e.curve = e.curve, curve{}
+	}
+	total := func(rate float64) (o outcome) {
+		for i := range curves {
+			o = o.plus(curves[i].at(rate))
+		}
+		return o
+	}
+	low, high := bracket(total, l)
+	atLow, atHigh := l.of(total(low)), l.of(total(high))
+	mix := 0.0
+	if atLow != atHigh {
+		mix = min(max((l.value-atLow)/(atHigh-atLow), 0), 1)
+	}
+	scale := ratio(l.value, atLow+mix*(atHigh-atLow))
+	shares := make([]float64, len(ends))
+	for i := range curves {
+		shares[i] = scale * ((1-mix)*l.of(curves[i].at(low)) + mix*l.of(curves[i].at(high)))
+	}
+	return shares, nil
+}
