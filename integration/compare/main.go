@@ -15,7 +15,7 @@ import (
 	"bczfs/bicrit"
 )
 
-// rounds is how often the quick codecs are timed, in turn. Each keeps its best.
+// rounds is how often the faster codecs are timed, in turn. Each keeps its best.
 const rounds = 2
 
 // row is one codec's result. Speeds are in MB/s.
@@ -40,6 +40,7 @@ func main() {
 	log.SetFlags(0)
 	extent := flag.String("extent", "256KiB", "the `size` of a block")
 	model := flag.String("model", "", "instead, have this bczfs `program` calibrate, and compare its predicted with its measured times")
+	quick := flag.Bool("quick", false, "instead, compare the quick encoder with zstd and lz4 by CPU time")
 	flag.Parse()
 	var err error
 	switch {
@@ -47,6 +48,8 @@ func main() {
 		err = errors.New("name the files to measure")
 	case *model != "":
 		err = checkModel(*model, flag.Args())
+	case *quick:
+		err = compareQuick(flag.Args())
 	default:
 		err = compare(flag.Args(), *extent)
 	}
