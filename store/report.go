@@ -1,5 +1,14 @@
 package store
 
+// StatsQuery says what a report holds besides the totals by policy.
+type StatsQuery struct {
+	// Depth asks for the directories down to this many levels.
+	Depth int
+	// Top asks for this many of the files that take the most space.
+	Top    int
+	Viewer Viewer
+}
+
 // Totals sums regular files. A file with several names counts once, in the directory of the oldest.
 type Totals struct {
 	Files int64 `json:"files"`
@@ -116,4 +125,21 @@ type OptimiserStats struct {
 	Workers int  `json:"workers"`
 	// RemainingNs is how long the report's pending bytes will take at the speed seen so far, 0 if none was seen.
 	RemainingNs int64 `json:"remaining_ns"`
+}
+
+// PolicyInForce is the policy of a file or directory, and where it comes from.
+type PolicyInForce struct {
+	Policy string `json:"policy"`
+	// Own says that the inode sets the policy itself.
+	Own bool `json:"own"`
+	// Source is the path, from the root, of the inode that sets it. It is empty for
+	// the default and for a restricted viewer.
+	Source string `json:"source"`
+}
+
+// Assignment is a policy set on a file or directory.
+type Assignment struct {
+	// Path is relative to the directory that was asked about.
+	Path   string `json:"path"`
+	Policy string `json:"policy"`
 }

@@ -7,12 +7,7 @@ import (
 	"strings"
 
 	"bczfs/store/internal/acl"
-	"bczfs/store/internal/catalog"
-)
-
-const (
-	readPermission = 4
-	listPermission = 5
+	"bczfs/store/internal/report"
 )
 
 // Viewer says whom a report is for. The zero value sees everything.
@@ -41,13 +36,10 @@ func (v Viewer) inGroup(gid uint32) bool {
 	return found
 }
 
-func (v Viewer) may(tx *catalog.Tx, node *catalog.Node, permission uint32) bool {
-	if !v.Restricted {
-		return true
-	}
+func (v Viewer) resolve() report.Viewer {
 	user := acl.User{UID: v.UID}
 	if v.groups != "" {
 		user.InGroup = v.inGroup
 	}
-	return user.Granted(acl.File{UID: node.UID, GID: node.GID, Mode: node.Mode, List: tx.Xattr(node, acl.Access)})&permission == permission
+	return report.Viewer{Restricted: v.Restricted, User: user}
 }

@@ -1,4 +1,4 @@
-package store
+package report
 
 import (
 	"cmp"
@@ -92,12 +92,12 @@ func (d *walkedDir) eachFile(visit func(tx *catalog.Tx, name string, file *catal
 }
 
 // walkDirs visits the directory top and those under it, parents first, outside any transaction. It reads no file's record.
-func (s *Store) walkDirs(ctx context.Context, top uint64, viewer Viewer, visit func(*walkedDir)) error {
-	w := &walk{ctx: ctx, catalog: s.catalog}
+func (s *Source) walkDirs(ctx context.Context, top uint64, viewer Viewer, visit func(*walkedDir)) error {
+	w := &walk{ctx: ctx, catalog: s.Catalog}
 	var stack []*walkedDir
-	w.check(s.view(top, func(tx *catalog.Tx, dir *catalog.Node) error {
+	w.check(s.View(top, func(tx *catalog.Tx, dir *catalog.Node) error {
 		if !viewer.may(tx, dir, listPermission) {
-			return &Refusal{Errno: syscall.EACCES}
+			return s.Denied
 		}
 		policy, source := tx.PolicyOf(dir)
 		stack = append(stack, &walkedDir{walk: w, ino: top, policy: policy, own: source == top, folder: tx.Folder(dir.Home(), top), hasSubdirs: dir.Subdirs > 0})
@@ -109,7 +109,7 @@ func (s *Store) walkDirs(ctx context.Context, top uint64, viewer Viewer, visit f
 		if visit(dir); !dir.hasSubdirs || dir.depth == catalog.MaxDepth {
 			continue
 		}
-		w.check(s.catalog.EachSubdir(ctx, dir.ino, func(tx *catalog.Tx, node *catalog.Node, folder record.Folder) {
+		w.check(s.Catalog.EachSubdir(ctx, dir.ino, func(tx *catalog.Tx, node *catalog.Node, folder record.Folder) {
 			if viewer.may(tx, node, listPermission) {
 				stack = append(stack, &walkedDir{
 					walk: w, ino: node.Ino, parent: dir, depth: dir.depth + 1,

@@ -1,4 +1,4 @@
-package store
+package report
 
 import (
 	"context"
@@ -12,43 +12,39 @@ import (
 
 // PolicyInForce is the policy of a file or directory, and where it comes from.
 type PolicyInForce struct {
-	Policy string `json:"policy"`
-	// Own says that the inode sets the policy itself.
-	Own bool `json:"own"`
-	// Source is the path, from the root, of the inode that sets it. It is empty for
-	// the default and for a restricted viewer.
-	Source string `json:"source"`
+	Policy string
+	Own    bool
+	Source string
 }
 
-// Policy returns the policy in force for an inode. A file with several names follows the directory of the oldest.
-func (s *Store) Policy(ino uint64, viewer Viewer) (inForce PolicyInForce, err error) {
+// Policy returns the policy in force for an inode.
+func (s *Source) Policy(ino uint64, viewer Viewer) (inForce PolicyInForce, err error) {
 	var source uint64
-	err = s.view(ino, func(tx *catalog.Tx, node *catalog.Node) error {
+	err = s.View(ino, func(tx *catalog.Tx, node *catalog.Node) error {
 		var policy record.PolicyID
 		policy, source = tx.PolicyOf(node)
-		inForce = PolicyInForce{Policy: s.catalog.Policy(policy).String(), Own: source == ino}
+		inForce = PolicyInForce{Policy: s.Catalog.Policy(policy).String(), Own: source == ino}
 		return nil
 	})
 	if source != 0 && !viewer.Restricted {
-		inForce.Source = s.catalog.Path(source)
+		inForce.Source = s.Catalog.Path(source)
 	}
 	return inForce, err
 }
 
 // Assignment is a policy set on a file or directory.
 type Assignment struct {
-	// Path is relative to the directory that was asked about.
-	Path   string `json:"path"`
-	Policy string `json:"policy"`
+	Path   string
+	Policy string
 }
 
 // Policies lists, by path, the policies set on an inode and under it.
-func (s *Store) Policies(ctx context.Context, ino uint64, viewer Viewer) (list []Assignment, err error) {
+func (s *Source) Policies(ctx context.Context, ino uint64, viewer Viewer) (list []Assignment, err error) {
 	add := func(path string, policy record.PolicyID) {
-		list = append(list, Assignment{path, s.catalog.Policy(policy).String()})
+		list = append(list, Assignment{path, s.Catalog.Policy(policy).String()})
 	}
 	var isDir bool
-	err = s.view(ino, func(_ *catalog.Tx, node *catalog.Node) error {
+	err = s.View(ino, func(_ *catalog.Tx, node *catalog.Node) error {
 		if isDir = node.IsDir(); !isDir && node.Policy != 0 {
 			add(".", node.Policy)
 		}

@@ -1,4 +1,4 @@
-package store
+package report
 
 import (
 	"context"
@@ -11,14 +11,14 @@ import (
 )
 
 // diskStats accounts for DATA, given the sum of all files' shares.
-func (s *Store) diskStats(ctx context.Context, shares int64) (*DiskStats, error) {
+func (s *Source) diskStats(ctx context.Context, shares int64) (*DiskStats, error) {
 	var stats DiskStats
-	names, err := s.dir.List(".")
+	names, err := s.Data.List(".")
 	if err != nil {
 		return nil, err
 	}
 	for _, name := range append(names, ".") {
-		info, err := s.dir.Stat(name)
+		info, err := s.Data.Stat(name)
 		if err != nil && !disk.IsMissing(err) {
 			return nil, err
 		}
@@ -27,12 +27,12 @@ func (s *Store) diskStats(ctx context.Context, shares int64) (*DiskStats, error)
 		}
 	}
 
-	list, err := s.segments.List()
+	list, err := s.Segments()
 	if err != nil {
 		return nil, err
 	}
 	var written, live int64
-	err = catalog.ViewEach(ctx, s.catalog, list, func(tx *catalog.Tx, segment segments.Usage) {
+	err = catalog.ViewEach(ctx, s.Catalog, list, func(tx *catalog.Tx, segment segments.Usage) {
 		stats.TotalBytes += segment.Allocated
 		written += min(segment.Allocated, segment.Size)
 		live += tx.LiveBytes(segment.ID)
@@ -48,8 +48,8 @@ func (s *Store) diskStats(ctx context.Context, shares int64) (*DiskStats, error)
 }
 
 // unusedExtentBytes sums the parts of live extents that no named file needs.
-func (s *Store) unusedExtentBytes(ctx context.Context) (unused int64, err error) {
-	err = s.catalog.View(func(tx *catalog.Tx) error {
+func (s *Source) unusedExtentBytes(ctx context.Context) (unused int64, err error) {
+	err = s.Catalog.View(func(tx *catalog.Tx) error {
 		for _, orphans := range tx.Folder(0, 0) {
 			unused += orphans.Stored
 		}
@@ -58,9 +58,9 @@ func (s *Store) unusedExtentBytes(ctx context.Context) (unused int64, err error)
 	if err != nil {
 		return 0, err
 	}
-	err = s.catalog.EachListed(record.ThinnedTable, 1024, func(ids []uint64) error {
+	err = s.Catalog.EachListed(record.ThinnedTable, 1024, func(ids []uint64) error {
 		var unmeasured []record.ExtentID
-		err := catalog.ViewEach(ctx, s.catalog, ids, func(tx *catalog.Tx, id uint64) {
+		err := catalog.ViewEach(ctx, s.Catalog, ids, func(tx *catalog.Tx, id uint64) {
 			if measured, _ := tx.Listing(record.ThinnedTable, id); len(measured) > 0 {
 				unused += int64(measured[0])
 			} else {
@@ -69,7 +69,7 @@ func (s *Store) unusedExtentBytes(ctx context.Context) (unused int64, err error)
 		})
 		for i := 0; i < len(unmeasured) && err == nil; i++ {
 			var dead int64
-			dead, err = s.catalog.DeadBytes(ctx, unmeasured[i])
+			dead, err = s.Catalog.DeadBytes(ctx, unmeasured[i])
 			unused += dead
 		}
 		return err

@@ -1,0 +1,235 @@
+package report
+
+import (
+	"cmp"
+	"context"
+	"math"
+	"path"
+	"slices"
+	"strings"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/extents"
+	"bczfs/store/internal/record"
+)
+
+const (
+	maxListedSlices = 1000
+	// hiddenPolicy stands for files' own policies, which a restricted viewer may not be allowed to read.
+	hiddenPolicy record.PolicyID = 0
+)
+
+// StatsQuery says what a report holds besides the totals by policy.
+type StatsQuery struct {
+	Depth  int
+	Top    int
+	Viewer Viewer
+}
+
+// Stats reports on a file, or on a directory and all under it.
+func (s *Source) Stats(ctx context.Context, ino uint64, query StatsQuery) (Stats, error) {
+	r := &reporter{source: s, query: query, byPolicy: map[record.PolicyID]*Totals{}}
+	if !query.Viewer.Restricted {
+		r.timings = s.Timings()
+	}
+	var node *catalog.Node
+	var policy record.PolicyID
+	err := s.View(ino, func(tx *catalog.Tx, found *catalog.Node) error {
+		node = found
+		policy, _ = tx.PolicyOf(node)
+		return nil
+	})
+	if err == nil && node.IsFile() {
+		err = r.describeFile(ctx, node, policy)
+	} else if err == nil && node.IsDir() {
+		err = s.walkDirs(ctx, ino, query.Viewer, r.addDir)
+	}
+	stats := r.finish()
+	if err != nil || query.Viewer.Restricted {
+		return stats, err
+	}
+	s.describeActivity(&stats)
+	if ino == record.RootIno {
+		stats.Disk, err = s.diskStats(ctx, stats.StoredBytes)
+	}
+	return stats, err
+}
+
+type reporter struct {
+	source   *Source
+	query    StatsQuery
+	timings  map[record.PolicyID]extents.Timing
+	stats    Stats
+	byPolicy map[record.PolicyID]*Totals
+	// trail holds where in stats.Directories each listed directory above the walk's present one is.
+	trail []int
+}
+
+func (t *Totals) add(other Totals) {
+	t.Files += other.Files
+	// Sparse files can add up to more than a number holds.
+	t.LogicalBytes += min(other.LogicalBytes, math.MaxInt64-t.LogicalBytes)
+	t.DataBytes += other.DataBytes
+	t.StoredBytes += other.StoredBytes
+	t.LowerBoundBytes += other.LowerBoundBytes
+	t.PendingBytes += other.PendingBytes
+	t.MissedBytes += other.MissedBytes
+	t.BoundNs += other.BoundNs
+	t.PredictedNs += other.PredictedNs
+	t.MeasuredNs += other.MeasuredNs
+}
+
+func (r *reporter) totalsOf(tally record.Tally, policy record.PolicyID) Totals {
+	totals := Totals{
+		Files: tally.Files, LogicalBytes: tally.Logical & math.MaxInt64, DataBytes: tally.DataBytes(),
+		StoredBytes: tally.Stored, LowerBoundBytes: tally.Stored - tally.Gap,
+		PendingBytes: tally.PendingBytes(policy), MissedBytes: tally.Missed,
+		BoundNs: tally.BoundNs, PredictedNs: tally.PredictedNs,
+	}
+	if timing := r.timings[policy]; timing.PredictedNs > 0 {
+		totals.MeasuredNs = int64(float64(tally.PredictedNs) * float64(timing.MeasuredNs) / float64(timing.PredictedNs))
+	}
+	return totals
+}
+
+func (r *reporter) count(policy record.PolicyID, totals Totals) {
+	if r.byPolicy[policy] == nil {
+		r.byPolicy[policy] = &Totals{}
+	}
+	r.byPolicy[policy].add(totals)
+}
+
+// shown returns the policy to show for files with an own policy, or none, in dir.
+func (r *reporter) shown(own record.PolicyID, dir *walkedDir) record.PolicyID {
+	if own != 0 && r.query.Viewer.Restricted {
+		return hiddenPolicy
+	}
+	return cmp.Or(own, dir.policy)
+}
+
+func (r *reporter) name(policy record.PolicyID) string {
+	if policy == hiddenPolicy {
+		return "(per file)"
+	}
+	return r.source.Catalog.Policy(policy).String()
+}
+
+func (r *reporter) addDir(dir *walkedDir) {
+	if dir.depth <= r.query.Depth && r.query.Depth > 0 {
+		r.trail = append(r.trail[:dir.depth], len(r.stats.Directories))
+		r.stats.Directories = append(r.stats.Directories, PathStats{Path: dir.path(), Policy: r.name(dir.policy)})
+	}
+	if dir.own {
+		r.count(dir.policy, Totals{})
+	}
+	var inDir Totals
+	for _, tally := range dir.folder {
+		totals := r.totalsOf(tally, cmp.Or(tally.Policy, dir.policy))
+		r.count(r.shown(tally.Policy, dir), totals)
+		inDir.add(totals)
+	}
+	for _, listed := range r.trail {
+		r.stats.Directories[listed].add(inDir)
+	}
+	if inDir.Files > 0 && r.ranks(inDir.StoredBytes) {
+		at := dir.path()
+		dir.eachFile(func(_ *catalog.Tx, name string, file *catalog.Node) { r.rankFile(dir, at, name, file) })
+	}
+}
+
+// ranks reports whether a file of this size would be among the largest so far.
+func (r *reporter) ranks(stored int64) bool {
+	largest := r.stats.Largest
+	return len(largest) < r.query.Top || len(largest) > 0 && stored > largest[len(largest)-1].StoredBytes
+}
+
+func (r *reporter) rankFile(dir *walkedDir, dirPath, name string, file *catalog.Node) {
+	if !r.ranks(file.Usage.Stored) {
+		return
+	}
+	entry := PathStats{
+		Path:   path.Join(dirPath, name),
+		Policy: r.name(r.shown(file.Policy, dir)),
+		Totals: r.totalsOf(record.TallyOf(&file.Inode), cmp.Or(file.Policy, dir.policy)),
+	}
+	at, _ := slices.BinarySearchFunc(r.stats.Largest, entry, func(a, b PathStats) int { return cmp.Compare(b.StoredBytes, a.StoredBytes) })
+	largest := slices.Insert(r.stats.Largest, at, entry)
+	r.stats.Largest = largest[:min(len(largest), r.query.Top)]
+}
+
+func (r *reporter) describeFile(ctx context.Context, file *catalog.Node, policy record.PolicyID) error {
+	inForce, err := r.source.Policy(file.Ino, r.query.Viewer)
+	if err != nil {
+		return err
+	}
+	r.count(policy, r.totalsOf(record.TallyOf(&file.Inode), policy))
+	detail := &FileStats{PolicyInForce: inForce, Slices: []SliceStats{}}
+	r.stats.File = detail
+	counted := map[record.ExtentID]bool{}
+	return r.source.Catalog.EachSlice(ctx, file.Ino, 0, func(tx *catalog.Tx, slice record.Slice) bool {
+		extent := tx.Extent(slice.Extent)
+		if extent == nil {
+			return true
+		}
+		if !counted[slice.Extent] {
+			detail.ReadNs += extent.PredictedNs
+			counted[slice.Extent] = true
+		}
+		// A pack's figures describe other users' files too.
+		if detail.SliceCount++; detail.SliceCount <= maxListedSlices && !r.query.Viewer.Restricted {
+			detail.Slices = append(detail.Slices, SliceStats{
+				Offset: slice.Start, Bytes: slice.Length, State: sliceState(slice, extent, policy),
+				Extent: uint64(slice.Extent), ExtentBytes: extent.Length, ExtentStoredBytes: extent.Stored,
+				BoundNs: extent.BoundNs, PredictedNs: extent.PredictedNs,
+			})
+		}
+		return true
+	})
+}
+
+func sliceState(slice record.Slice, extent *record.Extent, policy record.PolicyID) string {
+	switch {
+	case slice.Tag == record.Incompressible:
+		return "incompressible"
+	case slice.Tag != policy:
+		return "pending"
+	case extent.Missed > 0:
+		return "missed"
+	}
+	return "optimised"
+}
+
+func (r *reporter) finish() Stats {
+	stats := r.stats
+	stats.Policies = []PolicyStats{}
+	unmeasured := int64(0)
+	for policy, totals := range r.byPolicy {
+		stats.add(*totals)
+		if totals.MeasuredNs == 0 {
+			unmeasured += totals.PredictedNs
+		}
+		stats.Policies = append(stats.Policies, PolicyStats{r.name(policy), *totals, Decodes(r.timings[policy])})
+	}
+	if unmeasured > 0 {
+		stats.MeasuredNs = 0 // A sum over some policies would not compare with PredictedNs.
+	}
+	slices.SortFunc(stats.Policies, func(a, b PolicyStats) int {
+		return cmp.Or(cmp.Compare(b.LogicalBytes, a.LogicalBytes), strings.Compare(a.Policy, b.Policy))
+	})
+	slices.SortFunc(stats.Directories, func(a, b PathStats) int { return comparePaths(a.Path, b.Path) })
+	return stats
+}
+
+func (s *Source) describeActivity(stats *Stats) {
+	cache := s.CacheStats()
+	stats.Cache = &CacheStats{Hits: cache.Hits, Misses: cache.Misses, Bytes: cache.Bytes, CapacityBytes: cache.Capacity}
+	stats.Cache.HitRate = float64(cache.Hits) / float64(max(cache.Hits+cache.Misses, 1))
+	if s.OptimiserStatus == nil {
+		return
+	}
+	status := s.OptimiserStatus()
+	stats.Optimiser = &OptimiserStats{Running: status.Running, Paused: status.Paused, Workers: status.Workers}
+	if speed := status.BytesPerWorkerSecond * float64(status.Workers); speed > 0 {
+		stats.Optimiser.RemainingNs = int64(float64(stats.PendingBytes) / speed * 1e9)
+	}
+}
