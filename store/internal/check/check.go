@@ -7,12 +7,13 @@ package check
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"slices"
 	"strings"
 
 	"bczfs/store/internal/index"
-	"bczfs/store/internal/record"
+	"bczfs/store/internal/segments"
 )
 
 // Problem is one thing that is wrong.
@@ -26,10 +27,14 @@ type Problem struct {
 	LostBytes int64
 }
 
-// Plan is the outcome of a check.
-type Plan struct {
+// Report is the outcome of a check.
+type Report struct {
 	Problems        []Problem
 	Inodes, Extents int64
+}
+
+type repairPlan struct {
+	Report
 	// fixes have a nil value for a record to delete.
 	fixes []pair
 }
@@ -39,22 +44,39 @@ type pair struct {
 	value []byte
 }
 
-// Verifier returns why each of the extents that cannot be read cannot.
-type Verifier func(map[record.ExtentID]*record.Extent) (map[record.ExtentID]error, error)
+// Run checks a store that nothing changes meanwhile, and repairs it if asked. progress may be nil.
+func Run(ctx context.Context, db *index.DB, data *segments.Set, repair bool, progress func(done, total int64)) (Report, error) {
+	report := Report{Problems: []Problem{}}
+	for _, damage := range db.Check() {
+		report.Problems = append(report.Problems, Problem{Detail: damage.Error(), Remedy: "rebuilt from what is left of the index"})
+	}
+	plan, err := planRepair(ctx, db, data, progress)
+	if err != nil {
+		return report, err
+	}
+	report.Inodes, report.Extents = plan.Inodes, plan.Extents
+	report.Problems = append(report.Problems, plan.Problems...)
+	if !repair || len(report.Problems) == 0 {
+		return report, nil
+	}
+	if err := plan.apply(db); err != nil {
+		return report, err
+	}
+	return report, db.Tidy(index.Thorough)
+}
 
-// Run checks an index that nothing changes meanwhile.
-func Run(db *index.DB, verify Verifier) (*Plan, error) {
+func planRepair(ctx context.Context, db *index.DB, data *segments.Set, progress func(done, total int64)) (*repairPlan, error) {
 	m := newModel()
 	if err := db.View(m.load); err != nil {
 		return nil, err
 	}
-	damaged, err := verify(m.extents)
+	damaged, err := verifyExtents(ctx, data, m.extents, progress)
 	if err != nil {
 		return nil, err
 	}
 	m.checkTree()
 	m.checkData(damaged)
-	plan := &Plan{Inodes: int64(len(m.nodes)), Extents: int64(len(m.extents))}
+	plan := &repairPlan{Report: Report{Inodes: int64(len(m.nodes)), Extents: int64(len(m.extents))}}
 	want := m.records()
 	err = db.View(func(tx *index.Tx) error {
 		plan.fixes = difference(tx, want)
@@ -88,8 +110,8 @@ func difference(tx *index.Tx, want []pair) (fixes []pair) {
 	return append(fixes, want...)
 }
 
-// Apply repairs the index in one commit.
-func (p *Plan) Apply(db *index.DB) error {
+// apply repairs the index in one commit.
+func (p *repairPlan) apply(db *index.DB) error {
 	err := db.Update(func(tx *index.Tx) error {
 		for _, fix := range p.fixes {
 			if fix.value == nil {
