@@ -3,16 +3,8 @@ package store
 import (
 	"context"
 	"errors"
-	"fmt"
-	"os"
-	"path"
-	"strconv"
-	"syscall"
 
-	"golang.org/x/sys/unix"
-
-	"bczfs/store/internal/catalog"
-	"bczfs/store/internal/record"
+	"bczfs/store/internal/export"
 )
 
 // ExportReport is what Export did.
@@ -30,179 +22,28 @@ func Export(ctx context.Context, path, target string, progress Progress) (report
 		return ExportReport{}, err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
-	root, err := s.Attr(Root)
-	if err != nil {
-		return ExportReport{}, fmt.Errorf("read the root directory: %w; run bczfs fsck --repair", err)
-	}
-	out, err := openTarget(path, target)
-	if err != nil {
-		return ExportReport{}, err
-	}
-	defer out.Close()
-
-	e := &exporter{
-		ctx: ctx, store: s, progress: progress, top: out, buffer: make([]byte, 1<<20),
-		seen: map[uint64]bool{Root: true}, linked: map[uint64]string{}, report: ExportReport{Problems: []Problem{}},
-	}
-	if stats, err := s.Stats(ctx, Root, StatsQuery{}); err == nil {
-		e.total = stats.DataBytes
-	}
-	for _, damage := range s.index.Losses() {
-		e.problem("", damage, "some changes or files may be missing")
-	}
-	err = errors.Join(e.dir(out, Root, "/"), e.removeLinkStash())
-	e.setMetadata(out, ".", root, "/")
-	if syncErr := unix.Syncfs(int(out.Fd())); syncErr != nil {
-		err = errors.Join(err, fmt.Errorf("sync %q: %w", target, syncErr))
-	}
-	return e.report, err
+	done, err := export.Run(ctx, s.exportSource(ctx, path), target, progress)
+	return ExportReport{Entries: done.Entries, Problems: publicProblems(done.Problems)}, err
 }
 
-// exporter creates each name relative to an open directory and never over an existing one,
-// so that no name or link in the store can lead it out of the target.
-type exporter struct {
-	ctx         context.Context
-	store       *Store
-	progress    Progress
-	done, total int64
-	buffer      []byte
-	report      ExportReport
-
-	top  *os.File
-	seen map[uint64]bool
-	// stash holds a link to each file with several names, since its first directory may be closed to us by then.
-	stash  string
-	linked map[uint64]string
-}
-
-func (e *exporter) problem(path string, cause error, remedy string) {
-	e.report.Problems = append(e.report.Problems, Problem{Path: path, Detail: cause.Error(), Remedy: remedy})
-}
-
-func (e *exporter) dir(out *os.File, ino uint64, at string) error {
-	for cookie := uint64(0); ; {
-		entries, err := e.store.readDirPastDamage(ino, cookie, func(name string, cause error) { e.problem(path.Join(at, name), cause, "left out") })
-		if err != nil {
-			e.problem(at, err, "some of its entries are left out")
-		}
-		if len(entries) == 0 {
-			return nil
-		}
-		cookie = entries[len(entries)-1].Cookie
-		for _, entry := range entries {
-			if entry.Attr.Ino == 0 {
-				continue
-			}
-			err := e.entry(out, ino, entry, path.Join(at, entry.Name))
-			if e.ctx.Err() != nil || errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) {
-				return errors.Join(err, e.ctx.Err())
-			}
-			if err != nil {
-				e.problem(path.Join(at, entry.Name), err, "left out or incomplete")
-			}
-		}
+func (s *Store) exportSource(ctx context.Context, path string) *export.Source {
+	return &export.Source{
+		Path: path, Catalog: s.catalog, View: s.view, Losses: s.index.Losses,
+		Read: s.Read, Readlink: s.Readlink, XattrNames: s.XattrNames, Xattr: s.Xattr,
+		Attr: func(ino uint64) (export.Attr, error) {
+			a, err := s.Attr(ino)
+			return export.Attr{
+				Ino: a.Ino, Mode: a.Mode, UnprivilegedMode: withoutPrivileges(a.Mode),
+				Links: a.Links, UID: a.UID, GID: a.GID, Device: a.Device, Size: a.Size, Atime: a.Atime, Mtime: a.Mtime,
+			}, err
+		},
+		Has: func(dir uint64, name string) bool {
+			_, err := s.Lookup(dir, name)
+			return err == nil
+		},
+		DataBytes: func() (int64, error) {
+			stats, err := s.Stats(ctx, Root, StatsQuery{})
+			return stats.DataBytes, err
+		},
 	}
-}
-
-func (e *exporter) entry(out *os.File, dir uint64, entry DirEntry, at string) (err error) {
-	fd, name, attr := int(out.Fd()), entry.Name, entry.Attr
-	if stashed, ok := e.linked[attr.Ino]; ok {
-		e.report.Entries++
-		return unix.Linkat(int(e.top.Fd()), stashed, fd, name, 0)
-	}
-	whole := true
-	switch attr.Mode & syscall.S_IFMT {
-	case syscall.S_IFDIR:
-		err = e.subdir(fd, entry, at)
-	case syscall.S_IFREG:
-		name, err = e.file(fd, dir, entry, at)
-		whole = name == entry.Name
-	case syscall.S_IFLNK:
-		var target string
-		if target, err = e.store.Readlink(attr.Ino); err == nil {
-			err = unix.Symlinkat(target, fd, name)
-		}
-	default:
-		err = unix.Mknodat(fd, name, attr.Mode&syscall.S_IFMT|0o600, int(attr.Device))
-	}
-	if err != nil {
-		return err
-	}
-	e.report.Entries++
-	if whole && attr.Links > 1 && attr.Mode&syscall.S_IFMT != syscall.S_IFDIR {
-		e.stashLink(fd, name, attr.Ino, at)
-	}
-	e.setMetadata(out, name, attr, at)
-	return nil
-}
-
-func (e *exporter) subdir(parent int, entry DirEntry, at string) error {
-	if e.seen[entry.Attr.Ino] {
-		return errors.New("the directory has a second name")
-	}
-	e.seen[entry.Attr.Ino] = true
-	if err := unix.Mkdirat(parent, entry.Name, 0o700); err != nil {
-		return err
-	}
-	out, err := openAt(parent, entry.Name, unix.O_RDONLY|unix.O_DIRECTORY)
-	if err != nil {
-		return err
-	}
-	defer out.Close()
-	return e.dir(out, entry.Attr.Ino, at)
-}
-
-func openAt(dir int, name string, flags int) (*os.File, error) {
-	fd, err := unix.Openat(dir, name, flags|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0o600)
-	if err != nil {
-		return nil, err
-	}
-	return os.NewFile(uintptr(fd), name), nil
-}
-
-func (e *exporter) stashLink(parent int, name string, ino uint64, at string) {
-	top := int(e.top.Fd())
-	var err error
-	if e.stash == "" {
-		e.stash = e.unusedName(top, Root, ".bczfs-links")
-		err = unix.Mkdirat(top, e.stash, 0o700)
-	}
-	stashed := e.stash + "/" + strconv.FormatUint(ino, 10)
-	if err = errors.Join(err, unix.Linkat(parent, name, top, stashed, 0)); err != nil {
-		e.problem(at, fmt.Errorf("link: %w", err), "its other names are separate copies")
-		return
-	}
-	e.linked[ino] = stashed
-}
-
-func (e *exporter) removeLinkStash() (err error) {
-	for _, stashed := range e.linked {
-		err = errors.Join(err, unix.Unlinkat(int(e.top.Fd()), stashed, 0))
-	}
-	if e.stash != "" {
-		err = errors.Join(err, unix.Unlinkat(int(e.top.Fd()), e.stash, unix.AT_REMOVEDIR))
-	}
-	return err
-}
-
-// readDirPastDamage is ReadDir without "." and "..". An entry whose inode is lost is reported, and has no attributes.
-func (s *Store) readDirPastDamage(dir, cookie uint64, lost func(name string, cause error)) ([]DirEntry, error) {
-	var found []record.Entry
-	err := s.catalog.View(func(tx *catalog.Tx) error {
-		for entry := range tx.Entries(dir, cookie) {
-			if found = append(found, entry); len(found) == 1024 {
-				break
-			}
-		}
-		return nil
-	})
-	entries := make([]DirEntry, len(found))
-	for i, entry := range found {
-		attr, err := s.Attr(entry.Ino)
-		if err != nil {
-			lost(entry.Name, err)
-		}
-		entries[i] = DirEntry{entry.Name, entry.Cookie, attr}
-	}
-	return entries, err
 }

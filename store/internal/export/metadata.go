@@ -1,4 +1,4 @@
-package store
+package export
 
 import (
 	"fmt"
@@ -18,13 +18,13 @@ func (e *exporter) setMetadata(parent *os.File, name string, attr Attr, at strin
 		}
 	}
 	if err := unix.Fchownat(fd, name, int(attr.UID), int(attr.GID), unix.AT_SYMLINK_NOFOLLOW); err != nil {
-		mode = withoutPrivileges(mode)
+		mode = attr.UnprivilegedMode
 		// As with cp and tar, an ordinary user gets the files as their own.
 		if os.Geteuid() == 0 {
 			note("set the owner", err)
 		}
 	}
-	names, err := e.store.XattrNames(attr.Ino)
+	names, err := e.source.XattrNames(attr.Ino)
 	note("list extended attributes", err)
 	// An ACL can take away the right to write the others.
 	for _, acls := range []bool{false, true} {
@@ -32,7 +32,7 @@ func (e *exporter) setMetadata(parent *os.File, name string, attr Attr, at strin
 			if strings.HasPrefix(xattr, "system.") != acls {
 				continue
 			}
-			value, err := e.store.Xattr(attr.Ino, xattr)
+			value, err := e.source.Xattr(attr.Ino, xattr)
 			if err == nil {
 				err = unix.Lsetxattr(fmt.Sprintf("/proc/self/fd/%d/%s", fd, name), xattr, value, 0)
 			}
@@ -42,6 +42,6 @@ func (e *exporter) setMetadata(parent *os.File, name string, attr Attr, at strin
 	times := []unix.Timespec{{Sec: attr.Atime.Unix(), Nsec: int64(attr.Atime.Nanosecond())}, {Sec: attr.Mtime.Unix(), Nsec: int64(attr.Mtime.Nanosecond())}}
 	note("set the times", unix.UtimesNanoAt(fd, name, times, unix.AT_SYMLINK_NOFOLLOW))
 	if mode&syscall.S_IFMT != syscall.S_IFLNK {
-		note("set the mode", unix.Fchmodat(fd, name, mode&permissionBits, 0))
+		note("set the mode", unix.Fchmodat(fd, name, mode&0o7777, 0))
 	}
 }

@@ -1,4 +1,4 @@
-package store
+package export
 
 import (
 	"errors"
@@ -9,11 +9,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/check"
 	"bczfs/store/internal/record"
 )
 
 // file copies a file and returns its name, which differs from the entry's if data is missing.
-func (e *exporter) file(parent int, dir uint64, entry DirEntry, at string) (string, error) {
+func (e *exporter) file(parent int, dir uint64, entry dirEntry, at string) (string, error) {
 	out, err := openAt(parent, entry.Name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL)
 	if err != nil {
 		return "", err
@@ -35,15 +36,15 @@ func (e *exporter) file(parent int, dir uint64, entry DirEntry, at string) (stri
 func (e *exporter) unusedName(parent int, dir uint64, name string) string {
 	for n, candidate := 2, name; ; n, candidate = n+1, name+"-"+strconv.Itoa(n) {
 		var stat unix.Stat_t
-		if _, err := e.store.Lookup(dir, candidate); err != nil && unix.Fstatat(parent, candidate, &stat, unix.AT_SYMLINK_NOFOLLOW) != nil {
+		if !e.source.Has(dir, candidate) && unix.Fstatat(parent, candidate, &stat, unix.AT_SYMLINK_NOFOLLOW) != nil {
 			return candidate
 		}
 	}
 }
 
 // copyData copies slice by slice, so that holes stay holes and damage costs only its own slices.
-func (e *exporter) copyData(out *os.File, attr Attr) (loss Problem, err error) {
-	runs, missing, err := e.store.dataRuns(attr.Ino)
+func (e *exporter) copyData(out *os.File, attr Attr) (loss check.Problem, err error) {
+	runs, missing, err := e.source.dataRuns(attr.Ino)
 	if loss.LostBytes = missing; err != nil {
 		return loss, err
 	}
@@ -54,7 +55,7 @@ func (e *exporter) copyData(out *os.File, attr Attr) (loss Problem, err error) {
 				return loss, err
 			}
 			chunk := e.buffer[:min(run.End()-offset, int64(len(e.buffer)))]
-			if n, err := e.store.Read(attr.Ino, offset, chunk); err != nil {
+			if n, err := e.source.Read(attr.Ino, offset, chunk); err != nil {
 				loss.LostBytes, cause = loss.LostBytes+int64(len(chunk)), err.Error()
 			} else if _, err := out.WriteAt(chunk[:n], offset); err != nil {
 				return loss, err
@@ -69,8 +70,8 @@ func (e *exporter) copyData(out *os.File, attr Attr) (loss Problem, err error) {
 }
 
 // dataRuns returns a file's slices, and how many bytes more its inode says it has.
-func (s *Store) dataRuns(ino uint64) (runs []record.Slice, missing int64, err error) {
-	err = s.view(ino, func(tx *catalog.Tx, file *catalog.Node) error {
+func (s *Source) dataRuns(ino uint64) (runs []record.Slice, missing int64, err error) {
+	err = s.View(ino, func(tx *catalog.Tx, file *catalog.Node) error {
 		runs, missing = tx.Clipped(ino, 0, file.Size), file.Usage.DataBytes()
 		for _, run := range runs {
 			missing -= run.Length

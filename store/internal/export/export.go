@@ -1,0 +1,204 @@
+// Package export copies a store's tree to an ordinary directory, going on past damage.
+package export
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path"
+	"strconv"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/check"
+	"bczfs/store/internal/record"
+)
+
+// Report is what Run did.
+type Report struct {
+	// Entries counts the names written.
+	Entries  int64
+	Problems []check.Problem
+}
+
+// Run copies the tree, with its metadata, into the new or empty directory target. progress may be nil.
+func Run(ctx context.Context, s *Source, target string, progress func(done, total int64)) (Report, error) {
+	root, err := s.Attr(record.RootIno)
+	if err != nil {
+		return Report{}, fmt.Errorf("read the root directory: %w; run bczfs fsck --repair", err)
+	}
+	out, err := openTarget(s.Path, target)
+	if err != nil {
+		return Report{}, err
+	}
+	defer out.Close()
+
+	e := &exporter{
+		ctx: ctx, source: s, progress: progress, top: out, buffer: make([]byte, 1<<20),
+		seen: map[uint64]bool{record.RootIno: true}, linked: map[uint64]string{}, report: Report{Problems: []check.Problem{}},
+	}
+	if total, err := s.DataBytes(); err == nil {
+		e.total = total
+	}
+	for _, damage := range s.Losses() {
+		e.problem("", damage, "some changes or files may be missing")
+	}
+	err = errors.Join(e.dir(out, record.RootIno, "/"), e.removeLinkStash())
+	e.setMetadata(out, ".", root, "/")
+	if syncErr := unix.Syncfs(int(out.Fd())); syncErr != nil {
+		err = errors.Join(err, fmt.Errorf("sync %q: %w", target, syncErr))
+	}
+	return e.report, err
+}
+
+// exporter creates each name relative to an open directory and never over an existing one,
+// so that no name or link in the store can lead it out of the target.
+type exporter struct {
+	ctx         context.Context
+	source      *Source
+	progress    func(done, total int64)
+	done, total int64
+	buffer      []byte
+	report      Report
+
+	top  *os.File
+	seen map[uint64]bool
+	// stash holds a link to each file with several names, since its first directory may be closed to us by then.
+	stash  string
+	linked map[uint64]string
+}
+
+func (e *exporter) problem(path string, cause error, remedy string) {
+	e.report.Problems = append(e.report.Problems, check.Problem{Path: path, Detail: cause.Error(), Remedy: remedy})
+}
+
+func (e *exporter) dir(out *os.File, ino uint64, at string) error {
+	for cookie := uint64(0); ; {
+		entries, err := e.source.readDirPastDamage(ino, cookie, func(name string, cause error) { e.problem(path.Join(at, name), cause, "left out") })
+		if err != nil {
+			e.problem(at, err, "some of its entries are left out")
+		}
+		if len(entries) == 0 {
+			return nil
+		}
+		cookie = entries[len(entries)-1].Cookie
+		for _, entry := range entries {
+			if entry.Attr.Ino == 0 {
+				continue
+			}
+			err := e.entry(out, ino, entry, path.Join(at, entry.Name))
+			if e.ctx.Err() != nil || errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) {
+				return errors.Join(err, e.ctx.Err())
+			}
+			if err != nil {
+				e.problem(path.Join(at, entry.Name), err, "left out or incomplete")
+			}
+		}
+	}
+}
+
+func (e *exporter) entry(out *os.File, dir uint64, entry dirEntry, at string) (err error) {
+	fd, name, attr := int(out.Fd()), entry.Name, entry.Attr
+	if stashed, ok := e.linked[attr.Ino]; ok {
+		e.report.Entries++
+		return unix.Linkat(int(e.top.Fd()), stashed, fd, name, 0)
+	}
+	whole := true
+	switch attr.Mode & syscall.S_IFMT {
+	case syscall.S_IFDIR:
+		err = e.subdir(fd, entry, at)
+	case syscall.S_IFREG:
+		name, err = e.file(fd, dir, entry, at)
+		whole = name == entry.Name
+	case syscall.S_IFLNK:
+		var target string
+		if target, err = e.source.Readlink(attr.Ino); err == nil {
+			err = unix.Symlinkat(target, fd, name)
+		}
+	default:
+		err = unix.Mknodat(fd, name, attr.Mode&syscall.S_IFMT|0o600, int(attr.Device))
+	}
+	if err != nil {
+		return err
+	}
+	e.report.Entries++
+	if whole && attr.Links > 1 && attr.Mode&syscall.S_IFMT != syscall.S_IFDIR {
+		e.stashLink(fd, name, attr.Ino, at)
+	}
+	e.setMetadata(out, name, attr, at)
+	return nil
+}
+
+func (e *exporter) subdir(parent int, entry dirEntry, at string) error {
+	if e.seen[entry.Attr.Ino] {
+		return errors.New("the directory has a second name")
+	}
+	e.seen[entry.Attr.Ino] = true
+	if err := unix.Mkdirat(parent, entry.Name, 0o700); err != nil {
+		return err
+	}
+	out, err := openAt(parent, entry.Name, unix.O_RDONLY|unix.O_DIRECTORY)
+	if err != nil {
+		return err
+	}
+	defer out.Close()
+	return e.dir(out, entry.Attr.Ino, at)
+}
+
+func openAt(dir int, name string, flags int) (*os.File, error) {
+	fd, err := unix.Openat(dir, name, flags|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	return os.NewFile(uintptr(fd), name), nil
+}
+
+func (e *exporter) stashLink(parent int, name string, ino uint64, at string) {
+	top := int(e.top.Fd())
+	var err error
+	if e.stash == "" {
+		e.stash = e.unusedName(top, record.RootIno, ".bczfs-links")
+		err = unix.Mkdirat(top, e.stash, 0o700)
+	}
+	stashed := e.stash + "/" + strconv.FormatUint(ino, 10)
+	if err = errors.Join(err, unix.Linkat(parent, name, top, stashed, 0)); err != nil {
+		e.problem(at, fmt.Errorf("link: %w", err), "its other names are separate copies")
+		return
+	}
+	e.linked[ino] = stashed
+}
+
+func (e *exporter) removeLinkStash() (err error) {
+	for _, stashed := range e.linked {
+		err = errors.Join(err, unix.Unlinkat(int(e.top.Fd()), stashed, 0))
+	}
+	if e.stash != "" {
+		err = errors.Join(err, unix.Unlinkat(int(e.top.Fd()), e.stash, unix.AT_REMOVEDIR))
+	}
+	return err
+}
+
+// readDirPastDamage returns the next entries after a cookie. An entry whose inode is lost is reported, and has no attributes.
+func (s *Source) readDirPastDamage(dir, cookie uint64, lost func(name string, cause error)) ([]dirEntry, error) {
+	var found []record.Entry
+	err := s.Catalog.View(func(tx *catalog.Tx) error {
+		for entry := range tx.Entries(dir, cookie) {
+			if found = append(found, entry); len(found) == 1024 {
+				break
+			}
+		}
+		return nil
+	})
+	entries := make([]dirEntry, len(found))
+	for i, entry := range found {
+		attr, err := s.Attr(entry.Ino)
+		if err != nil {
+			lost(entry.Name, err)
+		}
+		entries[i] = dirEntry{entry.Name, entry.Cookie, attr}
+	}
+	return entries, err
+}
