@@ -171,6 +171,10 @@ func TestAnyFullDiskCanBeEmptied(t *testing.T) {
 				s.fill(random, s.freeBytes()*int64(random.IntN(90))/100)
 				stopRival = s.keepTakingEveryBlock()
 			}
+			if rival > 0 {
+				// Times and names take few bytes, but many pages. They may be refused.
+				s.sh(`find mnt/tree -mindepth 3 -print0 | head -zn 6000 | xargs -0r touch -chd '2001-02-03 04:05:06.789' 2>/dev/null || true`)
+			}
 			s.emptyInParts(random)
 			if rival == 0 && strings.Contains(s.daemon.Log(), "without its copy") {
 				t.Error("the index gave up its copy on a disk that only the store had filled")
@@ -214,4 +218,50 @@ func TestStoreThatTheFirstReleaseJammedRecovers(t *testing.T) {
 	s.takeEveryBlock()
 	s.emptyInParts(random)
 	s.expectSpaceBack()
+}
+
+func TestEditsOnAFullDiskLeaveRoomForDeleting(t *testing.T) {
+	s := newSite(t)
+	s.useSmallDisk("tmpfs", 24)
+	s.mount("-o", "paused")
+	defer s.describeFailure()
+	s.sh(`head -c 4M /dev/urandom >mnt/large; cd mnt; seq 12000 | xargs touch`)
+	s.remount()
+	s.takeEveryBlock()
+	refused := 0
+	for n := range 12000 {
+		name := s.path(fmt.Sprint("mnt/", n+1))
+		err := errors.Join(os.Chown(name, 1<<24+n, 1<<24+n), os.Rename(name, name+strings.Repeat("x", 60)))
+		if errors.Is(err, unix.ENOSPC) {
+			refused++
+		} else {
+			s.must(err)
+		}
+	}
+	s.Logf("%d edits were refused", refused)
+	s.sh(`rm mnt/large; sync mnt`)
+	s.eventually("the large file's space comes back", func() bool { return s.freeBytes() > 2<<20 })
+}
+
+func TestDeletingEveryOtherSmallFileMakesRoomForAsMany(t *testing.T) {
+	for name, options := range map[string]string{"bytes": "size=16M", "inodes": "size=64M,nr_inodes=24"} {
+		t.Run(name, func(t *testing.T) {
+			s, random := newSite(t), rand.New(rand.NewPCG(1, 3))
+			s.data = s.path("small/data")
+			s.sh(`mkdir small; mount -t tmpfs -o "$1" tmpfs small`, options)
+			s.mount("-o", "paused")
+			defer s.describeFailure()
+			fill := func(prefix string) (count int) {
+				for ; os.WriteFile(s.path(fmt.Sprint("mnt/", prefix, count)), randomBytes(random, 3000), 0o644) == nil; count++ {
+				}
+				return count
+			}
+			first := fill("first")
+			s.sh(`rm mnt/first*[02468]`)
+			if again := fill("again"); again < first/3 {
+				t.Errorf("of %d files half were deleted, and %d could be written again", first, again)
+			}
+			s.unmount()
+		})
+	}
 }

@@ -187,7 +187,7 @@ func (s *Store) Rmdir(dir uint64, name string) error { return s.remove(dir, name
 
 func (s *Store) remove(dir uint64, name string, wantDir bool) error {
 	defer s.tasks.reap.wake()
-	return s.update(func(tx *catalog.Tx) error {
+	return s.shrink(func(tx *catalog.Tx) error {
 		parent, node, err := editEntry(tx, dir, name)
 		if err == nil {
 			err = checkRemovable(node, wantDir)

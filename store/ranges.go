@@ -24,22 +24,37 @@ func stepEnd(tx *catalog.Tx, ino uint64, from, to int64, limit int) int64 {
 	return to
 }
 
-var errTooMany = errors.New("too many slices for one step")
+var errTooMany = errors.New("too much for one step")
 
 // punch makes [from, to) a hole, in steps from the end, and calls done inside each step with where it began.
+// A full disk never refuses it.
 func (s *Store) punch(ino uint64, from, to int64, done func(tx *catalog.Tx, file *catalog.Node, from int64)) error {
-	// A slice has up to five records, and on a full disk a commit may hold only a few.
-	limit := min(max(s.index.Allowance()/5, 1), slicesPerStep)
-	err := s.edit(ino, func(tx *catalog.Tx, file *catalog.Node) error {
-		if file.IsFile() {
-			if to = min(to, file.Size); stepEnd(tx, ino, from, to, limit) < to {
-				return errTooMany
+	var doomed []catalog.Doomed
+	var tooLong bool
+	step := func(limit int, forgotten bool) error {
+		return s.shrink(editing(ino, func(tx *catalog.Tx, file *catalog.Node) error {
+			if file.IsFile() {
+				to = min(to, file.Size)
+				if tooLong = stepEnd(tx, ino, from, to, limit) < to; tooLong {
+					return errTooMany
+				}
+				if !forgotten {
+					if doomed = tx.DoomedFingerprints(ino, from, to); len(doomed) > limit {
+						return errTooMany
+					}
+				}
+				tx.Punch(file, from, to)
 			}
-			tx.Punch(file, from, to)
+			done(tx, file, from)
+			return nil
+		}))
+	}
+	err := step(s.stepLimit(), false)
+	if errors.Is(err, errTooMany) && !tooLong {
+		if err = s.forget(doomed); err == nil {
+			err = step(s.stepLimit(), true)
 		}
-		done(tx, file, from)
-		return nil
-	})
+	}
 	if !errors.Is(err, errTooMany) {
 		return err
 	}
@@ -48,6 +63,24 @@ func (s *Store) punch(ino uint64, from, to int64, done func(tx *catalog.Tx, file
 		return err
 	}
 	return s.punch(ino, from, middle, done)
+}
+
+// stepLimit returns how many slices one step may take. Each has up to five records, and on a full disk a commit holds few.
+func (s *Store) stepLimit() int { return min(max(s.index.Allowance()/5, 1), slicesPerStep) }
+
+// forget deletes in steps the fingerprints of packs that are about to die. They lie all over the index.
+func (s *Store) forget(doomed []catalog.Doomed) (err error) {
+	for len(doomed) > 0 && err == nil {
+		some := doomed[:min(len(doomed), 2*s.stepLimit())]
+		doomed = doomed[len(some):]
+		err = s.shrink(func(tx *catalog.Tx) error {
+			for _, fingerprint := range some {
+				tx.Forget(fingerprint)
+			}
+			return nil
+		})
+	}
+	return err
 }
 
 // flushFile makes sure that an inode is a regular file, and that the index has all its data.
@@ -62,6 +95,15 @@ func (s *Store) flushFile(ino uint64) error {
 func (s *Store) truncate(ino uint64, size int64, finish func(*catalog.Tx, *catalog.Node)) error {
 	if err := checkRange(size, 0); err != nil {
 		return err
+	}
+	attr, err := s.Attr(ino)
+	if err != nil {
+		return err
+	}
+	if size >= attr.Size {
+		if err := s.admitEdit(); err != nil {
+			return err
+		}
 	}
 	if size == 0 {
 		// This needs no space, so it works on a full disk.
@@ -89,22 +131,22 @@ func (s *Store) Punch(ino uint64, offset, length int64) error {
 	}
 	offset = min(offset, maxFileBytes)
 	end := offset + min(length, maxFileBytes)
-	if err := s.admitEdit(); err != nil && s.splitsSlice(ino, offset, end) {
+	if err := s.admitEdit(); err != nil && !s.cutsSlices(ino, offset, end) {
 		return err
 	}
 	return s.punch(ino, offset, end, func(_ *catalog.Tx, file *catalog.Node, _ int64) { touch(file, time.Now()) })
 }
 
-// splitsSlice reports whether a hole would add a slice, and free nothing.
-func (s *Store) splitsSlice(ino uint64, from, to int64) (splits bool) {
+// cutsSlices reports whether a hole would remove or shorten slices, rather than add one or change nothing.
+func (s *Store) cutsSlices(ino uint64, from, to int64) (cuts bool) {
 	_ = s.catalog.View(func(tx *catalog.Tx) error { // The punch itself meets any failure.
 		for slice := range tx.Slices(ino, from, to) {
-			splits = slice.Start < from && slice.End() > to
+			cuts = slice.Start >= from || slice.End() <= to
 			break
 		}
 		return nil
 	})
-	return splits
+	return cuts
 }
 
 // Extend makes a file at least size bytes long, by a hole.

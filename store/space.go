@@ -39,12 +39,11 @@ func (s *Store) admitData(data, records int64) error {
 	return nil
 }
 
-// admitEdit is for a change that adds a few bytes to the index, but may be a step towards freeing space.
 func (s *Store) admitEdit() error {
 	switch {
 	case s.readOnly():
 		return errReadOnly
-	case !s.index.CanGrow():
+	case !s.room.AdmitEdit():
 		return errNoSpace
 	}
 	return nil

@@ -246,6 +246,14 @@ func (s *Store) warn(task string, err error) {
 
 // update runs a transaction for a user.
 func (s *Store) update(edit func(*catalog.Tx) error) error {
+	if err := s.admitEdit(); err != nil {
+		return err
+	}
+	return s.apply(edit)
+}
+
+// shrink is update for a deletion, which a full disk never refuses.
+func (s *Store) shrink(edit func(*catalog.Tx) error) error {
 	if s.readOnly() {
 		return errReadOnly
 	}

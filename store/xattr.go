@@ -65,15 +65,11 @@ func (s *Store) SetXattr(ino uint64, name string, value []byte, mode XattrMode) 
 	var policy policies.Policy
 	var err error
 	if name == policies.Xattr {
+		// Not admitted against the headroom: a tighter policy is a way out of a full disk.
 		if policy, err = policies.Parse(string(value)); err != nil {
 			return &Refusal{Errno: syscall.EINVAL, Reason: err}
 		}
-		// A tighter policy is a way out of a full disk.
-		err = s.admitEdit()
-	} else {
-		err = s.admit(nodeBytes + 3*int64(len(value)))
-	}
-	if err != nil {
+	} else if err := s.admit(nodeBytes + 3*int64(len(value))); err != nil {
 		return err
 	}
 	return s.edit(ino, func(tx *catalog.Tx, node *catalog.Node) error {
@@ -103,7 +99,7 @@ const maxOwnXattrListBytes = maxXattrListBytes - uint32(len(policies.Xattr+acl.A
 
 // RemoveXattr removes an extended attribute.
 func (s *Store) RemoveXattr(ino uint64, name string) error {
-	return s.edit(ino, func(tx *catalog.Tx, node *catalog.Node) error {
+	return s.shrink(editing(ino, func(tx *catalog.Tx, node *catalog.Node) error {
 		// Removing an ACL that is not there succeeds on Linux.
 		if s.xattr(tx, node, name) == nil && name != acl.Access && name != acl.Default {
 			return errNoXattr
@@ -115,7 +111,7 @@ func (s *Store) RemoveXattr(ino uint64, name string) error {
 		}
 		tx.RemoveXattr(node, name)
 		return nil
-	})
+	}))
 }
 
 func setPolicy(tx *catalog.Tx, node *catalog.Node, policy policies.Policy) error {

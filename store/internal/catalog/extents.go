@@ -169,55 +169,6 @@ func (c *Catalog) DeadBytes(ctx context.Context, id record.ExtentID) (int64, err
 	return dead, nil
 }
 
-// Piece is a place in an extent where bytes with some fingerprint start.
-type Piece struct {
-	Fingerprint record.Fingerprint
-	Offset      int64
-}
-
-// Remember lets Recall find the pieces of an extent, in place of any it had.
-func (tx *Tx) Remember(id record.ExtentID, pieces []Piece) {
-	tx.forgetFingerprints(id)
-	fingerprints := make([]uint64, len(pieces))
-	for i, piece := range pieces {
-		fingerprints[i] = uint64(piece.Fingerprint)
-		tx.Put(record.FingerprintKey(piece.Fingerprint), record.Numbers(uint64(id), uint64(piece.Offset)))
-	}
-	tx.Put(record.ExtentKey(id).Part(record.FingerprintsPart).String(), record.Numbers(fingerprints...))
-}
-
-// Recall returns where bytes with a fingerprint are stored. The extent is 0 if nowhere.
-func (tx *Tx) Recall(fingerprint record.Fingerprint) (extent record.ExtentID, offset int64) {
-	value := tx.Get(record.FingerprintKey(fingerprint))
-	if value == nil {
-		return 0, 0
-	}
-	place := tx.numbers(value, 2)
-	return record.ExtentID(place[0]), int64(min(place[1], record.MaxExtentBytes))
-}
-
-// costOfForgetting returns about how many records forgetFingerprints takes.
-func (tx *Tx) costOfForgetting(id record.ExtentID) int {
-	const fingerprintBytes = 7
-	return 2 * len(tx.Get(record.ExtentKey(id).Part(record.FingerprintsPart).String())) / fingerprintBytes
-}
-
-// forgetFingerprints keeps new data from being shared with an extent.
-func (tx *Tx) forgetFingerprints(id record.ExtentID) {
-	key := record.ExtentKey(id).Part(record.FingerprintsPart).String()
-	value := tx.Get(key)
-	fingerprints, err := record.DecodeNumbers(value)
-	if !tx.check(err, "an extent's fingerprints") || value == nil {
-		return
-	}
-	for _, fingerprint := range fingerprints {
-		if owner, _ := tx.Recall(record.Fingerprint(fingerprint)); owner == id {
-			tx.Delete(record.FingerprintKey(record.Fingerprint(fingerprint)))
-		}
-	}
-	tx.Delete(key)
-}
-
 // MarkUnderfull offers a pack for merging.
 func (tx *Tx) MarkUnderfull(id record.ExtentID) {
 	tx.List(record.UnderfullTable, uint64(id))

@@ -79,10 +79,15 @@ func (c *Collector) run(ctx context.Context, effort Effort) error {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		if err := c.reclaim(victim); err != nil {
+		// All that could be done without room has been.
+		if victim.crampedAt == victim.live && c.Space.Room(space.Collector) < victim.live {
+			continue
+		}
+		done, err := c.reclaim(victim)
+		if err != nil {
 			return err
 		}
-		c.survey.giveUp(victim)
+		c.survey.noteAttempt(victim, done)
 	}
 	return nil
 }
@@ -185,18 +190,32 @@ func (c *Collector) members(id record.SegmentID) (members []member, err error) {
 	return members, err
 }
 
-func (c *Collector) reclaim(victim segment) error {
+// reclaim reports whether it did all that can be done for the segment, however much room there is.
+func (c *Collector) reclaim(victim segment) (done bool, err error) {
 	members, err := c.members(victim.ID)
 	if err != nil {
-		return err
+		return false, err
 	}
-	if c.Space.Short() {
-		if err := c.discardDead(victim, members); !errors.Is(err, errors.ErrUnsupported) {
-			return err
+	gaps := gapsBetween(members, victim.Size)
+	// Gaps of less than a block can be freed only by copying.
+	needsCopy := !c.Space.Short() || segments.Undiscardable(gaps) >= victim.live/8
+	if !needsCopy {
+		if err := c.discard(victim.ID, gaps); !errors.Is(err, errors.ErrUnsupported) {
+			return err == nil, err
 		}
 	}
+	if err = c.copyOut(victim, members); !disk.IsFull(err) {
+		return err == nil, err
+	}
+	if err := c.discard(victim.ID, gaps); !errors.Is(err, errors.ErrUnsupported) {
+		return false, err
+	}
+	return false, nil
+}
+
+func (c *Collector) copyOut(victim segment, members []member) error {
 	if c.Space.Room(space.Collector) < victim.live {
-		return nil
+		return space.ErrFull
 	}
 	for some := range slices.Chunk(members, recordsPerStep) {
 		if err := c.move(some); err != nil {
@@ -206,9 +225,7 @@ func (c *Collector) reclaim(victim segment) error {
 	return c.remove([]record.SegmentID{victim.ID})
 }
 
-// discardDead frees the gaps between members where they are, for when there is no room to copy.
-func (c *Collector) discardDead(victim segment, members []member) error {
-	var gaps []segments.Range
+func gapsBetween(members []member, size int64) (gaps []segments.Range) {
 	next := int64(0)
 	for _, m := range members {
 		if m.Offset > next {
@@ -216,17 +233,22 @@ func (c *Collector) discardDead(victim segment, members []member) error {
 		}
 		next = max(next, m.Offset+m.Stored)
 	}
-	if next < victim.Size {
-		gaps = append(gaps, segments.Range{Offset: next, Length: victim.Size - next})
+	if next < size {
+		gaps = append(gaps, segments.Range{Offset: next, Length: size - next})
 	}
+	return gaps
+}
+
+// discard frees the gaps between members where they are, for when there is little room to copy.
+func (c *Collector) discard(id record.SegmentID, gaps []segments.Range) error {
 	if err := c.Commit(); err != nil {
 		return err
 	}
 	c.frees.Add(1)
-	err := c.Segments.Discard(victim.ID, gaps)
+	err := c.Segments.Discard(id, gaps)
 	// XFS needs a few free blocks even for this.
 	if disk.IsFull(err) && c.Space.SpendReserve() {
-		err = c.Segments.Discard(victim.ID, gaps)
+		err = c.Segments.Discard(id, gaps)
 	}
 	return err
 }

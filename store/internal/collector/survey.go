@@ -15,6 +15,8 @@ type segment struct {
 	live int64
 	// givenUpAt is its live bytes as of an attempt that is not worth repeating until they change.
 	givenUpAt int64
+	// crampedAt is the same for an attempt that is worth repeating once there is room to copy.
+	crampedAt int64
 }
 
 // dead leaves out the part of the last block that any file wastes.
@@ -77,7 +79,7 @@ func (v *survey) look(index *catalog.Catalog, set *segments.Set, ids []record.Se
 		case err != nil:
 			return err
 		default:
-			seen = append(seen, segment{Usage: usage, givenUpAt: v.all[id].givenUpAt})
+			seen = append(seen, segment{Usage: usage, givenUpAt: v.all[id].givenUpAt, crampedAt: v.all[id].crampedAt})
 		}
 	}
 	err := index.View(func(tx *catalog.Tx) error {
@@ -122,12 +124,15 @@ func (v *survey) forget(id record.SegmentID) {
 	}
 }
 
-// giveUp leaves alone a segment that has outlasted an attempt to reclaim it.
-func (v *survey) giveUp(s segment) {
-	if _, known := v.all[s.ID]; known {
-		s.givenUpAt = s.live
-		v.note(s)
+// noteAttempt remembers a segment that has outlasted an attempt to reclaim it.
+func (v *survey) noteAttempt(s segment, done bool) {
+	if _, known := v.all[s.ID]; !known {
+		return
 	}
+	if s.crampedAt = s.live; done {
+		s.givenUpAt = s.live
+	}
+	v.note(s)
 }
 
 func (v *survey) in(class class) (members []segment) {

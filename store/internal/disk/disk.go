@@ -66,14 +66,17 @@ type Info struct {
 type Space struct {
 	// Free and Used leave out the blocks that the filesystem keeps for root.
 	Capacity, Free, Used int64
+	// InodesLeft counts the files that can still be made, if LimitsInodes is set.
+	InodesLeft   int64
+	LimitsInodes bool
 }
 
-// FreeBytes returns the free space, or a great deal if the filesystem does not say: its writes will.
-func FreeBytes(dir Dir) int64 {
+// Measure returns the disk's space, with a great deal free if the filesystem does not say: its writes will.
+func Measure(dir Dir) Space {
 	if space, err := dir.Space(); err == nil && space.Capacity > 0 {
-		return space.Free
+		return space
 	}
-	return 1 << 50
+	return Space{Free: 1 << 50}
 }
 
 // IsFull reports whether err says that the disk or the quota is used up.

@@ -3,6 +3,7 @@ package disk
 import (
 	"errors"
 	"io"
+	"math"
 	"os"
 	"path/filepath"
 
@@ -162,7 +163,10 @@ func (d *directory) Space() (Space, error) {
 		return unix.Fstatfs(dirfd, &stat)
 	})
 	block := uint64(stat.Frsize)
-	return Space{Capacity: int64(stat.Blocks * block), Free: int64(stat.Bavail * block), Used: int64((stat.Blocks - stat.Bfree) * block)}, err
+	return Space{
+		Capacity: int64(stat.Blocks * block), Free: int64(stat.Bavail * block), Used: int64((stat.Blocks - stat.Bfree) * block),
+		InodesLeft: int64(min(stat.Ffree, math.MaxInt64)), LimitsInodes: stat.Files > 0,
+	}, err
 }
 
 func (d *directory) Transact(_ string, change func() error) error { return change() }

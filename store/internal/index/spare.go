@@ -19,10 +19,12 @@ const (
 	minTreeSpare, maxTreeSpare = 64 << 10, 1 << 20
 )
 
-// volume sums the encoded sizes of changes: of all, and of those that are no deletions.
-type volume struct{ all, puts int64 }
+// volume sums the encoded sizes of changes: of all, and of those that are no deletions, which it also counts.
+type volume struct{ all, puts, records int64 }
 
-func (v *volume) add(other volume) { v.all, v.puts = v.all+other.all, v.puts+other.puts }
+func (v *volume) add(other volume) {
+	v.all, v.puts, v.records = v.all+other.all, v.puts+other.puts, v.records+other.records
+}
 
 type spare struct {
 	// mu is taken after all of the index's locks, and is not held across I/O.
@@ -75,11 +77,15 @@ func (s *spare) treePages() (pages int64) {
 	return pages + s.tree.bytes()/pageSize
 }
 
+func (s *spare) base() int64 { return min(max(s.treeBytes/16, minTreeSpare), maxTreeSpare) }
+
 // needs returns how long the two tails should be, for the changes so far and more bytes of them.
 func (s *spare) needs(more int64) (journal, tree int64) {
 	s.locked(func() {
 		journal = s.made.all - s.committed.all + more + journalMargin
-		tree = treeGrowth*(s.made.puts-s.stored.puts+more) + min(max(s.treeBytes/16, minTreeSpare), maxTreeSpare) - s.freePages*pageSize
+		// However little a record grows, it may split its page.
+		splits := min((s.made.records-s.stored.records)*pageSize, s.treeBytes)
+		tree = splits + treeGrowth*(s.made.puts-s.stored.puts+more) + s.base() - s.freePages*pageSize
 	})
 	return journal, max(tree, 0)
 }
@@ -93,7 +99,9 @@ func (db *DB) Secure(more int64) error {
 // CanGrow reports whether the tree can take a few more bytes, even on a full disk, and still commit deletions.
 func (db *DB) CanGrow() bool {
 	_, tree := db.spare.needs(0)
-	return db.spare.tree.secure(db.dir, tree-minTreeSpare/4) == nil
+	var base int64
+	db.spare.locked(func() { base = db.spare.base() })
+	return db.spare.tree.secure(db.dir, tree-base/2) == nil
 }
 
 // Allowance sets aside the blocks for the changes so far. If it cannot, it returns how many
@@ -129,7 +137,11 @@ func (db *DB) trimSpare(effort Effort) error {
 	db.spare.noteTree(db.tree)
 	journal, tree := db.spare.needs(0)
 	slack := spareAllowance[effort]
-	err := db.spare.tree.trim(db.dir, tree, tree+slack, tree)
+	limit := tree + slack
+	if effort == Routine {
+		limit += db.tree.fileBytes // The next second's changes would only take it again.
+	}
+	err := db.spare.tree.trim(db.dir, tree, limit, tree)
 	if effort == Thorough && journal == journalMargin {
 		journal = 0
 	}
@@ -141,4 +153,4 @@ func (db *DB) trimSpare(effort Effort) error {
 	return err
 }
 
-func (db *DB) room() int64 { return disk.FreeBytes(db.dir) }
+func (db *DB) room() int64 { return disk.Measure(db.dir).Free }

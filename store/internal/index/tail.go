@@ -93,7 +93,7 @@ func allocate(dir disk.Dir, name string, from, to int64) error {
 	switch {
 	case disk.IsFull(err):
 		return err
-	case err != nil && disk.FreeBytes(dir) < to-from:
+	case err != nil && disk.Measure(dir).Free < to-from:
 		return errNoRoom
 	}
 	return nil

@@ -132,6 +132,7 @@ func createTree(dir disk.Dir) (*tree, error) {
 	}
 	t, err := openBolt(dir, newTreeName, false)
 	if err != nil {
+		_ = dir.Remove(newTreeName) // A leftover is overwritten by the next attempt.
 		return nil, err
 	}
 	err = t.write(func(w *treeWriter) error { return w.put("", lastKey, nil) })

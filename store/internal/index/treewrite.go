@@ -58,7 +58,10 @@ func (t *tree) apply(changes []change, applied position) error {
 func (t *tree) applySome(changes []change, limit int64, end position, complete bool) (rest []change, err error) {
 	err = t.write(func(w *treeWriter) (err error) {
 		for rest = changes; len(rest) > 0 && limit > 0 && err == nil; limit-- {
+			before := w.state.blockBytes
 			rest, err = w.rewriteBlock(rest)
+			// Large records take many pages, coming or going.
+			limit -= max(before-w.state.blockBytes, w.state.blockBytes-before) / pageSize
 		}
 		if w.state.reached = end; complete && len(rest) == 0 {
 			w.state.applied = end
@@ -68,12 +71,15 @@ func (t *tree) applySome(changes []change, limit int64, end position, complete b
 	return rest, err
 }
 
+// maxJoins keeps a long run of emptied blocks from going in one step.
+const maxJoins = 8
+
 // rewriteBlock applies the changes that fall in the first one's block, and returns the others.
 func (w *treeWriter) rewriteBlock(changes []change) ([]change, error) {
 	b, err := w.find(changes[0].key)
 	after := b.after
 	var records []change
-	for err == nil {
+	for joined := 0; err == nil; joined++ {
 		var old []change
 		if old, err = decodeChanges(b.records); err != nil {
 			return nil, fmt.Errorf("%w: %w", ErrDamaged, err)
@@ -83,7 +89,7 @@ func (w *treeWriter) rewriteBlock(changes []change) ([]change, error) {
 		w.state.blockBytes -= int64(b.size)
 		w.state.checksumSum -= uint64(b.checksum)
 
-		if b.upTo == lastKey || recordBytes(records) >= blockRecordBytes/4 {
+		if b.upTo == lastKey || joined == maxJoins || recordBytes(records) >= blockRecordBytes/4 {
 			return changes, w.putSplit(after, b.upTo, records)
 		}
 		// Too little is left for a block of its own: it joins the next.

@@ -133,6 +133,9 @@ func (tx *Tx) set(key string, value []byte) {
 	if tx.made.all += size; value != nil {
 		tx.made.puts += size
 	}
+	if value != nil && (old.batch != db.batch || old.value == nil) {
+		tx.made.records++
+	}
 }
 
 // Get returns a record's value, which the caller must not change, or nil.

@@ -62,6 +62,21 @@ func (k *Keeper) Admit(bytes, recordBytes int64) bool {
 	return admit()
 }
 
+// AdmitEdit reports whether a change may be made that adds nothing and frees nothing, such as new times or a new name.
+// Its records may still take more pages, so it is refused once only those that deletions need are left.
+func (k *Keeper) AdmitEdit() bool {
+	if k.Index.CanGrow() {
+		return true
+	}
+	// Until they are stored, the changes so far count at their worst.
+	k.store()
+	return k.Index.CanGrow()
+}
+
+func (k *Keeper) store() {
+	k.storing.run(func() (rest bool) { return errors.Join(k.Commit(), k.Index.Checkpoint()) != nil })
+}
+
 func (k *Keeper) reclaim() {
 	k.reclaimMu.Lock()
 	defer k.reclaimMu.Unlock()
@@ -84,7 +99,7 @@ func (k *Keeper) Pace(maxBacklog int64) {
 		})
 	}
 	if k.Index.Backlog() > maxBacklog {
-		k.storing.run(func() (rest bool) { return errors.Join(k.Commit(), k.Index.Checkpoint()) != nil })
+		k.store()
 	}
 }
 

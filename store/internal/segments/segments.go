@@ -241,6 +241,20 @@ func (s *Set) Remove(id record.SegmentID) error {
 // Range is a run of bytes in a segment.
 type Range struct{ Offset, Length int64 }
 
+// wholeBlocks is what Discard frees. Zeroing part of a block frees nothing, and may need a new block.
+func (r Range) wholeBlocks() Range {
+	from, to := (r.Offset+blockBytes-1)&^(blockBytes-1), (r.Offset+r.Length)&^(blockBytes-1)
+	return Range{from, max(to-from, 0)}
+}
+
+// Undiscardable returns the bytes of ranges that Discard would leave.
+func Undiscardable(ranges []Range) (bytes int64) {
+	for _, r := range ranges {
+		bytes += r.Length - r.wholeBlocks().Length
+	}
+	return bytes
+}
+
 // Discard frees ranges of a sealed segment that no commit names any more.
 // It needs no free space, unlike copying the rest.
 func (s *Set) Discard(id record.SegmentID, dead []Range) error {
@@ -250,10 +264,8 @@ func (s *Set) Discard(id record.SegmentID, dead []Range) error {
 	}
 	defer file.Close()
 	for _, r := range dead {
-		// Zeroing part of a block frees nothing, and may need a new block.
-		from, to := (r.Offset+blockBytes-1)&^(blockBytes-1), (r.Offset+r.Length)&^(blockBytes-1)
-		if from < to && err == nil {
-			err = file.Discard(from, to-from)
+		if blocks := r.wholeBlocks(); blocks.Length > 0 && err == nil {
+			err = file.Discard(blocks.Offset, blocks.Length)
 		}
 	}
 	s.mu.Lock()

@@ -23,6 +23,8 @@ const (
 	grantTime  = 100 * time.Millisecond
 	grantBytes = 8 << 20
 	ampleBytes = 4 << 30
+
+	upkeepInodes = 6
 )
 
 // ErrFull refuses work that would leave too little room.
@@ -58,8 +60,8 @@ type Gauge struct {
 }
 
 type reading struct {
-	free int64
-	at   time.Time
+	disk.Space
+	at time.Time
 }
 
 func NewGauge(dir disk.Dir, debts Debts) (*Gauge, error) {
@@ -79,17 +81,23 @@ func (g *Gauge) Room(claim Claim) int64 {
 	if claim > Collector {
 		promised += kept
 	}
-	return g.free() - promised - g.headroom()*int64(claim)/int64(Writer)
+	space, headroom := g.measure(), g.headroom()*int64(claim)/int64(Writer)
+	room := space.Free - promised - headroom
+	if space.LimitsInodes && claim > Collector {
+		// Each segment is a file, and upkeep needs a few more.
+		room = min(room, (min(space.InodesLeft, 1<<30)-upkeepInodes)*g.SegmentBytes-promised+kept)
+	}
+	return room
 }
 
-// free reuses a recent reading that is too large to have run out.
-func (g *Gauge) free() int64 {
-	if last := g.last.Load(); last != nil && last.free > ampleBytes && time.Since(last.at) < grantTime {
-		return last.free
+// measure reuses a recent reading that is too large to have run out.
+func (g *Gauge) measure() disk.Space {
+	if last := g.last.Load(); last != nil && last.Free > ampleBytes && time.Since(last.at) < grantTime {
+		return last.Space
 	}
-	free := disk.FreeBytes(g.dir)
-	g.last.Store(&reading{free, time.Now()})
-	return free
+	space := disk.Measure(g.dir)
+	g.last.Store(&reading{space, time.Now()})
+	return space
 }
 
 // Short reports whether writers are about to be refused.
@@ -114,7 +122,7 @@ func (g *Gauge) SpendReserve() bool { return g.dir.Remove(reserveName) == nil }
 
 // KeepReserve writes the reserve if it is gone and there is room.
 func (g *Gauge) KeepReserve() error {
-	if info, err := g.dir.Stat(reserveName); err == nil && info.Size == reserveBytes || g.free() < 4*reserveBytes {
+	if info, err := g.dir.Stat(reserveName); err == nil && info.Size == reserveBytes || g.measure().Free < 4*reserveBytes {
 		return nil
 	}
 	// Random bytes take their full size on a filesystem that compresses.

@@ -1,0 +1,91 @@
+package catalog
+
+import "bczfs/store/internal/record"
+
+// Piece is a place in an extent where bytes with some fingerprint start.
+type Piece struct {
+	Fingerprint record.Fingerprint
+	Offset      int64
+}
+
+// Remember lets Recall find the pieces of an extent, in place of any it had.
+func (tx *Tx) Remember(id record.ExtentID, pieces []Piece) {
+	tx.forgetFingerprints(id)
+	fingerprints := make([]uint64, len(pieces))
+	for i, piece := range pieces {
+		fingerprints[i] = uint64(piece.Fingerprint)
+		tx.Put(record.FingerprintKey(piece.Fingerprint), record.Numbers(uint64(id), uint64(piece.Offset)))
+	}
+	tx.Put(fingerprintsKey(id), record.Numbers(fingerprints...))
+}
+
+// Recall returns where bytes with a fingerprint are stored. The extent is 0 if nowhere.
+func (tx *Tx) Recall(fingerprint record.Fingerprint) (extent record.ExtentID, offset int64) {
+	value := tx.Get(record.FingerprintKey(fingerprint))
+	if value == nil {
+		return 0, 0
+	}
+	place := tx.numbers(value, 2)
+	return record.ExtentID(place[0]), int64(min(place[1], record.MaxExtentBytes))
+}
+
+// costOfForgetting returns about how many records forgetFingerprints takes.
+func (tx *Tx) costOfForgetting(id record.ExtentID) int {
+	const fingerprintBytes = 7
+	return 2 * len(tx.Get(fingerprintsKey(id))) / fingerprintBytes
+}
+
+// Doomed is a fingerprint of an extent that is about to die.
+type Doomed struct {
+	fingerprint record.Fingerprint
+	extent      record.ExtentID
+}
+
+func (tx *Tx) fingerprintsOf(id record.ExtentID) (all []Doomed, listed bool) {
+	value := tx.Get(fingerprintsKey(id))
+	fingerprints, err := record.DecodeNumbers(value)
+	for _, fingerprint := range fingerprints {
+		all = append(all, Doomed{record.Fingerprint(fingerprint), id})
+	}
+	return all, tx.check(err, "an extent's fingerprints") && value != nil
+}
+
+// DoomedFingerprints returns those of the extents that a hole in a file would leave with no slice.
+func (tx *Tx) DoomedFingerprints(ino uint64, from, to int64) (doomed []Doomed) {
+	lost := map[record.ExtentID]int64{}
+	for slice := range tx.Slices(ino, from, to) {
+		if slice.Start >= from && slice.End() <= to {
+			lost[slice.Extent]++
+		}
+	}
+	for id, count := range lost {
+		if extent := tx.Extent(id); extent != nil && extent.References == count {
+			// One goes with its slice, at no extra cost to speak of.
+			if all, _ := tx.fingerprintsOf(id); len(all) > 1 {
+				doomed = append(doomed, all...)
+			}
+		}
+	}
+	return doomed
+}
+
+// Forget keeps new data from being shared by a fingerprint, unless another extent has taken it over.
+func (tx *Tx) Forget(doomed Doomed) {
+	if owner, _ := tx.Recall(doomed.fingerprint); owner == doomed.extent {
+		tx.Delete(record.FingerprintKey(doomed.fingerprint))
+	}
+}
+
+// forgetFingerprints keeps new data from being shared with an extent.
+func (tx *Tx) forgetFingerprints(id record.ExtentID) {
+	if all, listed := tx.fingerprintsOf(id); listed {
+		for _, fingerprint := range all {
+			tx.Forget(fingerprint)
+		}
+		tx.Delete(fingerprintsKey(id))
+	}
+}
+
+func fingerprintsKey(id record.ExtentID) string {
+	return record.ExtentKey(id).Part(record.FingerprintsPart).String()
+}
