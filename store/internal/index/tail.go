@@ -35,7 +35,8 @@ func (t *tail) reset(name string, used int64) {
 func (t *tail) resume(dir disk.Dir, name string, used int64) {
 	t.reset(name, used)
 	if info, err := dir.Stat(name); err == nil {
-		t.allocated = max(used, info.Allocated)
+		// The count includes the filesystem's own blocks, and taking those for ours would leave a hole.
+		t.allocated = max(used, info.Allocated-info.Allocated/256-2*pageSize)
 	}
 }
 
