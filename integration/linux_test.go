@@ -178,12 +178,13 @@ func TestModificationTimeOfAMappedFile(t *testing.T) {
 			s.must(os.WriteFile(name, make([]byte, 8192), 0o644))
 			file := s.open("mnt/file", os.O_RDWR)
 			mapped, err := unix.Mmap(int(file.Fd()), 0, 8192, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
-			s.must(err)
+			// Any close writes the pages back, that of a child process too.
+			s.must(errors.Join(err, file.Close()))
 			mapped[0] = 'x'
 			if set(); writeAfterwards {
 				mapped[4096] = 'y'
 			}
-			s.must(errors.Join(unix.Munmap(mapped), file.Close()))
+			s.must(unix.Munmap(mapped))
 			s.remount()
 			if kept := s.stat("mnt/file").Mtim.Sec == past; kept == writeAfterwards {
 				t.Errorf("set by %s, written afterwards: %v, time kept: %v", setter, writeAfterwards, kept)
