@@ -39,12 +39,12 @@ func writeByAIO(fd int, data []byte, flags int) error {
 		}
 	}
 	type iocb struct {
-		_                     uint64
-		_, flags              uint32
-		opcode, _             uint16
-		fd                    uint32
-		buffer, bytes, offset uint64
-		_                     [2]uint64
+		_                uint64
+		_, flags         uint32
+		opcode, _        uint16
+		fd               uint32
+		buffer, bytes, _ uint64
+		_                [2]uint64
 	}
 	const pwrite = 1
 	request := &iocb{flags: uint32(flags), opcode: pwrite, fd: uint32(fd), buffer: addressOf(data), bytes: uint64(len(data))}
