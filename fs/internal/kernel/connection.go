@@ -59,7 +59,13 @@ const pageBytes = 4096
 
 // buffers puts the data of a read or a write at the start of a page, since the kernel copies it page by page.
 type buffers struct {
-	request, reply [pageBytes + maxRequestBytes + pageBytes]byte
+	request, reply []byte
+}
+
+func newBuffers(requestBytes int) *buffers {
+	length := pageBytes + requestBytes + pageBytes
+	both := make([]byte, 2*length)
+	return &buffers{request: both[:length:length], reply: both[length:]}
 }
 
 func (b *buffers) in() []byte { return b.request[pageBytes-writeHeaderBytes:] }
@@ -75,9 +81,9 @@ type Filesystem interface {
 
 // Serve mounts a filesystem, and returns once it is usable.
 func Serve(mount Mount, filesystem Filesystem, options *fuse.MountOptions, log *slog.Logger) (*Connection, error) {
-	options.MaxWrite = maxRequestBytes
+	options.MaxWrite = mount.requestBytes()
 	c := &Connection{protocol: fuse.NewProtocolServer(filesystem, options), log: log, wakeWatch: make(chan struct{}, 1), ended: make(chan struct{})}
-	c.buffers.New = func() any { return new(buffers) }
+	c.buffers.New = func() any { return newBuffers(options.MaxWrite) }
 	var err error
 	if c.stop, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
 		return nil, err
