@@ -1,6 +1,8 @@
 package fs
 
 import (
+	"errors"
+
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
@@ -17,7 +19,10 @@ func (a *adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 // FsyncDir of the root stands in for syncfs, which the kernel does not pass on.
 func (a *adapter) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	if in.NodeId == store.Root {
-		return a.serve(a.store.SyncAll)
+		// Data that a full disk has no room for is its writer's to hear of. The deletions that make room must succeed.
+		if err := a.store.SyncAll(); !errors.Is(err, unix.ENOSPC) && !errors.Is(err, unix.EDQUOT) {
+			return a.status(err)
+		}
 	}
 	return a.serve(func() error { return a.store.Sync(in.NodeId) })
 }
