@@ -80,10 +80,10 @@ func (s *Store) reapOne(ino uint64) error {
 	if s.holds.keeps(ino) {
 		return nil
 	}
-	// It may have been linked and released since it was listed. With no hold, that cannot happen any more.
+	// It may have been linked, held and unlinked since. Once it has neither name nor hold, it can get neither.
 	var orphaned bool
 	err := s.view(ino, func(_ *catalog.Tx, node *catalog.Node) error {
-		orphaned = node.Orphaned()
+		orphaned = node.Orphaned() && !s.holds.keeps(ino)
 		return nil
 	})
 	if err != nil || !orphaned {

@@ -46,8 +46,13 @@ func (s *Store) move(oldDir uint64, oldName string, newDir uint64, newName strin
 			return err
 		}
 	}
+	// Replacing a name is a deletion.
+	update := s.update
+	if _, err := s.Lookup(newDir, newName); err == nil && mode == Replace && left == nil {
+		update = s.shrink
+	}
 	defer s.tasks.reap.wake()
-	return s.update(func(tx *catalog.Tx) error {
+	return update(func(tx *catalog.Tx) error {
 		from, to := place{name: oldName}, place{name: newName}
 		var err error
 		if from.dir, from.node, err = editEntry(tx, oldDir, oldName); err != nil {
