@@ -35,7 +35,10 @@ type adapter struct {
 	// flags are those of mount(2) that are in force.
 	flags atomic.Uintptr
 
-	connection  *kernel.Connection
+	connection *kernel.Connection
+	// thaw lets a frozen store take changes again.
+	thaw        func()
+	offsets     offsets
 	numbering   numbering
 	lastWriters lastWriters
 }
@@ -45,7 +48,14 @@ func (a *adapter) Connect(connection *kernel.Connection) { a.connection = connec
 func (a *adapter) String() string { return fsName }
 
 // serve runs one request.
-func (a *adapter) serve(request func() error) fuse.Status { return a.status(request()) }
+func (a *adapter) serve(request func() error) fuse.Status {
+	status := a.status(request())
+	if status == fuse.EROFS {
+		a.thaw()
+		status = a.status(request())
+	}
+	return status
+}
 
 // status passes on the errno of a refusal only. That of a fault is about DATA:
 // a missing segment must not read as a missing file.

@@ -1,13 +1,13 @@
 package fs
 
 import (
-	"fmt"
 	"os"
 	"strconv"
 	"strings"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"bczfs/fs/internal/process"
 	"bczfs/store"
 )
 
@@ -17,12 +17,8 @@ func viewerOf(caller fuse.Caller) store.Viewer {
 		return store.Viewer{UID: caller.Uid}
 	}
 	viewer := store.Viewer{Restricted: true, UID: caller.Uid}
-	// A request has no supplementary groups. /proc has them, if it is that of our own process namespace.
-	if self, _ := os.Readlink("/proc/self"); self != strconv.Itoa(os.Getpid()) {
-		return viewer
-	}
-	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", caller.Pid))
-	if groups, ok := groupsIn(string(status), caller.Owner); ok {
+	// A request has no supplementary groups.
+	if groups, ok := groupsIn(process.Thread(caller.Pid).Status(), caller.Owner); ok {
 		return viewer.InGroups(groups)
 	}
 	return viewer

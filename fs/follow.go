@@ -20,8 +20,28 @@ func (s *Server) adopt(flags uintptr) error {
 	return nil
 }
 
-// followRemounts watches the mount table until the returned function is called.
-func (s *Server) followRemounts() (stop func(), err error) {
+// thaw is for a change that a frozen store has refused. The kernel sends one only while
+// the mount is writable, so the store has yet to hear of a remount.
+func (s *Server) thaw() {
+	s.flagsMu.Lock()
+	defer s.flagsMu.Unlock()
+	s.adapter.store.Thaw()
+}
+
+// follower watches the mount table until its pipe is closed.
+type follower struct {
+	table int
+	pipe  [2]int
+	done  chan struct{}
+}
+
+func (f *follower) stop() {
+	_ = unix.Close(f.pipe[1]) // None of the three holds data.
+	<-f.done
+	_, _ = unix.Close(f.pipe[0]), unix.Close(f.table)
+}
+
+func (s *Server) followRemounts() (*follower, error) {
 	table, err := unix.Open("/proc/self/mountinfo", unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return nil, fmt.Errorf("open the mount table: %w; mount /proc", err)
@@ -41,11 +61,7 @@ func (s *Server) followRemounts() (stop func(), err error) {
 			}
 		}
 	}()
-	return func() {
-		_ = unix.Close(pipe[1]) // None of the three holds data.
-		<-done
-		_, _ = unix.Close(pipe[0]), unix.Close(table)
-	}, nil
+	return &follower{table, pipe, done}, nil
 }
 
 func (s *Server) readFlags() error {

@@ -18,27 +18,27 @@ const (
 	maxEntriesAtOnce  = 1024
 )
 
-func (f *filesystem) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	return f.list(in, minEntryBytes, func(entry fuse.DirEntry, _ store.Attr) bool { return out.AddDirEntry(entry) })
+func (a *adapter) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return a.list(in, minEntryBytes, func(entry fuse.DirEntry, _ store.Attr) bool { return out.AddDirEntry(entry) })
 }
 
-func (f *filesystem) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	return f.list(in, minPlusEntryBytes, func(entry fuse.DirEntry, attr store.Attr) bool {
+func (a *adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return a.list(in, minPlusEntryBytes, func(entry fuse.DirEntry, attr store.Attr) bool {
 		added := out.AddDirLookupEntry(entry)
 		// The kernel takes no reference to these two.
 		if added != nil && entry.Name != "." && entry.Name != ".." {
-			f.store.Retain(attr.Ino)
+			a.store.Retain(attr.Ino)
 			fillEntry(added, attr)
 		}
 		return added != nil
 	})
 }
 
-func (f *filesystem) list(in *fuse.ReadIn, entryBytes uint32, add func(fuse.DirEntry, store.Attr) bool) fuse.Status {
-	return f.serve(func() error {
+func (a *adapter) list(in *fuse.ReadIn, entryBytes uint32, add func(fuse.DirEntry, store.Attr) bool) fuse.Status {
+	return a.serve(func() error {
 		limit := int(min(in.Size/entryBytes+1, maxEntriesAtOnce))
 		// An entry's offset depends on the one after it.
-		entries, err := f.store.ReadDir(in.NodeId, f.offsets.cookie(in.NodeId, in.Offset), limit+1)
+		entries, err := a.store.ReadDir(in.NodeId, a.offsets.cookie(in.NodeId, in.Offset), limit+1)
 		if err != nil {
 			return err
 		}
@@ -47,7 +47,7 @@ func (f *filesystem) list(in *fuse.ReadIn, entryBytes uint32, add func(fuse.DirE
 			if i+1 < len(entries) {
 				next = entries[i+1].Cookie
 			}
-			offset := f.offsets.after(in.NodeId, entry.Cookie, next)
+			offset := a.offsets.after(in.NodeId, entry.Cookie, next)
 			if !add(fuse.DirEntry{Mode: entry.Attr.Mode, Name: entry.Name, Ino: entry.Attr.Ino, Off: offset}, entry.Attr) {
 				break
 			}

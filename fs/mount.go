@@ -52,16 +52,8 @@ type Server struct {
 	adapter    *adapter
 	connection *kernel.Connection
 	// flagsMu is held from learning the mount's flags until the store is in line with them.
-	flagsMu       sync.Mutex
-	// stopFollowing is a pointer so that a Server stays comparable.
-	stopFollowing *func()
-}
-
-// filesystem is the adapter, with what it needs of one mount.
-type filesystem struct {
-	*adapter
-	server  *Server
-	offsets offsets
+	flagsMu  sync.Mutex
+	follower *follower
 }
 
 // Mount opens the store in data and serves it at point, creating either if it is missing.
@@ -86,7 +78,7 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 		return nil, err
 	}
 	s := &Server{readOnly: options.Store.ReadOnly}
-	s.adapter = &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), store: opened, log: log, control: &control{store: opened, server: s, jobs: map[uint64]*job{}}}
+	s.adapter = &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), store: opened, log: log, thaw: s.thaw, control: &control{store: opened, server: s, jobs: map[uint64]*job{}}}
 	s.adapter.flags.Store(request.Flags)
 	if s.data, err = openData(mount.Data); err != nil {
 		return nil, errors.Join(err, opened.Close())
@@ -184,13 +176,12 @@ func (s *Server) start(request kernel.Mount, policy *policies.Policy) error {
 		}
 	}
 	var err error
-	if s.connection, err = kernel.Serve(request, &filesystem{adapter: s.adapter, server: s}, protocolOptions(s.adapter.log), s.adapter.log); err != nil {
+	if s.connection, err = kernel.Serve(request, s.adapter, protocolOptions(s.adapter.log), s.adapter.log); err != nil {
 		return explainMountFailure(request.Point, err)
 	}
 	opened.Watch(s.connection.ForgetAttributes)
 	if s.mount, err = newestMount(request); err == nil {
-		s.stopFollowing = new(func())
-		*s.stopFollowing, err = s.followRemounts()
+		s.follower, err = s.followRemounts()
 	}
 	if err != nil {
 		s.connection.Stop()
@@ -292,7 +283,7 @@ func (s *Server) warn(step string, err error) {
 func (s *Server) Wait() error {
 	s.connection.Wait()
 	s.connection.Close()
-	(*s.stopFollowing)()
+	s.follower.stop()
 	s.adapter.control.stop()
 	return errors.Join(s.data.Close(), s.adapter.store.Close())
 }
