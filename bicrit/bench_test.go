@@ -4,10 +4,13 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"math"
 	"runtime"
 	"slices"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"bczfs/bicrit"
 	"bczfs/bicrit/internal/sample"
@@ -101,28 +104,55 @@ func BenchmarkAwkward(b *testing.B) {
 	}
 }
 
+// reportBestSpeed goes by the least thread CPU time of a pass, which a busy
+// machine changes less than it does the clock.
+func reportBestSpeed(b *testing.B, size int, pass func()) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	now := func() int64 {
+		var t unix.Timespec
+		if err := unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &t); err != nil {
+			b.Fatal(err)
+		}
+		return t.Nano()
+	}
+	least := int64(math.MaxInt64)
+	for b.Loop() {
+		start := now()
+		pass()
+		least = min(least, now()-start)
+	}
+	b.ReportMetric(1e3*float64(size)/float64(least), "best-MB/s")
+}
+
 func BenchmarkNoise(b *testing.B) {
 	data, e := sample.Noise(sample.Source(1), benchSize), bicrit.NewEncoder(bicrit.Options{})
 	block := make([]byte, 0, 2*benchSize)
 	for name, encode := range map[string]func([]byte) ([]byte, bicrit.Report, error){
 		"greedy": func(part []byte) ([]byte, bicrit.Report, error) { return e.Greedy(block, part) },
+		"quick": func(part []byte) ([]byte, bicrit.Report, error) {
+			return e.Quick(b.Context(), block, part, bicrit.Level(1))
+		},
 		"optimal": func(part []byte) ([]byte, bicrit.Report, error) {
 			return e.Optimal(b.Context(), block, part, bicrit.Level(1))
 		},
 	} {
 		for _, size := range []int{64 << 10, benchSize} {
 			b.Run(fmt.Sprint(name, "/", size), func(b *testing.B) {
-				b.SetBytes(benchSize)
-				for b.Loop() {
+				reportBestSpeed(b, benchSize, func() {
 					for part := range slices.Chunk(data, size) {
 						if _, report, err := encode(part); err != nil || !report.Incompressible || report.Size != size {
 							b.Fatal(report, err)
 						}
 					}
-				}
+				})
 			})
 		}
 	}
+}
+
+var boundedEncoders = map[string]func(*bicrit.Encoder, context.Context, []byte, []byte, bicrit.Bound) ([]byte, bicrit.Report, error){
+	"optimal": (*bicrit.Encoder).Optimal, "quick": (*bicrit.Encoder).Quick,
 }
 
 // BenchmarkMemory reports all that a new encoder allocates for a block, freed
@@ -130,21 +160,23 @@ func BenchmarkNoise(b *testing.B) {
 func BenchmarkMemory(b *testing.B) {
 	files := corpus(b)
 	files["twoLetters"] = sample.Letters(sample.Source(1), benchSize, 2)
-	for _, size := range []int{64 << 10, 512 << 10, benchSize} {
-		b.Run(fmt.Sprint(size), func(b *testing.B) {
-			for b.Loop() {
-				for name, data := range files {
-					data = data[:min(size, len(data))]
-					var before, after runtime.MemStats
-					runtime.ReadMemStats(&before)
-					if _, _, err := bicrit.NewEncoder(bicrit.Options{}).Optimal(b.Context(), nil, data, bicrit.Level(0.5)); err != nil {
-						b.Fatal(err)
+	for encoder, encode := range boundedEncoders {
+		for _, size := range []int{64 << 10, 512 << 10, benchSize} {
+			b.Run(fmt.Sprint(encoder, "/", size), func(b *testing.B) {
+				for b.Loop() {
+					for name, data := range files {
+						data = data[:min(size, len(data))]
+						var before, after runtime.MemStats
+						runtime.ReadMemStats(&before)
+						if _, _, err := encode(bicrit.NewEncoder(bicrit.Options{}), b.Context(), nil, data, bicrit.Level(0.5)); err != nil {
+							b.Fatal(err)
+						}
+						runtime.ReadMemStats(&after)
+						b.ReportMetric(float64(after.TotalAlloc-before.TotalAlloc)/float64(len(data)), "x-"+name)
 					}
-					runtime.ReadMemStats(&after)
-					b.ReportMetric(float64(after.TotalAlloc-before.TotalAlloc)/float64(len(data)), "x-"+name)
 				}
-			}
-		})
+			})
+		}
 	}
 }
 
@@ -161,17 +193,21 @@ func (s *stopwatch) Err() error {
 	return nil
 }
 
-// BenchmarkCancel reports how long Optimal can take to notice that it should stop.
+// BenchmarkCancel reports how long an encoder can take to notice that it should stop.
 func BenchmarkCancel(b *testing.B) {
-	e, watch := bicrit.NewEncoder(bicrit.Options{}), &stopwatch{Context: b.Context()}
-	files := corpus(b)
-	for b.Loop() {
-		for _, data := range files {
-			watch.last = time.Now()
-			if _, _, err := e.Optimal(watch, nil, data, bicrit.Level(0.7)); err != nil || watch.Err() != nil {
-				b.Fatal(err)
+	e, files := bicrit.NewEncoder(bicrit.Options{}), corpus(b)
+	for name, encode := range boundedEncoders {
+		b.Run(name, func(b *testing.B) {
+			watch := &stopwatch{Context: b.Context()}
+			for b.Loop() {
+				for _, data := range files {
+					watch.last = time.Now()
+					if _, _, err := encode(e, watch, nil, data, bicrit.Level(0.7)); err != nil || watch.Err() != nil {
+						b.Fatal(err)
+					}
+				}
 			}
-		}
+			b.ReportMetric(watch.longest.Seconds()*1e3, "ms-longest-wait")
+		})
 	}
-	b.ReportMetric(watch.longest.Seconds()*1e3, "ms-longest-wait")
 }

@@ -3,17 +3,17 @@
 #
 # Usage: bicrit/compare.sh [DIR [PART...]]
 #   DIR   where the corpus, tables and plots go (default: ~/.cache/bczfs/compare)
-#   PART  64KiB, 256KiB, 4MiB (the table at that extent size), model, phrases,
-#         bound or stress (default: all, about twenty minutes)
+#   PART  64KiB, 256KiB, 4MiB (the table at that extent size), quick, levels,
+#         model, phrases, bound or stress (default: all, about half an hour)
 #
-# Needs Go, lz4, zstd, xz and bzip2, and for the corpus a Debian system with a
-# current package index. Files already in DIR/corpus are used as they are, so
-# any data can be measured.
+# Needs Go, lz4, zstd, xz and bzip2, for quick a C compiler, and for the corpus a
+# Debian system with a current package index. Files already in DIR/corpus are
+# used as they are, so any data can be measured.
 set -euo pipefail
 
 dir=${1:-${XDG_CACHE_HOME:-$HOME/.cache}/bczfs/compare}
 parts=("${@:2}")
-[ ${#parts[@]} -gt 0 ] || parts=(64KiB 256KiB 4MiB model phrases bound stress)
+[ ${#parts[@]} -gt 0 ] || parts=(64KiB 256KiB 4MiB quick levels model phrases bound stress)
 mkdir -p "$dir"
 dir=$(realpath "$dir")
 corpus=$dir/corpus
@@ -65,6 +65,14 @@ for part in "${parts[@]}"; do
   64KiB | 256KiB | 4MiB)
     go run ./integration/compare -extent "$part" "$corpus"/* | tee "$scratch/table"
     go run ./cmd/bczfs/internal/bench/chart <"$scratch/table" >"$dir/$part.svg"
+    ;;
+  quick)
+    go run ./integration/compare -quick "$corpus"/*
+    ;;
+  levels)
+    for extent in 4KiB 16KiB 64KiB 512KiB 4MiB; do
+      go run ./integration/compare -levels -extent "$extent" "$corpus"/*
+    done
     ;;
   model)
     go build -o "$scratch/bczfs" ./cmd/bczfs

@@ -89,12 +89,12 @@ func TestQuickWorksWithAnyValidModel(t *testing.T) {
 
 func TestQuickIsNearOptimal(t *testing.T) {
 	e := bicrit.NewEncoder(bicrit.Options{})
-	for name, generate := range map[string]func(*rand.Rand, int) []byte{"text": sample.Text, "records": sample.Records, "code": sample.Code} {
+	for name, generate := range map[string]func(*rand.Rand, int) []byte{"text": sample.Text, "code": sample.Code} {
 		data := generate(sample.Source(1), 160<<10)
 		for _, level := range []float64{0.2, 0.6, 1} {
 			best := optimal(t, e, data, bicrit.Level(level))
 			for _, bound := range []bicrit.Bound{bicrit.Level(level), bicrit.Time(best.Bound)} {
-				if got := quick(t, e, data, bound); got.Size > best.Size*135/100 || got.Predicted > best.Bound*110/100 {
+				if got := quick(t, e, data, bound); got.Size > best.Size*115/100 || got.Predicted > best.Bound*110/100 {
 					t.Errorf("%s, %v: %+v is far from %+v", name, bound, got, best)
 				}
 			}
@@ -133,6 +133,14 @@ func TestQuickShrinksAwkwardInputAndPassesNoise(t *testing.T) {
 		if got := quick(t, e, c.data, bicrit.Level(1)); float64(got.Size)*c.ratio > size || got.Incompressible != (name == "noise") {
 			t.Errorf("%s: %+v", name, got)
 		}
+	}
+}
+
+// A match is measured 32 bytes at a time, and must not be priced as so many tokens.
+func TestQuickFollowsLongMatches(t *testing.T) {
+	e, data := bicrit.NewEncoder(bicrit.Options{}), sample.Records(sample.Source(1), 160<<10)
+	if got, best := quick(t, e, data, bicrit.Level(1)), optimal(t, e, data, bicrit.Level(1)); got.Size > best.Size*125/100 {
+		t.Errorf("%+v is far from %+v", got, best)
 	}
 }
 

@@ -41,6 +41,7 @@ func main() {
 	extent := flag.String("extent", "256KiB", "the `size` of a block")
 	model := flag.String("model", "", "instead, have this bczfs `program` calibrate, and compare its predicted with its measured times")
 	quick := flag.Bool("quick", false, "instead, compare the quick encoder with zstd and lz4 by CPU time")
+	levels := flag.Bool("levels", false, "instead, compare the quick encoder's levels with the optimal one's")
 	flag.Parse()
 	var err error
 	switch {
@@ -50,6 +51,8 @@ func main() {
 		err = checkModel(*model, flag.Args())
 	case *quick:
 		err = compareQuick(flag.Args())
+	case *levels:
+		err = checkLevels(flag.Args(), *extent)
 	default:
 		err = compare(flag.Args(), *extent)
 	}

@@ -29,8 +29,11 @@ const (
 var keys = [...]struct {
 	size       int
 	multiplier uint32
-	maxWidth   int
-}{{4, 0x9E3779B1, 16}, {6, 0x85EBCA77, 16}, {10, 0xC2B2AE3D, 16}}
+	width      int // of a slot's number, for a block of 512 KiB
+}{{4, 0x9E3779B1, 16}, {6, 0x85EBCA77, 17}, {12, 0xC2B2AE3D, 16}}
+
+// maxGrowth stops the tables at 8 MiB in all, which a block of 4 MiB reaches.
+const maxGrowth = 3
 
 // table holds where each hash of a key last ended.
 type table struct {
@@ -44,14 +47,14 @@ type table struct {
 type finder struct {
 	portable   bool
 	padded     []byte // reach bytes, the block, and overread bytes
-	tables     [len(keys)]table
-	start, end int // of the chunk
+	start, end int    // of the chunk
 	// positions has the bits of an entry that are not its tag.
 	positions uint32
 	// distances has one for each byte of the chunk.
 	distances []uint32
 
 	hashes, slots, entered, evicted [batchSize]uint32
+	tables                          [len(keys)]table
 }
 
 func sized[T any](buf []T, length int) []T {
@@ -76,11 +79,12 @@ func (f *finder) block() []byte { return f.padded[reach : len(f.padded)-overread
 
 // rewind forgets all chunks.
 func (f *finder) rewind() {
-	width := bits.Len(uint(len(f.block()) - 1))
+	width := bits.Len(uint(len(f.block())-1) | 1)
 	f.start, f.end, f.positions = 0, 0, 1<<width-1
+	growth := min(max(width-19, 0), maxGrowth)
 	for i, key := range keys {
 		t := &f.tables[i]
-		t.keySize, t.multiplier, t.width = key.size, key.multiplier, uint32(min(width+1, key.maxWidth))
+		t.keySize, t.multiplier, t.width = key.size, key.multiplier, uint32(min(width, key.width+growth))
 		t.entries = sized(t.entries, 1<<t.width)
 		clear(t.entries)
 	}

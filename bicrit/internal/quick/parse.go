@@ -4,7 +4,11 @@ import (
 	"slices"
 
 	"bczfs/bicrit/internal/format"
+	"bczfs/bicrit/internal/match"
 )
+
+// minSkipped is the least of a match that is taken without a search.
+const minSkipped = 128
 
 // parser joins the paths through windows into tokens that the format can hold.
 type parser struct {
@@ -20,15 +24,26 @@ type parser struct {
 	previous uint32 // the distance of the last token with a match
 }
 
-func (p *parser) begin() {
-	p.tokens, p.held, p.literals, p.previous = p.tokens[:0], step{distance: format.FirstDistance}, 0, format.FirstDistance
+// begin starts a parse of up to size bytes.
+func (p *parser) begin(size int) {
+	p.tokens = slices.Grow(p.tokens[:0], size/6)
+	p.held, p.literals, p.previous = step{distance: format.FirstDistance}, 0, format.FirstDistance
 }
 
 // add parses more of the finder's chunk. A sample leaves gaps between its parts.
 func (p *parser) add(f *finder, start, end int) {
-	for ; start < end; start += windowSize {
+	for start < end {
+		if p.held.literals == 0 && p.held.length >= reach {
+			// There is nothing to choose inside a very long match.
+			if more := match.Length(f.block()[:end], start-int(p.held.distance), start); more >= minSkipped {
+				start, p.held.length = start+more, p.held.length+uint32(more)
+				p.heldAt = start - int(p.held.length)
+				continue
+			}
+		}
 		p.heldAt = start - int(p.held.length+p.held.literals)
 		p.sweep(f, start, min(start+windowSize, end), p.held.distance)
+		start += windowSize
 		p.steps = p.traceBack(p.steps[:0], f.block())
 		if first := p.steps[len(p.steps)-1]; first.length == 0 || p.held.literals == 0 && first.distance == p.held.distance {
 			p.held.length += first.length

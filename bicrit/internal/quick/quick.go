@@ -1,13 +1,16 @@
 // Package quick is the encoder between the greedy and the optimal one. Like the
 // optimal one it takes the shortest path under size + λ·time, but through a
 // graph of a few edges a byte (find.go, sweep.go), and once: λ and the prices
-// come from a sample of each chunk (chunk.go, estimate.go). It takes O(n) time
-// whatever the data.
+// come from a sample of each chunk (sample.go, curve.go), and the Huffman codes
+// land it on the bound (chunk.go). It takes O(n) time whatever the data.
+//
+// docs/codec-quick.md describes it.
 package quick
 
 import (
 	"context"
 	"math"
+	"slices"
 
 	"bczfs/bicrit/internal/cost"
 	"bczfs/bicrit/internal/cpu"
@@ -62,7 +65,7 @@ func (e *Encoder) Append(ctx context.Context, dst, src []byte, model *cost.Model
 	if !best.limit.bySize && best.limit.allows(best.outcome) {
 		most = int(best.size)
 	}
-	block, work, err := e.greedy.AppendUnder(ctx, e.scratch[:0], src, most)
+	block, work, err := e.greedy.AppendUnder(ctx, slices.Grow(e.scratch[:0], most), src, most)
 	if err != nil {
 		return dst, solve.Result{}, err
 	}

@@ -74,11 +74,14 @@ func (s *sweeper) relax(padded []byte) {
 
 		distance = uint32(back[lag] & distanceMask)
 		length = lengthBefore(padded, end, distance)
-		row := bits.LeadingZeros32(distance)
-		if uint32(back[length]&distanceMask) == distance {
+		from, row := back[length], bits.LeadingZeros32(distance)
+		if length == reach {
+			from = back[lag] // a long match goes on
+		}
+		if uint32(from&distanceMask) == distance {
 			row += repeatRows
 		}
-		best = min(best, back[length]&^pathMask+w.match[row][length]+label(distance))
+		best = min(best, from&^pathMask+w.match[row][length]+label(distance))
 		back[0] = best
 	}
 }

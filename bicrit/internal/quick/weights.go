@@ -22,7 +22,8 @@ const repeatRows = 32
 // weights holds size + λ·time for each edge, in the form of labels.
 type weights struct {
 	literal [256]uint64
-	// match is indexed by the leading zeros of a distance, and by the length.
+	// match is indexed by the leading zeros of a distance, and by the length. A
+	// repeat of the full reach stands for lag more bytes of a long match.
 	match [2 * repeatRows][64]uint64
 
 	// longRun is the fewest literals that are lighter as one run than as several.
@@ -59,44 +60,72 @@ func sum(counts []uint32) (total uint32) {
 	return total
 }
 
+// pricer holds what the weights of one parse have in common, in bits.
+type pricer struct {
+	*statistics
+	coding format.Coding
+	times  [cost.Terms]float32
+	tokens tokenBits
+	token  float32 // the time of any token
+	scale  float32 // from bits to weights
+}
+
+// symbol returns the time of a symbol of a stream.
+func (p *pricer) symbol(stream format.Stream) float32 {
+	if p.coding[stream] > 0 {
+		return p.times[cost.HuffmanSymbol]
+	}
+	return 0
+}
+
+func (p *pricer) weigh(bits float32) label {
+	return label(int32(min(max(bits*p.scale+0.5, 0), barred))) << weightShift
+}
+
 // set weighs the edges of a chunk that ends at the position end, with the
 // streams Huffman-coded that coding says.
 func (w *weights) set(model *cost.Model, rate float64, stats *statistics, coding format.Coding, end int) {
-	perNano := bitsPerNano(model, rate)
-	timeOf := func(term cost.Term) float32 { return float32(perNano * model[term]) }
-	var symbol [format.StreamCount]float32
-	for stream, count := range coding {
-		if count > 0 {
-			symbol[stream] = timeOf(cost.HuffmanSymbol)
-		}
+	p, perNano := pricer{statistics: stats, coding: coding, tokens: rawTokens}, bitsPerNano(model, rate)
+	for term, nanos := range model {
+		p.times[term] = float32(perNano * nanos)
 	}
-	tokens := rawTokens
 	if coding[format.Tokens] > 0 {
-		tokens = codedTokens(&stats.histograms[format.Tokens])
+		p.tokens = codedTokens(&stats.histograms[format.Tokens])
 	}
-	token := timeOf(cost.Token) + symbol[format.Tokens]
+	p.token = p.times[cost.Token] + p.symbol(format.Tokens)
+	w.setLiterals(&p)
+	w.setMatches(&p, end)
+}
 
-	// Runs are charged by the byte, as the lighter of the two forms would be.
-	shortRun := (token + tokens.run) / format.MaxShortRun
-	perLiteral := timeOf(cost.Literal) + symbol[format.Literals] + shortRun
+// setLiterals also sets the scale, which the dearest literal decides.
+func (w *weights) setLiterals(p *pricer) {
+	run := p.token + p.tokens.run
 	w.longRun = math.MaxUint32
-	if saving := shortRun + timeOf(cost.Literal) - timeOf(cost.StoredByte); saving > 0 {
-		w.longRun = uint32(min(max((token+tokens.run+8+timeOf(cost.LongRun))/saving+format.MaxLiterals/2, format.MaxShortRun+1), format.MaxChunk))
+	if saving := run/format.MaxShortRun + p.times[cost.Literal] - p.times[cost.StoredByte]; saving > 0 {
+		even := (run+8+p.times[cost.LongRun])/saving + format.MaxLiterals/2
+		w.longRun = uint32(min(max(even, format.MaxShortRun+1), format.MaxChunk))
 	}
-	scale := maxLiteral / (huffman.MaxBits + perLiteral)
-	weigh := func(bits float32) label { return label(min(max(bits*scale+0.5, 0), barred)) << weightShift }
-	literals := &stats.histograms[format.Literals]
-	total := sum(literals[:])
-	for s, count := range literals {
-		bits := float32(8)
-		if coding[format.Literals] > 0 {
-			bits = max(surprise(count, total), 1)
-		}
-		w.literal[s] = weigh(bits+perLiteral) | 1<<runShift
-	}
-	token += tokens.literals
 
-	// lengths is the weight of a match by class and length, but for its distance.
+	// A path does not know its runs, so each literal pays a share of one. The
+	// shares are from trials.
+	share := float32(1.0 / 12)
+	if p.coding[format.Tokens] > 0 {
+		share = 1.0 / 32
+	}
+	rest := p.times[cost.Literal] + p.symbol(format.Literals) + share*run
+	p.scale = maxLiteral / (huffman.MaxBits + rest)
+	counts := &p.histograms[format.Literals]
+	total, weight := sum(counts[:]), p.weigh(8+rest)
+	for s, count := range counts {
+		if p.coding[format.Literals] > 0 {
+			weight = p.weigh(max(surprise(count, total), 1) + rest)
+		}
+		w.literal[s] = weight | 1<<runShift
+	}
+}
+
+func (w *weights) setMatches(p *pricer, end int) {
+	// lengths holds the bits of a match by class and length, but for its distance.
 	var lengths [format.Classes][reach + 1]float32
 	for class := range lengths {
 		for length := range uint32(reach + 1) {
@@ -104,38 +133,39 @@ func (w *weights) set(model *cost.Model, rate float64, stats *statistics, coding
 			if class == format.RepeatClass {
 				code = format.LengthCode(min(length+1, reach))
 			}
-			lengths[class][length] = token + tokens.match[class][code] + float32(format.LengthBits[code]) + float32(length)*timeOf(cost.MatchByte)
+			lengths[class][length] = p.token + p.tokens.literals + p.tokens.match[class][code] +
+				float32(format.LengthBits[code]) + float32(length)*p.times[cost.MatchByte]
 			if code == format.RunCode {
-				lengths[class][length] = math.MaxFloat32 / 1024
+				lengths[class][length] = float32(math.Inf(1))
 			}
 		}
 	}
-	w.long = tokens.match[format.Classes-1][format.LongCode] - tokens.match[format.Classes-1][format.LongCode-1] - 3 + 8 + timeOf(cost.LongMatch)
-	w.longByte = timeOf(cost.LongMatchByte)
+	const longestShort = format.LongCode - 1
+	far := &p.tokens.match[format.Classes-1]
+	w.long = far[format.LongCode] + 8 + p.times[cost.LongMatch] - far[longestShort] - float32(format.LengthBits[longestShort])
+	w.longByte = p.times[cost.LongMatchByte]
 
-	highs := &stats.histograms[format.Highs]
-	total = sum(highs[:])
+	highs := &p.histograms[format.Highs]
+	total := sum(highs[:])
 	for width := 1; 1<<(width-1) <= end; width++ {
 		nearest, row := uint32(1)<<(width-1), 32-width
-		class := stats.layout.Class(nearest)
-		lowBits := stats.layout[class]
-		access := timeOf(cost.DistanceTerm(nearest))
-		distance := access + float32(lowBits) + 8
-		if coding[format.Highs] > 0 {
-			distance += meanBits(highs[min(nearest>>lowBits, 255):min((2*nearest-1)>>lowBits, 255)+1], total) - 8 + symbol[format.Highs]
+		class := p.layout.Class(nearest)
+		lowBits, highBits := p.layout[class], float32(format.HighBits)
+		if p.coding[format.Highs] > 0 {
+			highBits = meanBits(highs[min(nearest>>lowBits, 255):min((2*nearest-1)>>lowBits, 255)+1], total)
 		}
+		distance, access := float32(lowBits)+highBits+p.symbol(format.Highs), p.times[cost.DistanceTerm(nearest)]
 		for length := range uint32(reach + 1) {
-			overlap := float32(0)
-			if length > nearest*3/2 {
-				overlap = timeOf(cost.Overlap)
+			if length == nearest*3/2+1 {
+				access += p.times[cost.Overlap]
 			}
-			w.match[row][length] = weigh(lengths[class][length]+distance+overlap) | label(length)<<lengthShift
-			w.match[repeatRows+row][length] = weigh(lengths[format.RepeatClass][length]+access+overlap) | label(length)<<lengthShift
+			w.match[row][length] = p.weigh(lengths[class][length]+distance+access) | label(length)<<lengthShift
+			w.match[repeatRows+row][length] = p.weigh(lengths[format.RepeatClass][length]+access) | label(length)<<lengthShift
 		}
-		w.piece[row] = lengths[format.RepeatClass][reach] - reach*timeOf(cost.MatchByte) + access
-		if nearest < reach {
-			w.piece[row] += timeOf(cost.Overlap)
-		}
+		w.piece[row] = lengths[format.RepeatClass][reach] - reach*p.times[cost.MatchByte] + access
+		const lengthBits = 0.05 // of the Lengths stream, for each byte of a match
+		perByte := p.times[cost.MatchByte] + min(w.piece[row]/reach, w.longByte+lengthBits)
+		w.match[repeatRows+row][reach] = p.weigh(lag*perByte) | reach<<lengthShift
 	}
 }
 
