@@ -83,24 +83,22 @@ func ratio(a, b float64) float64 {
 
 // appendWithin appends the chunk within a limit, if it can.
 func (c *chunkEncoder) appendWithin(dst []byte, work *cost.Work, l limit) []byte {
-	const tries, tolerance = 3, 0.02
+	const tries, tolerance = 4, 0.01
 	c.try(fastestRate)
 	if l.allows(c.curve.at(fastestRate)) == l.bySize {
 		c.try(16 * fastestRate)
 	}
-	aim, rate := l, -1.0
+	// A Huffman table would be a dear way to save the last few bytes.
+	aim := limit{l.value * (1 - tolerance/2), l.bySize}
 	for range tries {
-		next := c.rateFor(aim)
-		if next == rate {
-			break
-		}
-		rate = next
+		rate := c.rateFor(aim)
 		got, expected := c.parseWhole(rate)
-		aimed := aim.value
-		aim.value = l.value * ratio(l.of(expected), l.of(got))
-		if !l.allows(c.whole.raw) && !l.allows(c.whole.with(c.whole.symbols)) {
-			aim.value = min(aim.value, aimed) * (1 - tolerance/2)
-		} else if math.Abs(aim.value-aimed) < tolerance*aimed {
+		c.curve.correct(&c.whole.estimate)
+		if l.allows(c.whole.raw) || l.allows(c.whole.with(c.whole.symbols)) {
+			if math.Abs(l.of(got)-l.of(expected)) < tolerance*l.of(got) {
+				break
+			}
+		} else if aim.value *= 1 - tolerance/2; l.bySize && rate == 0 {
 			break
 		}
 	}

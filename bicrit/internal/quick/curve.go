@@ -12,7 +12,10 @@ import (
 type curve struct {
 	model     *cost.Model
 	stored    outcome
-	estimates []estimate // by rate
+	estimates []estimate // of the sample, by rate
+	// whole is a parse of the whole chunk, and part the sample at the same rate.
+	// They show how far the sample is off, and are zero until then.
+	whole, part estimate
 }
 
 // spread maps rates to a scale on which time and size change about evenly.
@@ -21,10 +24,27 @@ func spread(rate float64) float64 { return float64(log2(float32(rate + 2))) }
 func (c *curve) add(e *estimate) {
 	at, _ := slices.BinarySearchFunc(c.estimates, e.rate, func(e estimate, rate float64) int { return cmp.Compare(e.rate, rate) })
 	c.estimates = slices.Insert(c.estimates, at, *e)
+	if c.whole.raw.size > 0 {
+		c.correct(&c.whole)
+	}
 }
 
-// between returns the estimate at any rate, from those on either side.
+// correct makes the curve pass through a parse of the whole chunk.
+func (c *curve) correct(whole *estimate) { c.whole, c.part = *whole, c.interpolate(whole.rate) }
+
+// between returns the estimate at any rate.
 func (c *curve) between(rate float64) estimate {
+	e := c.interpolate(rate)
+	e.raw.size *= ratio(c.whole.raw.size, c.part.raw.size)
+	e.raw.time *= ratio(c.whole.raw.time, c.part.raw.time)
+	for stream := range e.coded {
+		e.coded[stream].time *= ratio(c.whole.coded[stream].time, c.part.coded[stream].time)
+		e.coded[stream].size += c.whole.change(stream).size - c.part.change(stream).size
+	}
+	return e
+}
+
+func (c *curve) interpolate(rate float64) estimate {
 	i := 0
 	for i+1 < len(c.estimates) && c.estimates[i+1].rate <= rate {
 		i++

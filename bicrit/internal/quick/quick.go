@@ -192,9 +192,12 @@ func (e *Encoder) share(ctx context.Context, ends []int, l limit) ([]float64, er
 			return nil, err
 		}
 		e.advance(end)
-		for _, rate := range []float64{fastestRate / 8, fastestRate, 16 * fastestRate} {
+		for _, rate := range []float64{fastestRate / 16, fastestRate / 4, fastestRate, 16 * fastestRate} {
 			e.try(rate)
 		}
+		// Shares are amounts, for which a sample is too rough.
+		e.parseWhole(fastestRate / 4)
+		e.curve.correct(&e.whole.estimate)
 		curves[i], e.curve = e.curve, curve{}
 	}
 	total := func(rate float64) (o outcome) {

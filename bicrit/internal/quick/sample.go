@@ -45,7 +45,7 @@ func (s *sampler) advance(end int) {
 	s.draw()
 	size := len(s.data())
 	stored := outcome{float64(format.StoredSize(size, s.last())), float64(size) * s.model[cost.StoredByte]}
-	s.curve = curve{&s.model, stored, s.curve.estimates[:0]}
+	s.curve = curve{model: &s.model, stored: stored, estimates: s.curve.estimates[:0]}
 
 	// A chunk starts from the prices of the one before, and the first from its bytes.
 	if s.finder.start == 0 {
