@@ -16,11 +16,11 @@ const (
 
 var (
 	presetNames   = []string{"hot", "balanced", "archive", "none"}
-	optionNames   = []string{"level", "speed", "time", "size", "extent"}
+	optionNames   = []string{"level", "speed", "time", "size", "extent", "effort"}
 	commaInNumber = regexp.MustCompile(`\d,\d`)
 )
 
-// Parse reads a spec: a preset, a bound or both, and optionally an extent size,
+// Parse reads a spec: a preset, a bound or both, and optionally an extent size and an effort,
 // as in "hot", "speed=2GB/s" or "archive,extent=16MiB". Letter case and spaces do not matter.
 func Parse(spec string) (Policy, error) {
 	if len(spec) > maxSpecBytes {
@@ -69,7 +69,21 @@ func (p Policy) withoutDefaults() Policy {
 	if p.extentSize == p.base().extentSize {
 		p.extentSize = 0
 	}
+	if p.effort == bestEffort || !p.Compresses() {
+		p.effort = ""
+	}
 	return p
+}
+
+func (p *Policy) setEffort(value string) error {
+	switch {
+	case p.effort != "":
+		return errors.New("it gives effort= twice; keep one")
+	case effort(value) != quickEffort && effort(value) != bestEffort:
+		return fmt.Errorf("effort is %q; use quick or best", value)
+	}
+	p.effort = effort(value)
+	return nil
 }
 
 func (p *Policy) setPreset(name string) error {
@@ -84,6 +98,9 @@ func (p *Policy) setPreset(name string) error {
 }
 
 func (p *Policy) setOption(name, value string) (err error) {
+	if name == "effort" {
+		return p.setEffort(value)
+	}
 	if name == "extent" {
 		if p.extentSize != 0 {
 			return errors.New("it gives extent= twice; keep one")

@@ -33,7 +33,15 @@ type Policy struct {
 	preset     string
 	bound      bound
 	extentSize int
+	effort     effort
 }
+
+type effort string
+
+const (
+	quickEffort effort = "quick"
+	bestEffort  effort = "best"
+)
 
 func (p Policy) base() preset {
 	if p.preset == "" {
@@ -51,6 +59,15 @@ func (p Policy) effectiveBound() bound {
 
 // Compresses reports whether data is encoded at all.
 func (p Policy) Compresses() bool { return !p.base().raw }
+
+// Quick reports whether the quick encoder has the last word, as effort=quick asks.
+func (p Policy) Quick() bool { return p.effort == quickEffort }
+
+// SameButForEffort reports whether two policies ask for the same bound and extents.
+func (p Policy) SameButForEffort(other Policy) bool {
+	p.effort, other.effort = "", ""
+	return p == other
+}
 
 // ExtentSize is the most that one small read has to decode. It is a power of two.
 func (p Policy) ExtentSize() int {
@@ -109,6 +126,9 @@ func (p Policy) String() string {
 	}
 	if p.extentSize != 0 {
 		parts = append(parts, "extent="+formatBytes(int64(p.extentSize)))
+	}
+	if p.effort != "" {
+		parts = append(parts, "effort="+string(p.effort))
 	}
 	return strings.Join(parts, ",")
 }

@@ -108,7 +108,7 @@ func (s *Store) storeRun(data []byte, policy record.PolicyID) (record.Extent, er
 	encoded := extents.Raw(data, policy)
 	if s.catalog.Policy(policy).Compresses() {
 		var err error
-		encoded, err = extents.Quick(data, policy)
+		encoded, err = extents.Greedy(data, policy)
 		s.warn("compress, and stored the data as it is", err)
 	}
 	defer encoded.Release()

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -9,8 +10,10 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"bczfs/policies"
+	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/disk"
 )
 
@@ -218,4 +221,13 @@ func noise(seed uint64, n int) []byte {
 		data[i] = byte(random.Uint32())
 	}
 	return data
+}
+
+// bothStages does what the background would, and returns when it would look again.
+func (f *fixture) bothStages() (again time.Duration, err error) {
+	for stage := range catalog.Stages {
+		wait, stageErr := f.optimiser.Background(f.t.Context(), stage)
+		again, err = cmp.Or(again, wait), errors.Join(err, stageErr)
+	}
+	return again, err
 }

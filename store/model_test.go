@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/collector"
 	"bczfs/store/internal/index"
 )
@@ -105,7 +106,8 @@ func (f *fixture) runUpkeep() (stop func()) {
 		f.SyncAll,
 		func() error { return f.collect(ctx, collector.Thorough, index.Thorough) },
 		func() error { return f.reap(ctx) },
-		func() error { _, err := f.optimiser.Background(ctx); return err },
+		func() error { _, err := f.optimiser.Background(ctx, catalog.QuickStage); return err },
+		func() error { _, err := f.optimiser.Background(ctx, catalog.FinalStage); return err },
 	} {
 		tasks.Go(func() {
 			for {

@@ -29,5 +29,5 @@ func (s *Store) Optimize(ctx context.Context, ino uint64) error {
 // SetOptimiser pauses or resumes the background optimiser and sets its workers, 0 for the default, until Close.
 func (s *Store) SetOptimiser(workers int, paused bool) {
 	s.optimiser.Configure(workers, paused)
-	s.tasks.optimise.wake()
+	s.tasks.wakeOptimiser()
 }

@@ -58,7 +58,7 @@ func TestEveryChangeOfPolicyEncodesAgain(t *testing.T) {
 			// The background must find the work again after a remount.
 			f.reopen()
 			f.optimiser.Settle = 0
-			_, err := f.optimiser.Background(t.Context())
+			_, err := f.bothStages()
 			f.must(err)
 			f.expectPending(0)
 			after := f.attr(file)
@@ -87,7 +87,7 @@ func TestBackgroundLeavesFreshFilesAlone(t *testing.T) {
 	f.optimiser.Settle = time.Hour
 	f.put("file", prose(1, 10000))
 	f.must(f.SyncAll())
-	again, err := f.optimiser.Background(t.Context())
+	again, err := f.bothStages()
 	if f.must(err); again < 59*time.Minute || again > time.Hour {
 		t.Errorf("it will look again in %v, want about an hour", again)
 	}
@@ -107,7 +107,7 @@ func TestBackgroundEncodesAtIdlePriority(t *testing.T) {
 	}
 	f.put("file", prose(1, 10000))
 	f.must(f.SyncAll())
-	_, err := f.optimiser.Background(t.Context())
+	_, err := f.bothStages()
 	f.must(err)
 	if workers := f.stats(".").Optimiser.Workers; policy != unix.SCHED_IDLE || workers != max(runtime.NumCPU()/2, 1) {
 		t.Errorf("%d workers with scheduling policy %d, want half the cores with SCHED_IDLE", workers, policy)

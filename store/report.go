@@ -22,8 +22,11 @@ type Totals struct {
 	// Data that is pending or not compressed counts at its stored size. Extents that the first
 	// release optimised keep its higher figure, which leaves no room for other Huffman codes.
 	LowerBoundBytes int64 `json:"lower_bound_bytes"`
-	// PendingBytes is the data not yet encoded under its current policy.
+	// PendingBytes is the data that has not had its current policy's last pass.
 	PendingBytes int64 `json:"pending_bytes"`
+	// Of that, WrittenBytes is as it was written, and QuickBytes has had the quick pass. The rest is under an earlier policy.
+	WrittenBytes int64 `json:"written_bytes"`
+	QuickBytes   int64 `json:"quick_bytes"`
 	// MissedBytes is the data whose bound could not be met.
 	MissedBytes int64 `json:"missed_bytes"`
 	// BoundNs and PredictedNs are for decoding everything once, on one core. Freshly written data has no bound.
@@ -125,6 +128,8 @@ type OptimiserStats struct {
 	Workers int  `json:"workers"`
 	// RemainingNs is how long the report's pending bytes will take at the speed seen so far, 0 if none was seen.
 	RemainingNs int64 `json:"remaining_ns"`
+	// QuickRemainingNs is the part of that until the quick pass is done.
+	QuickRemainingNs int64 `json:"quick_remaining_ns"`
 }
 
 // PolicyInForce is the policy of a file or directory, and where it comes from.

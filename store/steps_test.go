@@ -51,7 +51,7 @@ func (f *fixture) costsAtMost(limit int, what string, work func()) {
 // runBackground does one pass of the background optimiser.
 func (f *fixture) runBackground() {
 	f.t.Helper()
-	_, err := f.optimiser.Background(f.t.Context())
+	_, err := f.bothStages()
 	f.must(err)
 }
 

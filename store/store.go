@@ -43,7 +43,7 @@ const (
 	// DefaultCacheBytes is the size of the cache of decoded extents unless Options name another or memory is short.
 	DefaultCacheBytes = 256 << 20
 
-	settleTime = 5 * time.Second
+	settleTime = 2 * time.Second
 )
 
 // Options configure Open. The zero value is a writable store with the defaults.
@@ -191,7 +191,7 @@ func (s *Store) assemble(mode openMode) (err error) {
 	}
 	s.buffers = writeback.New(s.memory.Buffers, s.encodeBatch)
 	s.reader = extents.NewSharedReader(s.segments, s.memory.Cache, s.memory.Readers)
-	s.collector = &collector.Collector{Catalog: s.catalog, Segments: s.segments, Space: s.space, Commit: s.commitSoundly, Log: log}
+	s.collector = &collector.Collector{Catalog: s.catalog, Segments: s.segments, Space: s.space, Reader: s.reader, Commit: s.commitSoundly, Log: log}
 	s.room = &room.Keeper{
 		Index: s.index, Gauge: s.space, Reclaim: s.reclaim, Log: log,
 		FreeDead: func() { _ = s.collector.FreeDead() }, // The background tries again, and logs.

@@ -7,14 +7,16 @@ import (
 	"sync/atomic"
 	"time"
 
+	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/collector"
 	"bczfs/store/internal/index"
 )
 
 const (
-	commitInterval = time.Second
-	reapInterval   = 100 * time.Millisecond
-	upkeepInterval = time.Second
+	commitInterval   = time.Second
+	reapInterval     = 100 * time.Millisecond
+	optimiseInterval = 250 * time.Millisecond
+	upkeepInterval   = time.Second
 	// After this long with no change the index is tidied more tightly.
 	quietInterval   = 3 * time.Second
 	failureInterval = 10 * time.Second
@@ -57,10 +59,19 @@ func (t task) run(ctx context.Context, delay time.Duration, work func() time.Dur
 }
 
 type tasks struct {
-	commit, reap, collect, optimise task
+	commit, reap, collect task
+	optimise              [catalog.Stages]task
 }
 
-func newTasks() tasks { return tasks{make(task, 1), make(task, 1), make(task, 1), make(task, 1)} }
+func newTasks() tasks {
+	return tasks{make(task, 1), make(task, 1), make(task, 1), [...]task{make(task, 1), make(task, 1)}}
+}
+
+func (t tasks) wakeOptimiser() {
+	for _, stage := range t.optimise {
+		stage.wake()
+	}
+}
 
 func (s *Store) startTasks() {
 	ctx, cancel := context.WithCancel(context.Background())
@@ -87,14 +98,11 @@ func (s *Store) startTasks() {
 	start(s.tasks.commit, commitInterval, "commit", func() (time.Duration, error) {
 		changed.Store(true)
 		defer s.tasks.collect.wake()
-		defer s.tasks.optimise.wake()
+		defer s.tasks.wakeOptimiser()
 		return 0, errors.Join(s.buffers.Trickle(), s.commit())
 	})
 	start(s.tasks.reap, reapInterval, "delete files", func() (time.Duration, error) { return 0, s.reap(ctx) })
 	start(s.tasks.collect, upkeepInterval, "free space", func() (time.Duration, error) {
-		if s.optimiser.Status().Running {
-			return upkeepInterval, s.collect(ctx, collector.Sparing, index.Routine)
-		}
 		if changed.Swap(false) {
 			return quietInterval, s.collect(ctx, collector.Routine, index.Routine)
 		}
@@ -105,5 +113,7 @@ func (s *Store) startTasks() {
 		}
 		return 0, err
 	})
-	start(s.tasks.optimise, upkeepInterval, "optimise", func() (time.Duration, error) { return s.optimiser.Background(ctx) })
+	for stage := range catalog.Stages {
+		start(s.tasks.optimise[stage], optimiseInterval, "optimise", func() (time.Duration, error) { return s.optimiser.Background(ctx, stage) })
+	}
 }

@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"bczfs/policies"
+	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/collector"
 	"bczfs/store/internal/index"
 )
@@ -97,7 +98,7 @@ func writeAt(contents *[]byte, offset int, data []byte) {
 
 var workloadPolicies = []string{
 	"hot", "none", "none,extent=4KiB", "archive,extent=16KiB", "level=0.2,extent=4KiB", "level=0.8,extent=4KiB",
-	"time=20us,extent=8KiB", "speed=3GB/s,extent=32KiB", "size=50%,extent=8KiB",
+	"time=20us,extent=8KiB", "speed=3GB/s,extent=32KiB", "size=50%,extent=8KiB", "level=0.5,extent=16KiB,effort=quick", "hot,effort=quick",
 }
 
 func (w *workload) next() operation {
@@ -217,16 +218,17 @@ func (w *workload) nextPolicy(name string) operation {
 
 func (w *workload) nextUpkeep() operation {
 	ctx := w.t.Context()
-	switch w.random.IntN(7) {
+	switch w.random.IntN(8) {
 	case 0:
 		return operation{name: "optimize", upkeep: true, durable: true, run: func() error { return w.Optimize(ctx, Root) }}
 	case 1:
 		dir := w.pick(true)
 		return operation{name: "optimize " + dir, upkeep: true, durable: true, run: func() error { return w.Optimize(ctx, w.ino(dir)) }}
-	case 2:
+	case 2, 5:
+		stage := catalog.Stage(w.random.IntN(int(catalog.Stages)))
 		return operation{name: "background", upkeep: true, run: func() error {
 			w.optimiser.Settle = 0
-			_, err := w.optimiser.Background(ctx)
+			_, err := w.optimiser.Background(ctx, stage)
 			return err
 		}}
 	case 3:

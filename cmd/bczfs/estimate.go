@@ -26,7 +26,11 @@ func estimate(command *cobra.Command, dir string, policy policies.Policy) error 
 	if err != nil {
 		return err
 	}
-	runner := bench.Runner{Policies: []policies.Policy{taken.AsOneFile(policy)}, Model: model, Progress: func(int64) {}}
+	passes := []policies.Policy{taken.AsOneFile(policy)}
+	if quick, err := policies.Parse(passes[0].String() + ",effort=quick"); err == nil && quick != passes[0] {
+		passes = append(passes, quick)
+	}
+	runner := bench.Runner{Policies: passes, Model: model, Progress: func(int64) {}}
 	results, err := runner.File(command.Context(), dir, bytes.NewReader(taken.Data), int64(len(taken.Data)))
 	if err != nil {
 		return err
@@ -42,6 +46,10 @@ func estimate(command *cobra.Command, dir string, policy policies.Policy) error 
 	if policy.Compresses() {
 		command.Printf("Reading:   decodes at %s per core\n", text.Speed(result.LogicalBytes, result.MeasuredNanos))
 		command.Printf("Optimiser: %s in the background, %s with bczfs optimize\n", text.Duration(work/max(cores/2, 1)), text.Duration(work/cores))
+	}
+	for _, quick := range results[1:] {
+		command.Printf("Quick:     new data first takes %s (%s), after %s in the background\n", text.Bytes(whole(quick.StoredBytes)),
+			text.Ratio(quick.LogicalBytes, quick.StoredBytes), text.Duration(whole(quick.EncodeNanos)/max(cores/2, 1)))
 	}
 	if result.Missed {
 		command.Println("Bound:     cannot be met for some of the data, which would be stored as near to it as it can be")

@@ -1,6 +1,6 @@
 // Command bench measures bczfs through real mounts beside its peers, and prints Markdown tables.
 //
-//	go run ./integration/bench [-runs N] [-tree DIR] [-size N] [space] [reclaim] [write] [read] [files] [bytes] [stalls] [upkeep]
+//	go run ./integration/bench [-runs N] [-tree DIR] [-size N] [-for TIME] [PART]...
 //
 // It needs root, and the packages btrfs-progs, squashfs-tools, sqlite3 and git.
 package main
@@ -23,6 +23,8 @@ type bench struct {
 	runs    int
 	// size is the number of files that stalls and upkeep scale with.
 	size int
+	// duration is how long stream writes for. update takes a fifth of it.
+	duration time.Duration
 	// tree is a directory of small files, and treeTar an archive of it.
 	tree, treeTar string
 	// large is the bytes of a tar of the Go toolchain.
@@ -36,6 +38,7 @@ var parts = []struct {
 	{"space", (*bench).space}, {"reclaim", (*bench).reclaim}, {"write", (*bench).write},
 	{"read", (*bench).read}, {"files", (*bench).manyFiles}, {"bytes", (*bench).manyBytes},
 	{"stalls", (*bench).stalls}, {"upkeep", (*bench).upkeep},
+	{"copy", (*bench).copying}, {"stream", (*bench).streaming}, {"logs", (*bench).logs}, {"update", (*bench).updating}, {"overwrite", (*bench).overwriting},
 }
 
 func main() {
@@ -44,6 +47,7 @@ func main() {
 	flag.IntVar(&b.runs, "runs", 5, "alternating runs to take the median of")
 	flag.StringVar(&b.tree, "tree", "", "tree of small files (default: Go's src)")
 	flag.IntVar(&b.size, "size", 100_000, "files in the stores of stalls and upkeep")
+	flag.DurationVar(&b.duration, "for", 5*time.Minute, "how long stream writes at each speed; update takes a fifth of it")
 	flag.Parse()
 	if b.size < 1000 {
 		check(fmt.Errorf("a size of %d is too small; use 1000 or more", b.size))
@@ -60,7 +64,7 @@ func main() {
 			}
 		}
 		if len(chosen) == known {
-			check(fmt.Errorf("unknown part %q; use space, reclaim, write, read, files, bytes, stalls or upkeep", name))
+			check(fmt.Errorf("unknown part %q; use space, reclaim, write, read, files, bytes, stalls, upkeep, copy, stream, logs, update or overwrite", name))
 		}
 	}
 

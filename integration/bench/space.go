@@ -57,6 +57,11 @@ func (b *bench) space() {
 func (b *bench) btrfsSize(compression string) int64 {
 	s := b.btrfs(compression)
 	b.untar(s, "first")
+	return s.btrfsBytes()
+}
+
+// btrfsBytes unmounts a btrfs, and returns what its data and one copy of its metadata take.
+func (s *system) btrfsBytes() int64 {
 	s.chill()
 	defer s.unmount()
 	return number(sh(`btrfs filesystem df -b "$1" | awk -F used= '/^(Data|Metadata)/ {sum += $2} END {printf "%d", sum}'`, s.point))

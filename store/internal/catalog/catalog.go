@@ -28,9 +28,11 @@ type Catalog struct {
 	known           knownDirs
 	policies        policyTable
 
-	// QueuedFiles has the queued files that changed, ThinnedExtents the extents that
-	// lost slices, and UnderfullPacks the packs that entered or left their table.
-	QueuedFiles, ThinnedExtents, UnderfullPacks News
+	// Work has, for each stage, the regions of queued files that changed.
+	Work [Stages]News[Region]
+	// ThinnedExtents has the extents that lost slices, for the optimiser, and WornExtents the same for the collector.
+	// UnderfullPacks has the packs that entered or left their table.
+	ThinnedExtents, WornExtents, UnderfullPacks News[uint64]
 	// Observe, if set, is told how many records each transaction read and changed.
 	Observe func(records int)
 }

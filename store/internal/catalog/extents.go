@@ -39,19 +39,6 @@ type Span struct {
 	In record.Extent
 }
 
-// Spans returns a file's slices cut to [from, to), with their extents.
-func (tx *Tx) Spans(ino uint64, from, to int64) (spans []Span) {
-	for slice := range tx.Slices(ino, from, to) {
-		span, ok := tx.SpanOf(slice)
-		if !ok {
-			return nil
-		}
-		span.Slice = slice.Clip(from, to)
-		spans = append(spans, span)
-	}
-	return spans
-}
-
 // SpanOf finds a slice's extent, and fails the transaction if that does not hold it.
 func (tx *Tx) SpanOf(slice record.Slice) (Span, bool) {
 	extent := tx.Extent(slice.Extent)
@@ -121,6 +108,7 @@ func (tx *Tx) saveExtents() {
 			if extent.thinned {
 				tx.List(record.ThinnedTable, uint64(id))
 				tx.catalog.ThinnedExtents.Add(uint64(id))
+				tx.catalog.WornExtents.Add(uint64(id))
 			}
 		} else {
 			nowIn = 0

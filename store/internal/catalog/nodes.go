@@ -16,6 +16,8 @@ type Node struct {
 	saved      *record.Inode
 	reconsider bool
 	removed    bool
+	// linked holds the regions whose slices the transaction has changed.
+	linked []int64
 }
 
 // Node returns an inode, which must not be changed, or nil.
@@ -92,9 +94,7 @@ func (tx *Tx) saveNodes() {
 	for _, node := range tx.nodes {
 		if node.IsFile() {
 			tx.retally(node)
-		}
-		if node.Queued {
-			tx.catalog.QueuedFiles.Add(node.Ino)
+			tx.announceWork(node)
 		}
 		wasOrphan := node.saved != nil && node.saved.Orphaned()
 		if isOrphan := node.Orphaned() && !node.removed; isOrphan && !wasOrphan {

@@ -64,7 +64,7 @@ func (t *policyTable) idFor(policy policies.Policy) (id record.PolicyID, isNew b
 	}
 	for {
 		t.last++
-		if _, used := t.byID[t.last]; !used && t.last > record.DefaultPolicy {
+		if _, used := t.byID[t.last]; !used && t.last > record.DefaultPolicy && t.last != record.Quick {
 			return t.last, true
 		}
 	}
@@ -94,7 +94,7 @@ func (c *Catalog) Policy(id record.PolicyID) policies.Policy { return c.policies
 
 // IsTag reports whether a slice may take a tag, which it may not once that policy is freed.
 func (tx *Tx) IsTag(tag record.PolicyID) bool {
-	return tag <= record.DefaultPolicy || tx.Get(record.PolicyKey(tag).String()) != nil
+	return tag <= record.DefaultPolicy || tag == record.Quick || tx.Get(record.PolicyKey(tag).String()) != nil
 }
 
 // SetPolicy gives an edited node a policy of its own. A transaction may call it once.

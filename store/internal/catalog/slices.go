@@ -57,6 +57,7 @@ func (tx *Tx) link(file *Node, slice record.Slice, sign int64) {
 		return
 	}
 	extent.References += sign
+	file.noteLinked(slice)
 	file.Usage.Add(slice.UsageIn(&extent.Extent), sign)
 	sliceKey := record.SliceKey(file.Ino, slice.End())
 	referenceKey := record.ReferenceKey(slice.Extent, file.Ino, slice.End())
@@ -76,4 +77,24 @@ func (tx *Tx) link(file *Node, slice record.Slice, sign int64) {
 type Reference struct {
 	Ino uint64
 	record.Slice
+}
+
+// References returns up to limit of the slices that point into an extent.
+func (tx *Tx) References(id record.ExtentID, limit int) (references []Reference) {
+	prefix := record.ExtentKey(id).Part(record.ReferencePart)
+	for key := range tx.Scan(prefix.String(), prefix.End()) {
+		reference, ok := tx.reference(key[len(prefix):])
+		if !ok || len(references) == limit {
+			break
+		}
+		references = append(references, reference)
+	}
+	return references
+}
+
+// reference finds the slice that the rest of a reference's key names.
+func (tx *Tx) reference(key string) (Reference, bool) {
+	ino, end, _ := record.CutNumber(key)
+	slice, err := record.DecodeSlice(end, tx.Get(record.NodeKey(ino).Part(record.SlicePart).Name(end)))
+	return Reference{ino, slice}, tx.check(err, "an extent's reference")
 }

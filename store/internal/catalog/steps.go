@@ -129,9 +129,8 @@ func (c *Catalog) EachSubdir(ctx context.Context, dir uint64, visit func(*Tx, *N
 func (c *Catalog) EachReference(ctx context.Context, id record.ExtentID, from Reference, visit func(*Tx, Reference) bool) error {
 	first := record.Key{}.Number(from.Ino).Number(uint64(from.End()))
 	return c.eachUnder(ctx, record.ExtentKey(id).Part(record.ReferencePart), first, func(tx *Tx, key string, _ []byte) bool {
-		ino, end, _ := record.CutNumber(key)
-		slice, err := record.DecodeSlice(end, tx.Get(record.NodeKey(ino).Part(record.SlicePart).Name(end)))
-		return tx.check(err, "an extent's reference") && visit(tx, Reference{ino, slice})
+		reference, ok := tx.reference(key)
+		return ok && visit(tx, reference)
 	})
 }
 

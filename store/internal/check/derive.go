@@ -156,7 +156,7 @@ func (d *deriver) inode(n *node) {
 func (d *deriver) file(n *node) {
 	n.Usage = record.Usage{}
 	for _, slice := range n.slices {
-		if slice.Tag != record.Incompressible && d.policies[slice.Tag] == "" {
+		if slice.Tag != record.Incompressible && slice.Tag != record.Quick && d.policies[slice.Tag] == "" {
 			slice.Tag = record.Pending
 		}
 		extent := d.extents[slice.Extent]

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -29,8 +30,6 @@ type Effort int
 const (
 	// DeleteOnly copies nothing.
 	DeleteOnly Effort = iota
-	// Sparing is for when the optimiser is about to empty segments anyway.
-	Sparing
 	Routine
 	Thorough
 )
@@ -40,6 +39,7 @@ type Collector struct {
 	Catalog  *catalog.Catalog
 	Segments *segments.Set
 	Space    *space.Gauge
+	Reader   *extents.Reader
 	// Commit makes the index durable, and fails unless the index is known to be sound.
 	Commit func() error
 	Log    *slog.Logger
@@ -49,6 +49,7 @@ type Collector struct {
 
 	mu     sync.Mutex // held for a whole run
 	survey survey
+	worn   wornExtents
 }
 
 // Run collects once.
@@ -68,6 +69,12 @@ func (c *Collector) FreeDead() error {
 }
 
 func (c *Collector) run(ctx context.Context, effort Effort) error {
+	// Trimming adds records, for which there must be room.
+	if c.Space.Short() && c.Space.Room(space.Flush) > 0 {
+		if err := c.trim(ctx); err != nil && !disk.IsFull(err) {
+			return err
+		}
+	}
 	if err := c.survey.refresh(c.Catalog, c.Segments, c.Space.SegmentBytes); err != nil {
 		return err
 	}
@@ -109,15 +116,30 @@ func (c *Collector) choose(effort Effort) []segment {
 		}
 	case short:
 		victims = survey.in(wasteful)
-	case effort == Routine || effort == Sparing && survey.dead >= survey.live/2+4*c.Space.SegmentBytes:
+	case effort == Routine && survey.dead > allowedDead(survey.live):
+		return emptiest(survey.in(wasteful), survey.dead-allowedDead(survey.live)*3/4)
+	case effort == Routine:
 		victims, merged = survey.in(ripe), survey.in(small)
 	}
-	slices.SortFunc(victims, func(a, b segment) int { return cmp.Or(cmp.Compare(b.dead()*a.live, a.dead()*b.live), byID(a, b)) })
+	victims = emptiest(victims, math.MaxInt64)
 	if len(merged) >= tooManySmall && !short {
 		slices.SortFunc(merged, byID)
 		victims = append(victims, merged...)
 	}
 	return victims
+}
+
+// allowedDead is the dead space that a store may have in all, however thinly it is spread.
+func allowedDead(live int64) int64 { return 4<<20 + live/10 }
+
+// emptiest sorts segments, and returns the first of them that together have so many dead bytes.
+func emptiest(all []segment, dead int64) []segment {
+	slices.SortFunc(all, func(a, b segment) int { return cmp.Or(cmp.Compare(b.dead()*a.live, a.dead()*b.live), byID(a, b)) })
+	count := 0
+	for ; count < len(all) && dead > 0; count++ {
+		dead -= all[count].dead()
+	}
+	return all[:count]
 }
 
 func byID(a, b segment) int { return cmp.Compare(a.ID, b.ID) }

@@ -39,12 +39,12 @@ func (e *Encoded) Release() {
 	e.stored, e.pooled = nil, false
 }
 
-var quickEncoders = sync.Pool{New: func() any { return bicrit.NewEncoder(bicrit.Options{}) }}
+var greedyEncoders = sync.Pool{New: func() any { return bicrit.NewEncoder(bicrit.Options{}) }}
 
-// Quick encodes data at the speed of writes. On an error it still returns the data, raw.
-func Quick(data []byte, policy record.PolicyID) (Encoded, error) {
-	encoder := quickEncoders.Get().(*bicrit.Encoder)
-	defer quickEncoders.Put(encoder)
+// Greedy encodes data at the speed of writes. On an error it still returns the data, raw.
+func Greedy(data []byte, policy record.PolicyID) (Encoded, error) {
+	encoder := greedyEncoders.Get().(*bicrit.Encoder)
+	defer greedyEncoders.Put(encoder)
 	stored, report, err := encoder.Greedy(outputFor(data), data)
 	if err != nil {
 		return Raw(data, policy), err
@@ -56,9 +56,12 @@ func Quick(data []byte, policy record.PolicyID) (Encoded, error) {
 	return encoded, err
 }
 
-// Optimal finds the smallest encoding of data within a bound.
-func Optimal(ctx context.Context, encoder *bicrit.Encoder, data []byte, bound bicrit.Bound, policy record.PolicyID) (Encoded, error) {
-	stored, report, err := encoder.Optimal(ctx, outputFor(data), data, bound)
+// Method is one of an encoder's ways to keep a bound: Quick or Optimal.
+type Method func(ctx context.Context, dst, src []byte, bound bicrit.Bound) ([]byte, bicrit.Report, error)
+
+// Within encodes data within a bound.
+func Within(ctx context.Context, method Method, data []byte, bound bicrit.Bound, policy record.PolicyID) (Encoded, error) {
+	stored, report, err := method(ctx, outputFor(data), data, bound)
 	if err != nil {
 		return Encoded{}, err
 	}

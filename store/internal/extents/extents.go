@@ -33,6 +33,14 @@ func Write(to *segments.Set, stream segments.Stream, encoded *Encoded) (record.E
 	return extent, err
 }
 
+// PartOf returns the record of an extent that is part of a raw one, where it lies.
+func PartOf(whole *record.Extent, offset int64, part *Encoded) record.Extent {
+	extent := part.Extent
+	extent.Location = record.Location{Segment: whole.Segment, Offset: whole.Offset + offset}
+	extent.Checksum, extent.Cost = xxh3.Hash(part.stored), whole.Share(offset, part.Length)
+	return extent
+}
+
 // ReadStored fills stored with an extent's stored bytes and checks them.
 func ReadStored(from *segments.Set, extent *record.Extent, stored []byte) error {
 	if err := from.Read(extent.Location, stored); err != nil {

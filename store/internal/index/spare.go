@@ -61,6 +61,12 @@ func (s *spare) unstored() (bytes int64) {
 	return bytes
 }
 
+// logged returns the bytes that the journal has and the tree lacks.
+func (s *spare) logged() (bytes int64) {
+	s.locked(func() { bytes = s.committed.all - s.stored.all })
+	return bytes
+}
+
 func (s *spare) noteTree(t *tree) {
 	stats := t.bolt.Stats()
 	s.tree.use(t.fileBytes)

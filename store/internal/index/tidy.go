@@ -35,12 +35,19 @@ var (
 	spareAllowance   = [...]int64{Routine: 256 << 10, Tight: 64 << 10, Thorough: 0}
 )
 
+// lazyBacklog is how many bytes of changes routine tidying leaves out of the tree.
+const lazyBacklog = 256 << 10
+
 // minRewriteBytes is what even an empty index needs to be written anew.
 const minRewriteBytes = 64 << 10
 
 // Tidy heals damage, rotates the copy and shrinks the tree, as far as the disk has room.
 // Commits and checkpoints go on meanwhile.
 func (db *DB) Tidy(effort Effort) error {
+	// A checkpoint writes several pages however little has changed, and the journal has it safe meanwhile.
+	if effort == Routine && db.Backlog() < lazyBacklog && db.spare.logged() < lazyBacklog && !db.badTree.Load() && !db.badCopy.Load() {
+		return nil
+	}
 	if err := db.Checkpoint(); err != nil || db.options.ReadOnly {
 		return err
 	}

@@ -1,34 +1,61 @@
 package optimiser
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"bczfs/store/internal/catalog"
+)
+
+// These are multiples of an extent's size.
+const (
+	// A worker holds its encoder's tables, and the data before and after.
+	quickFactor, finalFactor = 16, 68
+	// A planner holds a piece, its twin, a pack, the next job, and the old extents that it reads.
+	plannerFactor = 8
+)
 
 const (
-	// A worker takes this many times its extent's size: the encoder's graph, and the data before and after.
-	workerFactor = 68
-	workerBase   = 1 << 20
-	// The planner holds a piece, its twin, a pack, the next job, and the old extents that it reads.
-	plannerFactor = 8
+	workerBase = 1 << 20
 	// spanBytes allows for a slice being in a piece, and in jobs with the workers.
 	spanBytes = 4 << 10
 )
 
-// Budget is the bytes of memory that a pass may take.
+// Budget is the bytes of memory that the optimiser may take.
 type Budget int64
 
+// share is what one pass may take.
+type share struct {
+	bytes, workerFactor int64
+	// maxExtent is the largest power of two that both lanes can encode side by side.
+	maxExtent int64
+}
+
+func (b Budget) shareOf(stage catalog.Stage, alone bool) share {
+	quick := share{bytes: int64(b) / 4, workerFactor: quickFactor}
+	final := share{bytes: int64(b) - quick.bytes, workerFactor: finalFactor}
+	own := final
+	if alone {
+		own.bytes = int64(b)
+	} else if stage == catalog.QuickStage {
+		own = quick
+	}
+	own.maxExtent = 1 << (bits.Len64(uint64(min(quick.roomForOne(), final.roomForOne()))) - 1)
+	return own
+}
+
+func (s share) roomForOne() int64 {
+	return (s.bytes - s.readCache() - workerBase) / (s.workerFactor + plannerFactor)
+}
+
 // readCache lets neighbours in an old pack, and duplicates of them, share one decode.
-func (b Budget) readCache() int64 { return min(int64(b)/8, 24<<20) }
+func (s share) readCache() int64 { return min(s.bytes/8, 24<<20) }
 
 // maxSpans bounds a piece and a job. A window with more slices makes several pieces.
-func (b Budget) maxSpans() int { return int(min(b/spanBytes, 1<<16)) }
-
-// maxExtent is the largest power of two that one worker can encode.
-func (b Budget) maxExtent() int64 {
-	return 1 << (bits.Len64(uint64((int64(b)-b.readCache()-workerBase)/(workerFactor+plannerFactor))) - 1)
-}
+func (s share) maxSpans() int { return int(min(s.bytes/spanBytes, 1<<16)) }
 
 // workers returns how many can encode extents of a size side by side.
-func (b Budget) workers(extentBytes int64) int {
-	return int(max((int64(b)-b.readCache()-plannerFactor*extentBytes)/workerBytes(extentBytes), 1))
+func (s share) workers(extentBytes int64) int {
+	return int(max((s.bytes-s.readCache()-plannerFactor*extentBytes)/s.workerBytes(extentBytes), 1))
 }
 
-func workerBytes(extentBytes int64) int64 { return workerFactor*extentBytes + workerBase }
+func (s share) workerBytes(extentBytes int64) int64 { return s.workerFactor*extentBytes + workerBase }

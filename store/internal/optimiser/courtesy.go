@@ -6,6 +6,8 @@ import (
 	"os"
 	"runtime"
 	"time"
+
+	"bczfs/store/internal/catalog"
 )
 
 // Idle priority holds only within the daemon's own session or cgroup: against a program
@@ -24,21 +26,25 @@ func (o *Optimiser) NoteUse() { o.uses.Add(1) }
 type courteous struct {
 	context.Context
 	optimiser *Optimiser
+	stage     catalog.Stage
 	seenUses  uint64
 	turnEnds  time.Time
 }
 
 func (c *courteous) Err() error {
+	for c.stage == catalog.FinalStage && c.optimiser.lanes[catalog.QuickStage].running.Load() && c.Context.Err() == nil {
+		time.Sleep(courtesyStep)
+	}
 	if c.optimiser.uses.Load() == c.seenUses || time.Now().Before(c.turnEnds) {
 		return c.Context.Err()
 	}
-	if !coresAreBusy() {
+	if !c.isInTheWay() {
 		c.seenUses = c.optimiser.uses.Load()
 		return c.Context.Err()
 	}
 	for waited := time.Duration(0); c.Context.Err() == nil; waited += courtesyStep {
 		uses := c.optimiser.uses.Load()
-		if uses == c.seenUses {
+		if uses == c.seenUses || waited > 0 && !c.isInTheWay() {
 			break
 		}
 		if c.seenUses = uses; waited >= maxCourtesy {
@@ -50,11 +56,15 @@ func (c *courteous) Err() error {
 	return c.Context.Err()
 }
 
-// coresAreBusy reports whether a user and the thread that serves them would find no two cores free.
-func coresAreBusy() bool {
+// isInTheWay reports whether the worker would take a core from users. The last pass leaves them two, for a program
+// and the thread that serves it. The quick pass has to keep up with them, and gives way only if there is none to spare.
+func (c *courteous) isInTheWay() bool {
 	var load string
 	var runnable int
 	text, _ := os.ReadFile("/proc/loadavg")
 	_, err := fmt.Sscanf(string(text), "%s %s %s %d/", &load, &load, &load, &runnable)
-	return err != nil || runnable+2 > runtime.NumCPU()
+	if c.stage == catalog.FinalStage {
+		runnable += 2
+	}
+	return err != nil || runnable > runtime.NumCPU()
 }

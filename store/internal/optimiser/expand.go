@@ -92,7 +92,7 @@ func (p *pass) expandFiles(tx *catalog.Tx, dir, after uint64, policy record.Poli
 		switch file := tx.Node(entry.Ino); {
 		case file == nil:
 		case file.Queued:
-			p.Catalog.QueuedFiles.Add(file.Ino)
+			p.Catalog.Revisit(file.Ino)
 		case file.Usage.PendingBytes(policy) > 0:
 			tx.Reconsider(tx.Edit(file.Ino))
 		}

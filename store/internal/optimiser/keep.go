@@ -2,6 +2,7 @@ package optimiser
 
 import (
 	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
 )
 
 // oldIsBetter reports whether a job is one piece, of whole extents that are smaller
@@ -24,6 +25,9 @@ func (p *pass) oldIsBetter(j *job) (predictedNs int64, better bool) {
 
 // keepOld settles a job's piece where it is, if the new encoding would only enlarge it.
 func (p *pass) keepOld(j *job) (kept bool, err error) {
+	if j.tag == record.Quick {
+		return p.skipQuick(j)
+	}
 	predictedNs, better := p.oldIsBetter(j)
 	if !better {
 		return false, nil
@@ -56,4 +60,39 @@ func (p *pass) keepOld(j *job) (kept bool, err error) {
 		}
 	})
 	return kept, err
+}
+
+// skipQuick leaves a job's pieces as they are for the last pass, if the quick encoding saves nothing.
+func (p *pass) skipQuick(j *job) (skipped bool, err error) {
+	var freed int64
+	for _, c := range j.contents {
+		for _, pc := range c.pieces {
+			freed += freedBy(pc.spans)
+		}
+	}
+	if j.encoded.Incompressible || j.encoded.Stored+sliceBytes*int64(len(j.contents)) < freed {
+		return false, nil
+	}
+	for _, c := range j.contents {
+		for _, pc := range c.pieces {
+			if err := p.retag(pc, j.policy, record.Quick); err != nil {
+				return false, err
+			}
+		}
+	}
+	return true, nil
+}
+
+// retag gives a tag to those of a piece's slices that are the pass's work under a policy.
+func (p *pass) retag(pc piece, policy, tag record.PolicyID) error {
+	return updateEach(p, pc.spans, func(tx *catalog.Tx, span catalog.Span) {
+		if p.wants(span.Tag, policy) {
+			retagSlice(tx, catalog.Reference{Ino: pc.ino, Slice: span.Slice}, tag)
+		}
+	})
+}
+
+// retagSlice changes the tag of what is left of a slice.
+func retagSlice(tx *catalog.Tx, slice catalog.Reference, tag record.PolicyID) {
+	move{piece: piece{slice.Ino, []catalog.Span{{Slice: slice.Slice}}}, offset: slice.Offset}.apply(tx, slice.Extent, tag)
 }

@@ -1,12 +1,16 @@
-// Package optimiser re-encodes data under its policy once writing has stopped.
+// Package optimiser re-encodes data under its policy: quickly soon after it is
+// written, and then at its best whenever no quick work is due.
 //
-// It works on pieces: the data of one file within one aligned window of the
-// policy's extent size. A piece is shared with an identical one, packed with
-// others if it is small, or made an extent of its own. A piece's slices are
-// swapped in short transactions, and only if they are still the ones that were read.
+// Each of the two has a lane, and a pass of a lane takes its work through these stages:
 //
-// The background reads its tables once after mounting. From then on it looks only at
-// what the catalog says has changed, and at the files whose wait is over.
+//   - schedule.go and order.go find the regions of files that are due, the most rewarding first;
+//   - plan.go and choose.go cut them into pieces: data from one aligned window of the policy's extent size;
+//   - share.go points a piece at an identical one, or pack.go makes it part of a job;
+//   - workers.go encodes the job;
+//   - store.go writes it, and swap.go moves to it the slices that are still the ones that were read.
+//
+// A lane reads its tables once after mounting. From then on it looks only at
+// what the catalog says has changed, and at the regions whose wait is over.
 package optimiser
 
 import (
@@ -30,7 +34,7 @@ import (
 // maxRounds ends a run that writers keep giving new work.
 const maxRounds = 4
 
-// Optimiser runs one pass at a time.
+// Optimiser runs one pass at a time in each lane.
 type Optimiser struct {
 	Catalog   *catalog.Catalog
 	Segments  *segments.Set
@@ -42,54 +46,56 @@ type Optimiser struct {
 	Model   func(absolute bool) bicrit.Model
 	// Changed is told of each file whose stored size changed.
 	Changed func(ino uint64)
-	// Settle is how long the background leaves a file alone after a change.
+	// Settle is how long the quick pass leaves a window alone after a change. All other waits are multiples of it.
 	Settle time.Duration
 	Log    *slog.Logger
 
-	// turn is held for a whole run, and guards notes.
-	turn sync.Mutex
-	notes
-	running atomic.Bool
-	uses    atomic.Uint64
+	lanes [catalog.Stages]lane
+	// sparse is guarded by the quick lane's turn.
+	sparse   sparseNotes
+	timeline timeline
+	rewrites rewrites
+	speeds   speeds
+	uses     atomic.Uint64
+	// toldOfBudget says that the log has heard of extents being smaller than a policy asks.
+	toldOfBudget atomic.Bool
 
-	// mu guards the fields below.
-	mu             sync.Mutex
-	workers        int
-	paused         bool
-	waiting        int
-	stopBackground context.CancelFunc
-	doneBytes      int64
-	busy           time.Duration
+	// mu guards the fields below, and each lane's stop.
+	mu      sync.Mutex
+	workers int
+	paused  bool
+	waiting int
 }
 
-// notes are what passes hand on to each other. Losing them costs only time.
-type notes struct {
+// lane is what one stage's passes hand on to each other. Losing it costs only time.
+type lane struct {
+	// turn is held for a whole pass, and guards the fields up to running.
+	turn sync.Mutex
 	// damaged holds the change time at which a file proved unreadable.
 	damaged map[uint64]time.Time
-	// settling holds the queued files that were not due.
-	settling map[uint64]lastChange
-	// crowded holds the references that extents with very many had when they were measured.
-	crowded    map[record.ExtentID]int64
-	smallPacks smallPacks
-	shortage   shortage
-	// toldOfBudget says that the log has heard of extents being smaller than a policy asks.
-	toldOfBudget bool
+	// settling holds the regions with work that was not due.
+	settling map[catalog.Region]wait
+	shortage shortage
+
+	running atomic.Bool
+	stop    context.CancelFunc
 }
 
 // Status describes the background optimiser.
 type Status struct {
 	Running, Paused bool
 	Workers         int
-	// BytesPerWorkerSecond is the encoding speed seen so far, 0 if there was no work.
-	BytesPerWorkerSecond float64
+	// BytesPerWorkerSecond is each stage's speed so far, 0 if it has had no work.
+	BytesPerWorkerSecond [catalog.Stages]float64
 }
 
 func (o *Optimiser) Status() Status {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	status := Status{Running: o.running.Load(), Paused: o.paused, Workers: o.workers}
-	if o.busy > 0 {
-		status.BytesPerWorkerSecond = float64(o.doneBytes) / o.busy.Seconds()
+	status := Status{Paused: o.paused, Workers: o.workers}
+	for stage := range catalog.Stages {
+		status.Running = status.Running || o.lanes[stage].running.Load()
+		status.BytesPerWorkerSecond[stage] = o.speeds.overall(stage)
 	}
 	return status
 }
@@ -103,42 +109,47 @@ func (o *Optimiser) Configure(workers int, paused bool) {
 		workers = half
 	}
 	o.workers, o.paused = workers, paused
-	if o.stopBackground != nil {
-		o.stopBackground()
+	o.stopBackground()
+}
+
+func (o *Optimiser) stopBackground() {
+	for stage := range o.lanes {
+		if stop := o.lanes[stage].stop; stop != nil {
+			stop()
+		}
 	}
 }
 
-func (o *Optimiser) countWork(bytes int, elapsed time.Duration) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	o.doneBytes += int64(bytes)
-	o.busy += elapsed
-}
-
-// Background does the work that is due, at idle priority.
+// Background does a stage's work that is due, at idle priority. The two stages may run side by side.
 // It returns when to call it again even if nothing changes, or 0.
-func (o *Optimiser) Background(ctx context.Context) (again time.Duration, err error) {
-	o.turn.Lock()
-	defer o.turn.Unlock()
+func (o *Optimiser) Background(ctx context.Context, stage catalog.Stage) (again time.Duration, err error) {
+	lane := &o.lanes[stage]
+	lane.turn.Lock()
+	defer lane.turn.Unlock()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	o.mu.Lock()
 	workers, paused, displaced := o.workers, o.paused, o.waiting > 0
-	o.stopBackground = cancel
+	lane.stop = cancel
 	o.mu.Unlock()
 	switch {
 	case paused:
 		return 0, nil
 	case displaced:
 		return o.Settle, nil
-	case o.lacksRoom():
+	case o.lacksRoom(lane):
 		return fullPause, nil
 	}
 
-	p := o.newPass(ctx, record.RootIno, workers, false)
-	if _, err = p.retireSparse(); err == nil {
+	p := o.newPass(ctx, stage, record.RootIno, workers, false)
+	if stage == catalog.QuickStage {
+		if _, err = p.retireSparse(); err == nil {
+			err = p.expandTrees()
+		}
+	}
+	if err == nil {
 		if err = p.run(); err != nil {
-			o.Catalog.QueuedFiles.AddAll()
+			o.Catalog.Work[stage].AddAll()
 		}
 	}
 	switch {
@@ -149,27 +160,30 @@ func (o *Optimiser) Background(ctx context.Context) (again time.Duration, err er
 	case err != nil:
 		return time.Minute, err
 	}
-	return o.nextDue(), nil
+	return p.nextDue(), nil
 }
 
-// Now does all pending work at or under the inode top, on all cores.
+// Now gives all pending data at or under the inode top its last pass, on all cores.
 func (o *Optimiser) Now(ctx context.Context, top uint64) error {
 	o.mu.Lock()
 	o.waiting++
-	if o.stopBackground != nil {
-		o.stopBackground()
-	}
+	o.stopBackground()
 	o.mu.Unlock()
-	o.turn.Lock()
-	defer o.turn.Unlock()
+	for stage := range o.lanes {
+		o.lanes[stage].turn.Lock()
+		defer o.lanes[stage].turn.Unlock()
+		clear(o.lanes[stage].damaged)
+	}
 	o.mu.Lock()
 	o.waiting--
 	o.mu.Unlock()
 
-	clear(o.damaged)
 	var unreadable error
 	for round := 1; ; round++ {
-		p := o.newPass(ctx, top, runtime.NumCPU(), true)
+		p := o.newPass(ctx, catalog.FinalStage, top, runtime.NumCPU(), true)
+		if err := p.expandTrees(); err != nil {
+			return err
+		}
 		if err := p.run(); err != nil {
 			return err
 		}

@@ -22,9 +22,13 @@ const (
 // pass is one walk through the queue. One goroutine plans and applies; workers only encode.
 type pass struct {
 	*Optimiser
-	ctx    context.Context
-	top    uint64
+	ctx   context.Context
+	stage catalog.Stage
+	lane  *lane
+	top   uint64
+	// urgent takes all pending data straight to its last pass, due or not.
 	urgent bool
+	budget share
 	// covered says of directories whether they are at or under top.
 	covered map[uint64]bool
 	reader  reader
@@ -39,29 +43,31 @@ type pass struct {
 	damagedFiles int
 }
 
-func (o *Optimiser) newPass(ctx context.Context, top uint64, workerCount int, urgent bool) *pass {
-	if o.damaged == nil {
-		o.notes = notes{damaged: map[uint64]time.Time{}, settling: map[uint64]lastChange{}, crowded: map[record.ExtentID]int64{}}
-	}
-	return &pass{
-		Optimiser: o, ctx: ctx, top: top, urgent: urgent,
+func (o *Optimiser) newPass(ctx context.Context, stage catalog.Stage, top uint64, workerCount int, urgent bool) *pass {
+	p := &pass{
+		Optimiser: o, ctx: ctx, stage: stage, lane: &o.lanes[stage], top: top, urgent: urgent,
+		budget:   o.Budget.shareOf(stage, urgent),
 		covered:  map[uint64]bool{top: true},
-		reader:   newReader(o.Segments, o.Budget, o.Readers),
-		workers:  &workers{optimiser: o, limit: workerCount, idle: !urgent},
 		unstored: map[record.Fingerprint]*content{},
 	}
+	if p.lane.damaged == nil {
+		p.lane.damaged, p.lane.settling = map[uint64]time.Time{}, map[catalog.Region]wait{}
+	}
+	p.reader = newReader(o.Segments, p.budget, o.Readers)
+	p.workers = &workers{optimiser: o, stage: stage, budget: p.budget, limit: workerCount, idle: !urgent}
+	return p
+}
+
+// wants reports whether a slice with a tag is this pass's work, in a file under a policy.
+func (p *pass) wants(tag, policy record.PolicyID) bool {
+	return p.stage.Wants(tag, policy) || p.urgent && tag == record.Pending
 }
 
 func (p *pass) run() error {
-	defer p.running.Store(false)
+	defer p.lane.running.Store(false)
 	defer p.workers.stop()
-	if err := p.expandTrees(); err != nil {
-		return err
-	}
-	err := p.eachQueued(func(inos []uint64) error {
-		files, err := p.candidates(inos)
+	err := p.eachDue(func(files []candidate) (err error) {
 		for i := 0; i < len(files) && err == nil; i++ {
-			p.running.Store(true)
 			if err = p.planFile(files[i]); errors.Is(err, extents.ErrUnreadable) {
 				p.reportDamage(files[i], err)
 				err = nil
@@ -85,7 +91,7 @@ func (p *pass) drain() error {
 }
 
 // eachChanged visits the ids that a table's news has. An urgent pass visits the whole table.
-func (p *pass) eachChanged(table record.Table, news *catalog.News, batch int, visit func(ids []uint64) error) error {
+func (p *pass) eachChanged(table record.Table, news *catalog.News[uint64], batch int, visit func(ids []uint64) error) error {
 	ids, all := news.Take()
 	return p.eachOf(table, ids, all || p.urgent, batch, visit)
 }
@@ -95,6 +101,7 @@ func (p *pass) eachOf(table record.Table, ids []uint64, all bool, batch int, vis
 	if all {
 		return p.Catalog.EachListed(table, batch, visit)
 	}
+	slices.Sort(ids)
 	for some := range slices.Chunk(ids, batch) {
 		if err := visit(some); err != nil {
 			return err
@@ -104,7 +111,7 @@ func (p *pass) eachOf(table record.Table, ids []uint64, all bool, batch int, vis
 }
 
 func (p *pass) reportDamage(file candidate, cause error) {
-	p.damaged[file.ino] = file.ctime
+	p.lane.damaged[file.ino] = file.ctime
 	if p.damagedFiles++; p.damagedFiles <= maxLoggedFiles {
 		p.Log.Error("cannot optimise a damaged file; run bczfs fsck", "path", p.Catalog.Path(file.ino), "error", cause)
 	} else if p.damagedFiles == maxLoggedFiles+1 {

@@ -2,6 +2,7 @@ package optimiser
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 
 	"bczfs/store/internal/catalog"
@@ -12,7 +13,7 @@ import (
 
 // reader has caches of its own, to leave the users' as it is.
 type reader struct {
-	budget Budget
+	budget share
 	small  *extents.Reader
 	// large holds one extent, which any small one would otherwise push out.
 	large *extents.Reader
@@ -20,7 +21,7 @@ type reader struct {
 	users *extents.Reader
 }
 
-func newReader(from *segments.Set, budget Budget, users *extents.Reader) reader {
+func newReader(from *segments.Set, budget share, users *extents.Reader) reader {
 	return reader{budget, extents.NewReader(from, budget.readCache()), extents.NewReader(from, 1), users}
 }
 
@@ -28,10 +29,33 @@ func (r reader) readSpan(span *catalog.Span, into []byte, scan bool) error {
 	switch {
 	case span.In.Length <= r.budget.readCache()/2:
 		return r.small.Read(span, into, scan)
-	case span.In.Length <= r.budget.maxExtent():
+	case span.In.Length <= r.budget.maxExtent:
 		return r.large.Read(span, into, scan)
 	}
 	return r.users.Read(span, into, scan)
+}
+
+// read returns a piece's data, or nil if one of its extents has died meanwhile.
+func (p *pass) read(pc piece) (data []byte, err error) {
+	if data, err = p.reader.readPiece(pc); !errors.Is(err, extents.ErrUnreadable) {
+		return data, err
+	}
+	// The collector may have moved them since they were looked up.
+	err = p.Collector.Retry(func() error {
+		alive := true
+		err := catalog.ViewEach(p.ctx, p.Catalog, slices.Collect(slices.Chunk(pc.spans, 1)), func(tx *catalog.Tx, span []catalog.Span) {
+			if extent := tx.Extent(span[0].Extent); extent != nil {
+				span[0].In = *extent
+			} else {
+				alive = false
+			}
+		})
+		if err == nil && alive {
+			data, err = p.reader.readPiece(pc)
+		}
+		return err
+	})
+	return data, err
 }
 
 // readPiece goes extent by extent, so that each is decoded once however they interleave.

@@ -32,7 +32,7 @@ func TestLargeExtentIsDecodedOnceForAllItsOverwrites(t *testing.T) {
 		return catalog.Span{Slice: record.Slice{Extent: last, Length: 2}, In: extent}
 	}
 
-	large, r := store('a', 24<<20+1), newReader(set, 4<<30, nil)
+	large, r := store('a', 24<<20+1), newReader(set, Budget(8<<30).shareOf(catalog.FinalStage, true), nil)
 	for range 3 {
 		// Each overwrite has itself been cut, so it goes through a cache too.
 		data, err := r.readPiece(piece{spans: []catalog.Span{large, store('b', 100), large, store('c', 100), large}})

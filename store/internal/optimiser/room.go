@@ -20,9 +20,9 @@ type shortage struct {
 	room int64
 }
 
-func (o *Optimiser) lacksRoom() bool {
+func (o *Optimiser) lacksRoom(lane *lane) bool {
 	room := o.Space.Room(space.Optimiser)
-	return room < 0 || time.Since(o.shortage.at) < fullPause && room < o.shortage.room+resumeBytes
+	return room < 0 || time.Since(lane.shortage.at) < fullPause && room < lane.shortage.room+resumeBytes
 }
 
 // needRoom keeps the optimiser from filling the disk. What it has replaced so far may make the room.
@@ -34,7 +34,7 @@ func (p *pass) needRoom(bytes int64) error {
 		return err
 	}
 	if room := p.Space.Room(space.Optimiser); room < bytes {
-		p.shortage = shortage{time.Now(), room}
+		p.lane.shortage = shortage{time.Now(), room}
 		return space.ErrFull
 	}
 	return nil

@@ -28,25 +28,44 @@ const (
 	remeasureShare    = 16
 )
 
+// sparseNotes are what looks for sparse extents hand on to each other.
+type sparseNotes struct {
+	// crowded holds the references that extents with very many had when they were measured.
+	crowded    map[record.ExtentID]int64
+	smallPacks smallPacks
+}
+
 // retireSparse makes the data in mostly dead extents and in small packs pending again.
 func (p *pass) retireSparse() (retired bool, err error) {
 	limits := backgroundThrift
 	if p.urgent {
 		limits = urgentThrift
 	}
-	retire := func(ids []record.ExtentID, err error) error {
+	if p.sparse.crowded == nil {
+		p.sparse.crowded = map[record.ExtentID]int64{}
+	}
+	retire := func(ids []record.ExtentID, tag record.PolicyID) (err error) {
 		for i := 0; i < len(ids) && err == nil; i++ {
 			var did bool
-			did, err = p.retire(ids[i])
+			did, err = p.retire(ids[i], tag)
 			retired = retired || did
 		}
 		return err
 	}
 	err = p.eachChanged(record.ThinnedTable, &p.Catalog.ThinnedExtents, idsPerBatch, func(ids []uint64) error {
-		return retire(p.mostlyDead(ids, limits))
+		sparse, err := p.mostlyDead(ids, limits)
+		if err != nil {
+			return err
+		}
+		return retire(sparse, record.Pending)
 	})
+	var small []record.ExtentID
 	if err == nil {
-		err = retire(p.mergeablePacks(limits))
+		small, err = p.mergeablePacks(limits)
+	}
+	if err == nil {
+		// Merging saves little, and can wait for the last pass.
+		err = retire(small, record.Quick)
 	}
 	// What is left undone is still the background's to do.
 	if err != nil || p.top != record.RootIno {
@@ -56,15 +75,15 @@ func (p *pass) retireSparse() (retired bool, err error) {
 	return retired, err
 }
 
-// retire makes all slices of an extent pending, so that they move into new extents. It reports whether any was not.
-func (p *pass) retire(id record.ExtentID) (retired bool, err error) {
+// retire gives the slices of an extent the tag Pending or Quick, so that they move into new extents. It reports whether any lacked it.
+func (p *pass) retire(id record.ExtentID, tag record.PolicyID) (retired bool, err error) {
 	if own, err := p.holdsOnlyOwnFiles(id); err != nil || !own {
 		return false, err
 	}
 	for from := (catalog.Reference{}); ; {
 		var settled []catalog.Reference
 		err := p.Catalog.EachReference(p.ctx, id, from, func(_ *catalog.Tx, reference catalog.Reference) bool {
-			if from = reference; reference.Tag != record.Pending {
+			if from = reference; reference.Tag != record.Pending && reference.Tag != tag {
 				settled = append(settled, reference)
 			}
 			return len(settled) < idsPerBatch
@@ -73,21 +92,11 @@ func (p *pass) retire(id record.ExtentID) (retired bool, err error) {
 			retired, err = true, p.update(func(tx *catalog.Tx) { tx.Withdraw(id) })
 		}
 		if err == nil {
-			err = updateEach(p, settled, unsettle)
+			err = updateEach(p, settled, func(tx *catalog.Tx, slice catalog.Reference) { retagSlice(tx, slice, tag) })
 		}
 		if err != nil || len(settled) < idsPerBatch {
 			return retired, err
 		}
-	}
-}
-
-func unsettle(tx *catalog.Tx, reference catalog.Reference) {
-	if !(piece{reference.Ino, []catalog.Span{{Slice: reference.Slice}}}).unchanged(tx) {
-		return
-	}
-	if file := tx.Edit(reference.Ino); file != nil {
-		reference.Tag = record.Pending
-		tx.Place(file, reference.Slice)
 	}
 }
 
@@ -104,7 +113,7 @@ func (p *pass) mostlyDead(ids []uint64, limits thrift) (sparse []record.ExtentID
 		id := record.ExtentID(number)
 		extent := tx.Extent(id)
 		if extent == nil || extent.References <= crowdedReferences {
-			delete(p.crowded, id)
+			delete(p.sparse.crowded, id)
 		}
 		switch dead, listed := tx.Listing(record.ThinnedTable, number); {
 		case extent == nil || !listed:
@@ -126,7 +135,7 @@ func (p *pass) mostlyDead(ids []uint64, limits thrift) (sparse []record.ExtentID
 }
 
 func (p *pass) worthMeasuring(id record.ExtentID, references int64) bool {
-	change := references - p.crowded[id]
+	change := references - p.sparse.crowded[id]
 	return p.urgent || max(change, -change)*remeasureShare >= references
 }
 
@@ -149,7 +158,7 @@ func (p *pass) measure(extents []thinned) (err error) {
 	})
 	for _, extent := range extents {
 		if err == nil && extent.references > crowdedReferences {
-			p.crowded[extent.id] = extent.references
+			p.sparse.crowded[extent.id] = extent.references
 		}
 	}
 	return err
@@ -200,22 +209,22 @@ func (p *pass) mergeablePacks(limits thrift) (mergeable []record.ExtentID, err e
 	grown := map[record.PolicyID]bool{}
 	ids, all := p.Catalog.UnderfullPacks.Take()
 	if all = all || p.urgent; all {
-		p.smallPacks = smallPacks{}
+		p.sparse.smallPacks = smallPacks{}
 	}
 	err = p.eachOf(record.UnderfullTable, ids, all, idsPerBatch, func(ids []uint64) error {
 		return catalog.ViewEach(p.ctx, p.Catalog, ids, func(tx *catalog.Tx, number uint64) {
 			id := record.ExtentID(number)
-			p.smallPacks.remove(id)
+			p.sparse.smallPacks.remove(id)
 			_, listed := tx.Listing(record.UnderfullTable, number)
 			// Moving very many copies of a few bytes would cost far more than it saves.
 			if extent := tx.Extent(id); listed && extent != nil && extent.References <= maxPackContents {
-				p.smallPacks.add(id, extent)
+				p.sparse.smallPacks.add(id, extent)
 				grown[extent.Policy] = true
 			}
 		})
 	})
 	for policy := range grown {
-		mergeable = append(mergeable, p.smallPacks.mergeable(policy, limits.underfullPacks)...)
+		mergeable = append(mergeable, p.sparse.smallPacks.mergeable(policy, limits.underfullPacks)...)
 	}
 	return mergeable, err
 }

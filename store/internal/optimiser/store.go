@@ -29,7 +29,7 @@ func (p *pass) store(j *job) error {
 		return err
 	}
 	if !j.encoded.Incompressible || len(j.data) < minIncompressibleBytes {
-		return p.write(&j.encoded, j.contents, j.policy, j.isUnderfull())
+		return p.write(&j.encoded, j.contents, j.tag, j.isUnderfull())
 	}
 	for _, c := range j.contents {
 		for _, pc := range c.pieces {
@@ -109,7 +109,7 @@ func (p *pass) storeRawCell(cell piece, data []byte, policy, tag record.PolicyID
 		return p.write(&encoded, []*content{{Piece: place, pieces: []piece{cell}}}, tag, false)
 	}
 	return p.update(func(tx *catalog.Tx) {
-		if (move{piece: cell}).apply(tx, only.Extent, tag) {
+		if (move{piece: cell}).apply(tx, only.Extent, tag) == only.Length {
 			tx.Remember(only.Extent, []catalog.Piece{place})
 		}
 	})

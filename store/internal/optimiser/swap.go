@@ -1,16 +1,18 @@
 package optimiser
 
 import (
-	"slices"
-
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/record"
 )
 
-// spansPerMove is how many slices are swapped together.
-const spansPerMove = 64
+const (
+	// spansPerMove is how many slices are swapped together.
+	spansPerMove = 64
+	// maxSlicesPerMove gives up on the rest of a run that has been cut into very many since.
+	maxSlicesPerMove = 4 * spansPerMove
+)
 
-// move is a run of a piece's slices, and where in an extent their bytes are.
+// move is a run of a piece's slices with nothing between, and where in an extent their bytes are.
 // Each is sound alone, since it changes no byte of the file.
 type move struct {
 	piece
@@ -21,11 +23,12 @@ type move struct {
 
 // movesTo appends the moves that take the piece to an offset in an extent.
 func (pc piece) movesTo(moves []move, offset int64) []move {
-	follows := false
-	for spans := range slices.Chunk(pc.spans, spansPerMove) {
-		run := piece{pc.ino, spans}
-		moves = append(moves, move{run, offset, follows})
-		offset, follows = offset+run.length(), true
+	for start, end := 0, 1; start < len(pc.spans); end++ {
+		if end == len(pc.spans) || end-start == spansPerMove || pc.spans[end].Start != pc.spans[end-1].End() {
+			run := piece{pc.ino, pc.spans[start:end]}
+			moves = append(moves, move{run, offset, start > 0})
+			offset, start = offset+run.length(), end
+		}
 	}
 	return moves
 }
@@ -46,27 +49,46 @@ func (pc piece) unchanged(tx *catalog.Tx) bool {
 	return len(rest) == 0
 }
 
-// apply points the run at an extent, unless its file has changed or the policy is gone.
-func (m move) apply(tx *catalog.Tx, extent record.ExtentID, tag record.PolicyID) bool {
-	if !m.unchanged(tx) || !tx.IsTag(tag) {
-		return false
+// apply points at an extent those bytes of the run that have not been overwritten, and counts them.
+// So a busy file is not kept from being optimised. If the policy is gone it does nothing.
+func (m move) apply(tx *catalog.Tx, extent record.ExtentID, tag record.PolicyID) (moved int64) {
+	from, to := m.spans[0].Start, m.spans[len(m.spans)-1].End()
+	var kept []record.Slice
+	rest, seen := m.spans, 0
+	for now := range tx.Slices(m.ino, from, to) {
+		for len(rest) > 0 && rest[0].End() <= now.Start {
+			rest = rest[1:]
+		}
+		for i := 0; i < len(rest) && rest[i].Start < now.End(); i++ {
+			// Extents never change, so the same place in the same one has the same bytes.
+			part := now.Clip(rest[i].Start, rest[i].End())
+			if was := rest[i].Clip(part.Start, part.End()); was.Extent != part.Extent || was.Offset != part.Offset {
+				continue
+			}
+			if n := len(kept); n > 0 && kept[n-1].End() == part.Start {
+				kept[n-1].Length += part.Length
+			} else {
+				kept = append(kept, record.Slice{Start: part.Start, Length: part.Length, Extent: extent, Offset: m.offset + part.Start - from, Tag: tag})
+			}
+		}
+		if seen++; seen == maxSlicesPerMove {
+			break
+		}
+	}
+	if len(kept) == 0 || !tx.IsTag(tag) {
+		return 0
 	}
 	file := tx.Edit(m.ino)
 	if file == nil {
-		return false
+		return 0
 	}
-	for i, offset := 0, m.offset; i < len(m.spans); {
-		slice := record.Slice{Start: m.spans[i].Start, Extent: extent, Offset: offset, Tag: tag}
-		joins := m.follows && i == 0
-		for ; i < len(m.spans) && m.spans[i].Start == slice.End(); i++ {
-			slice.Length += m.spans[i].Length
-		}
-		if offset += slice.Length; joins {
+	for _, slice := range kept {
+		if moved += slice.Length; m.follows && slice.Start == from {
 			slice = joinedToPrevious(tx, m.ino, slice)
 		}
 		tx.Place(file, slice)
 	}
-	return true
+	return moved
 }
 
 // joinedToPrevious extends a slice back over the one before it, if it continues that one.
@@ -88,7 +110,7 @@ func (p *pass) swap(moves []move, tag record.PolicyID, step func(tx *catalog.Tx,
 			step(tx, func(extent record.ExtentID) {
 				all := true
 				for ; done < len(moves) && (done == 0 || !tx.Spent()); done++ {
-					all = moves[done].apply(tx, extent, tag) && all
+					all = moves[done].apply(tx, extent, tag) == moves[done].length() && all
 				}
 				// A crash may come before the next step.
 				if !all || done < len(moves) {

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"bczfs/bicrit"
+	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/extents"
 	"bczfs/store/internal/memory"
 )
@@ -18,6 +19,8 @@ import (
 // workers encode jobs. They take no lock that a reader or writer needs, so they may run at idle priority.
 type workers struct {
 	optimiser *Optimiser
+	stage     catalog.Stage
+	budget    share
 	limit     int
 	idle      bool
 
@@ -47,9 +50,9 @@ func (w *workers) give(ctx context.Context, j *job) {
 }
 
 func (w *workers) start(ctx context.Context, extentBytes int64) {
-	budget := w.optimiser.Budget
+	budget := w.budget
 	w.count, w.largest = min(w.limit, budget.workers(extentBytes)), extentBytes
-	for w.largest < budget.maxExtent() && budget.workers(2*w.largest) >= w.count {
+	for w.largest < budget.maxExtent && budget.workers(2*w.largest) >= w.count {
 		w.largest *= 2
 	}
 	w.jobs, w.done = make(chan *job, w.count+1), make(chan *job, w.count+1)
@@ -83,7 +86,7 @@ func (w *workers) work(ctx context.Context) {
 		if err := unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_IDLE, Nice: 19}, 0); err != nil {
 			w.optimiser.Log.Warn("the optimiser runs at normal priority", "error", err)
 		}
-		ctx = &courteous{Context: ctx, optimiser: w.optimiser}
+		ctx = &courteous{Context: ctx, optimiser: w.optimiser, stage: w.stage}
 	}
 	var encoder *bicrit.Encoder
 	var model bicrit.Model
@@ -93,11 +96,11 @@ func (w *workers) work(ctx context.Context) {
 		if current := w.optimiser.Model(w.optimiser.Catalog.Policy(j.policy).Absolute()); current != model || len(j.data) > sizedFor {
 			model, sizedFor = current, len(j.data)
 			encoder = bicrit.NewEncoder(bicrit.Options{Model: &current})
-			memory.Prepare(workerBytes(int64(len(j.data))))
+			memory.Prepare(w.budget.workerBytes(int64(len(j.data))))
 		}
 		start := time.Now()
 		if j.encoded, j.err = encode(ctx, encoder, j); j.err == nil {
-			w.optimiser.countWork(len(j.data), time.Since(start))
+			w.optimiser.speeds.count(j.stage(), j.policy, len(j.data), time.Since(start))
 		}
 		w.done <- j
 	}
@@ -118,5 +121,9 @@ func encode(ctx context.Context, encoder *bicrit.Encoder, j *job) (encoded exten
 			err = fmt.Errorf("the encoder panicked: %v", cause)
 		}
 	}()
-	return extents.Optimal(ctx, encoder, j.data, j.bound, j.policy)
+	method := encoder.Optimal
+	if j.quick {
+		method = encoder.Quick
+	}
+	return extents.Within(ctx, method, j.data, j.bound, j.policy)
 }

@@ -10,7 +10,7 @@ func PoliciesOf(inode *Inode) iter.Seq[PolicyID] {
 			return
 		}
 		for _, part := range inode.Usage.ByTag {
-			if part.Tag > DefaultPolicy && !yield(part.Tag) {
+			if part.Tag > DefaultPolicy && part.Tag != Quick && !yield(part.Tag) {
 				return
 			}
 		}

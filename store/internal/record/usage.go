@@ -2,6 +2,7 @@ package record
 
 import (
 	"cmp"
+	"math"
 	"slices"
 
 	"bczfs/store/internal/wire"
@@ -9,12 +10,14 @@ import (
 
 // A slice's tag is the policy that its bytes are settled under, or one of these.
 const (
-	// Pending bytes await the optimiser under any policy.
+	// Pending bytes are as they were written, and await the quick pass.
 	Pending PolicyID = 0
 	// Incompressible bytes are settled under every policy.
 	Incompressible PolicyID = 1
 	// DefaultPolicy is the first real policy: the one in force where none is set.
 	DefaultPolicy PolicyID = 2
+	// Quick bytes have had the quick pass, and await the last one under any policy.
+	Quick PolicyID = math.MaxUint32
 )
 
 // SettledUnder reports whether bytes with this tag need no more work under policy.
@@ -93,6 +96,16 @@ func (u Usage) DataBytes() (total int64) {
 		total += part.Bytes
 	}
 	return total
+}
+
+// Tagged counts the decoded bytes with one tag.
+func (u Usage) Tagged(tag PolicyID) int64 {
+	for _, part := range u.ByTag {
+		if part.Tag == tag {
+			return part.Bytes
+		}
+	}
+	return 0
 }
 
 // PendingBytes counts the decoded bytes that are not settled under policy.

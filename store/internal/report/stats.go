@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"bczfs/policies"
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/extents"
 	"bczfs/store/internal/record"
@@ -73,6 +74,8 @@ func (t *Totals) add(other Totals) {
 	t.StoredBytes += other.StoredBytes
 	t.LowerBoundBytes += other.LowerBoundBytes
 	t.PendingBytes += other.PendingBytes
+	t.WrittenBytes += other.WrittenBytes
+	t.QuickBytes += other.QuickBytes
 	t.MissedBytes += other.MissedBytes
 	t.BoundNs += other.BoundNs
 	t.PredictedNs += other.PredictedNs
@@ -84,6 +87,7 @@ func (r *reporter) totalsOf(tally record.Tally, policy record.PolicyID) Totals {
 		Files: tally.Files, LogicalBytes: tally.Logical & math.MaxInt64, DataBytes: tally.DataBytes(),
 		StoredBytes: tally.Stored, LowerBoundBytes: tally.Stored - tally.Gap,
 		PendingBytes: tally.PendingBytes(policy), MissedBytes: tally.Missed,
+		WrittenBytes: tally.Tagged(record.Pending), QuickBytes: tally.Tagged(record.Quick),
 		BoundNs: tally.BoundNs, PredictedNs: tally.PredictedNs,
 	}
 	if timing := r.timings[policy]; timing.PredictedNs > 0 {
@@ -229,7 +233,23 @@ func (s *Source) describeActivity(stats *Stats) {
 	}
 	status := s.OptimiserStatus()
 	stats.Optimiser = &OptimiserStats{Running: status.Running, Paused: status.Paused, Workers: status.Workers}
-	if speed := status.BytesPerWorkerSecond * float64(status.Workers); speed > 0 {
-		stats.Optimiser.RemainingNs = int64(float64(stats.PendingBytes) / speed * 1e9)
+	var bytes [catalog.Stages]int64
+	for _, row := range stats.Policies {
+		// A name that is no spec stands for files' own policies.
+		if policy, _ := policies.Parse(row.Policy); policy.Quick() || !policy.Compresses() {
+			bytes[catalog.QuickStage] += row.PendingBytes
+		} else {
+			bytes[catalog.QuickStage] += row.WrittenBytes
+			bytes[catalog.FinalStage] += row.PendingBytes
+		}
+	}
+	var ns [catalog.Stages]int64
+	for stage, speed := range status.BytesPerWorkerSecond {
+		if speed > 0 {
+			ns[stage] = int64(float64(bytes[stage]) / speed / float64(status.Workers) * 1e9)
+		}
+	}
+	if stats.Optimiser.QuickRemainingNs = ns[catalog.QuickStage]; ns[catalog.FinalStage] > 0 || bytes[catalog.FinalStage] == 0 {
+		stats.Optimiser.RemainingNs = ns[catalog.QuickStage] + ns[catalog.FinalStage]
 	}
 }

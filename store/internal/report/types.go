@@ -10,6 +10,8 @@ type Totals struct {
 	StoredBytes     int64
 	LowerBoundBytes int64
 	PendingBytes    int64
+	WrittenBytes    int64
+	QuickBytes      int64
 	MissedBytes     int64
 	BoundNs         int64
 	PredictedNs     int64
@@ -90,8 +92,9 @@ type CacheStats struct {
 
 // OptimiserStats describes the background optimiser.
 type OptimiserStats struct {
-	Running     bool
-	Paused      bool
-	Workers     int
-	RemainingNs int64
+	Running          bool
+	Paused           bool
+	Workers          int
+	RemainingNs      int64
+	QuickRemainingNs int64
 }

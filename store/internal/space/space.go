@@ -103,6 +103,9 @@ func (g *Gauge) measure() disk.Space {
 // Short reports whether writers are about to be refused.
 func (g *Gauge) Short() bool { return g.Room(Writer) < g.headroom() }
 
+// Shortfall returns the bytes to free so that writers can go on for a while before the disk is Short again.
+func (g *Gauge) Shortfall() int64 { return 2*g.headroom() - g.Room(Writer) }
+
 // Admit reports whether a writer may add n bytes.
 func (g *Gauge) Admit(n int64) bool {
 	g.mu.Lock()

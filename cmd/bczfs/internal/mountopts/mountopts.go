@@ -30,7 +30,7 @@ var (
 	// echoed are what mount(8) copies from the mount table into a remount.
 	echoed = []string{"user_id", "group_id", "max_read", "seclabel", "helper", "uhelper"}
 	// policyParts continue the policy= before them, whose commas mount(8) cannot tell from its own.
-	policyParts = []string{"level", "speed", "time", "size", "extent"}
+	policyParts = []string{"level", "speed", "time", "size", "extent", "effort"}
 )
 
 // Options is what a mount was asked for.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"bczfs/cmd/bczfs/internal/text"
+	"bczfs/policies"
 	"bczfs/store"
 )
 
@@ -69,25 +70,46 @@ func (r Report) bounds() string {
 	bounds := "all met"
 	if r.MissedBytes > 0 {
 		bounds = "missed for " + text.Bytes(r.MissedBytes) + ", which is stored as near to them as it can be"
-	} else if r.PendingBytes == 0 && r.LowerBoundBytes > 0 {
-		bounds += fmt.Sprintf("; size %.1f%% above the estimated lower bound\n", 100*float64(r.StoredBytes-r.LowerBoundBytes)/float64(r.LowerBoundBytes)) +
+	} else if stored, lowerBound := r.searched(); r.PendingBytes == 0 && lowerBound > 0 {
+		bounds += fmt.Sprintf("; size %.1f%% above the estimated lower bound\n", 100*float64(stored-lowerBound)/float64(lowerBound)) +
 			"that covers a closer search of the same extents and matches,\nexcept in data that the first release optimised"
 	}
 	return bounds
+}
+
+// searched sums the policies that have a lower bound: the quick encoder finds none.
+func (r Report) searched() (stored, lowerBound int64) {
+	for _, row := range r.Policies {
+		if policy, _ := policies.Parse(row.Policy); !policy.Quick() {
+			stored, lowerBound = stored+row.StoredBytes, lowerBound+row.LowerBoundBytes
+		}
+	}
+	return stored, lowerBound
 }
 
 func (r Report) pending() string {
 	if r.PendingBytes == 0 {
 		return "nothing; all data is encoded under its policy"
 	}
-	pending := text.Bytes(r.PendingBytes)
-	switch optimiser := r.Optimiser; {
+	pending := fmt.Sprintf("%s: %s as written, %s quick", text.Bytes(r.PendingBytes), text.Bytes(r.WrittenBytes), text.Bytes(r.QuickBytes))
+	if earlier := r.PendingBytes - r.WrittenBytes - r.QuickBytes; earlier > 0 {
+		pending += ", " + text.Bytes(earlier) + " under an earlier policy"
+	}
+	pending += "; " + text.Bytes(r.DataBytes-r.PendingBytes) + " is final"
+	optimiser := r.Optimiser
+	switch {
 	case optimiser == nil:
 		return pending
 	case optimiser.Paused:
-		return pending + "; the optimiser is paused (bczfs optimize --resume)"
-	case optimiser.RemainingNs > 0:
-		return pending + ", about " + text.Duration(optimiser.RemainingNs) + " of work in the background"
+		return pending + "\nthe optimiser is paused (bczfs optimize --resume)"
+	case optimiser.QuickRemainingNs == 0 && optimiser.RemainingNs == 0:
+		return pending + "\nthe optimiser starts on data that has been left alone"
 	}
-	return pending + "; the optimiser starts on files that have been left alone"
+	if optimiser.QuickRemainingNs > 0 {
+		pending += "\nthe quick pass has about " + text.Duration(optimiser.QuickRemainingNs) + " of work in the background"
+	}
+	if optimiser.RemainingNs > optimiser.QuickRemainingNs {
+		pending += "\nall will be final after about " + text.Duration(optimiser.RemainingNs) + " of work in the background"
+	}
+	return pending
 }

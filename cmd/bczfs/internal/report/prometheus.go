@@ -70,7 +70,7 @@ func WritePrometheus(w io.Writer, reports []Report) error {
 }
 
 const lowerBoundHelp = "Estimate of the least space that a closer search of the same extents and matches would reach within their bounds. " +
-	"Pending data counts as stored, and data that the first release optimised counts too high."
+	"Data as written counts as stored, quick data as nothing, and data that the first release optimised counts too high."
 
 func (e *exposition) addPolicy(labels string, p store.PolicyStats) {
 	e.add("files", "Regular files.", labels, float64(p.Files))
@@ -78,6 +78,8 @@ func (e *exposition) addPolicy(labels string, p store.PolicyStats) {
 	e.add("stored_bytes", "Space that the files take.", labels, float64(p.StoredBytes))
 	e.add("lower_bound_bytes", lowerBoundHelp, labels, float64(p.LowerBoundBytes))
 	e.add("pending_bytes", "Data not yet encoded under its policy.", labels, float64(p.PendingBytes))
+	e.add("written_bytes", "Pending data that is as it was written.", labels, float64(p.WrittenBytes))
+	e.add("quick_bytes", "Pending data that has had the quick pass.", labels, float64(p.QuickBytes))
 	e.add("missed_bytes", "Data whose bound could not be met.", labels, float64(p.MissedBytes))
 	e.add("bound_seconds", "Bound on the time to decode all data once.", labels, seconds(p.BoundNs))
 	e.add("predicted_seconds", "Predicted time to decode all data once.", labels, seconds(p.PredictedNs))

@@ -65,7 +65,11 @@ func (s *Sample) AsOneFile(policy policies.Policy) policies.Policy {
 		return policy
 	}
 	speed := max(s.typicalFileBytes, float64(policy.PackSize())) / policy.FileTime().Seconds()
-	asSpeed, err := policies.Parse(fmt.Sprintf("speed=%.0fB/s,extent=%d", min(max(speed, 1e6), 1e15), policy.ExtentSize()))
+	spec := fmt.Sprintf("speed=%.0fB/s,extent=%d", min(max(speed, 1e6), 1e15), policy.ExtentSize())
+	if policy.Quick() {
+		spec += ",effort=quick"
+	}
+	asSpeed, err := policies.Parse(spec)
 	if err != nil {
 		return policy
 	}

@@ -1,8 +1,6 @@
 package optimiser
 
 import (
-	"bytes"
-
 	"bczfs/bicrit"
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/extents"
@@ -22,6 +20,17 @@ type terms struct {
 	policy record.PolicyID
 	// budgetNs is the extent's decode time under time=, else 0.
 	budgetNs int64
+	// tag is the policy, or Quick if the last pass is still to come. quick chooses the encoder.
+	tag   record.PolicyID
+	quick bool
+}
+
+// stage is the one whose encoder the terms ask for.
+func (t terms) stage() catalog.Stage {
+	if t.quick {
+		return catalog.QuickStage
+	}
+	return catalog.FinalStage
 }
 
 // job is the contents of one new extent.
@@ -40,7 +49,8 @@ type job struct {
 }
 
 func (j *job) isUnderfull() bool {
-	return j.budgetNs == 0 && len(j.data) < j.capacity/2 && len(j.contents) < maxPackContents/2
+	// The last pass packs quick data anew in any case.
+	return j.budgetNs == 0 && j.tag != record.Quick && len(j.data) < j.capacity/2 && len(j.contents) < maxPackContents/2
 }
 
 // content is a run of a job's data, and the pieces that have those bytes.
@@ -60,7 +70,10 @@ func (p *pass) place(plan *filePlan, pc piece, data []byte) error {
 		return p.storeRaw(pc, data, plan.policy, plan.policy)
 	}
 	length := int64(len(data))
-	next := &job{terms: terms{policy: plan.policy}, capacity: min(rules.PackSize(), int(plan.window))}
+	next := &job{terms: terms{policy: plan.policy, tag: plan.policy, quick: rules.Quick()}, capacity: min(rules.PackSize(), int(plan.window))}
+	if !p.isLastPass(plan) {
+		next.tag, next.quick = record.Quick, true
+	}
 	if rules.FileTime() > 0 {
 		// Reading a packed file decodes the whole pack, so the pack gets one file's time and holds no tails.
 		if !plan.onePiece {
@@ -74,18 +87,11 @@ func (p *pass) place(plan *filePlan, pc piece, data []byte) error {
 	next.bound = rules.Bound(length, plan.dataBytes)
 
 	fingerprint := p.Catalog.Fingerprint(data, next.policy, next.budgetNs)
-	if twin := p.unstored[fingerprint]; twin != nil && twin.job.terms == next.terms && bytes.Equal(twin.data(), data) {
-		if twin.job.spans < p.Budget.maxSpans() {
-			twin.pieces, twin.job.spans = append(twin.pieces, pc), twin.job.spans+len(pc.spans)
-			return nil
-		}
-		// Once it is stored, further copies share it without waiting in memory.
-		if err := p.drain(); err != nil {
-			return err
-		}
-	}
-	if shared, err := p.share(pc, data, fingerprint, plan.policy); shared || err != nil {
+	if shared, err := p.shareAny(next.terms, pc, data, fingerprint); shared || err != nil {
 		return err
+	}
+	if next.tag == record.Quick {
+		fingerprint = quickFingerprint(fingerprint)
 	}
 	if next.capacity == 0 {
 		p.add(next, pc, data, fingerprint)
@@ -94,7 +100,7 @@ func (p *pass) place(plan *filePlan, pc piece, data []byte) error {
 	if isIncompressible(data) {
 		return p.storeRaw(pc, data, plan.policy, record.Incompressible)
 	}
-	if pack := p.pack; pack != nil && (pack.terms != next.terms || len(pack.data)+len(data) > pack.capacity || len(pack.contents) == maxPackContents || pack.spans >= p.Budget.maxSpans()) {
+	if pack := p.pack; pack != nil && (pack.terms != next.terms || len(pack.data)+len(data) > pack.capacity || len(pack.contents) == maxPackContents || pack.spans >= p.budget.maxSpans()) {
 		if err := p.closePack(); err != nil {
 			return err
 		}
@@ -110,7 +116,7 @@ func isIncompressible(data []byte) bool {
 	if len(data) < minProbeBytes {
 		return false
 	}
-	probe, err := extents.Quick(data, 0)
+	probe, err := extents.Greedy(data, 0)
 	defer probe.Release()
 	return err == nil && probe.Incompressible
 }
@@ -142,41 +148,4 @@ func (p *pass) submit(j *job) error {
 	}
 	p.workers.give(p.ctx, j)
 	return nil
-}
-
-// share points a piece at stored bytes that are the same, if there are any.
-func (p *pass) share(pc piece, data []byte, fingerprint record.Fingerprint, tag record.PolicyID) (shared bool, err error) {
-	twin := catalog.Span{Slice: record.Slice{Length: int64(len(data))}}
-	stored := pool.Get(len(data))
-	defer pool.Put(stored)
-	err = p.Collector.Retry(func() error {
-		err := p.Catalog.View(func(tx *catalog.Tx) error {
-			if twin.Extent, twin.Offset = tx.Recall(fingerprint); twin.Extent != 0 {
-				if extent := tx.Extent(twin.Extent); extent != nil {
-					twin.In = *extent
-				}
-			}
-			return nil
-		})
-		if shared = err == nil && twin.Extent != 0 && twin.Offset+twin.Length <= twin.In.Length; !shared {
-			return err
-		}
-		return p.reader.readSpan(&twin, stored, false)
-	})
-	if !shared || err != nil || !bytes.Equal(stored, data) {
-		// A damaged twin is no reason to stop: this piece gets an extent of its own.
-		return false, ignoreUnreadable(err)
-	}
-	err = p.swap(pc.movesTo(nil, twin.Offset), tag, func(tx *catalog.Tx, moveSome func(record.ExtentID)) {
-		// The extent may have died or been retired meanwhile.
-		if extent, offset := tx.Recall(fingerprint); extent != twin.Extent || offset != twin.Offset {
-			shared = false
-			return
-		}
-		moveSome(twin.Extent)
-		if _, thinned := tx.Listing(record.ThinnedTable, uint64(twin.Extent)); thinned {
-			tx.MarkThinned(twin.Extent)
-		}
-	})
-	return shared, err
 }

@@ -1,0 +1,71 @@
+package optimiser
+
+import (
+	"bytes"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/pool"
+	"bczfs/store/internal/record"
+)
+
+// quickFingerprint finds data that has had only the quick pass. It is next to the final one in the index.
+func quickFingerprint(final record.Fingerprint) record.Fingerprint { return final ^ 1 }
+
+// shareAny joins a piece to an identical one that is stored or about to be, and is encoded as well as the terms ask or better.
+func (p *pass) shareAny(terms terms, pc piece, data []byte, final record.Fingerprint) (shared bool, err error) {
+	own := final
+	if terms.tag == record.Quick {
+		if shared, err := p.share(pc, data, final, terms.policy); shared || err != nil {
+			return shared, err
+		}
+		own = quickFingerprint(final)
+	}
+	if twin := p.unstored[own]; twin != nil && twin.job.terms == terms && bytes.Equal(twin.data(), data) {
+		if twin.job.spans < p.budget.maxSpans() {
+			twin.pieces, twin.job.spans = append(twin.pieces, pc), twin.job.spans+len(pc.spans)
+			return true, nil
+		}
+		// Once it is stored, further copies share it without waiting in memory.
+		if err := p.drain(); err != nil {
+			return false, err
+		}
+	}
+	return p.share(pc, data, own, terms.tag)
+}
+
+// share points a piece at stored bytes that are the same, if there are any.
+func (p *pass) share(pc piece, data []byte, fingerprint record.Fingerprint, tag record.PolicyID) (shared bool, err error) {
+	twin := catalog.Span{Slice: record.Slice{Length: int64(len(data))}}
+	stored := pool.Get(len(data))
+	defer pool.Put(stored)
+	err = p.Collector.Retry(func() error {
+		err := p.Catalog.View(func(tx *catalog.Tx) error {
+			if twin.Extent, twin.Offset = tx.Recall(fingerprint); twin.Extent != 0 {
+				if extent := tx.Extent(twin.Extent); extent != nil {
+					twin.In = *extent
+				}
+			}
+			return nil
+		})
+		if shared = err == nil && twin.Extent != 0 && twin.Offset+twin.Length <= twin.In.Length; !shared {
+			return err
+		}
+		return p.reader.readSpan(&twin, stored, false)
+	})
+	if !shared || err != nil || !bytes.Equal(stored, data) {
+		// A damaged twin is no reason to stop: this piece gets an extent of its own.
+		return false, ignoreUnreadable(err)
+	}
+	err = p.swap(pc.movesTo(nil, twin.Offset), tag, func(tx *catalog.Tx, moveSome func(record.ExtentID)) {
+		// The extent may have died or been retired meanwhile.
+		if extent, offset := tx.Recall(fingerprint); extent != twin.Extent || offset != twin.Offset {
+			shared = false
+			return
+		}
+		moveSome(twin.Extent)
+		if _, thinned := tx.Listing(record.ThinnedTable, uint64(twin.Extent)); thinned {
+			tx.MarkThinned(twin.Extent)
+		}
+	})
+	return shared, err
+}
