@@ -23,7 +23,8 @@ const specHelp = `SPEC is a preset, a bound or both, and optionally an extent si
   speed=2GB/s  smallest that decodes at least this fast
   time=5ms     smallest that decodes each file within this time
   size=40%     fastest within this share of the original size
-  extent=1MiB  the most that one small read decodes (4KiB to 64MiB)`
+  extent=1MiB  the most that one small read decodes (4KiB to 64MiB)
+  effort=quick stop after the quick pass; the default is best`
 
 var completeSpec = cobra.FixedCompletions([]string{"hot", "balanced", "archive", "none"}, cobra.ShellCompDirectiveNoFileComp)
 
