@@ -214,7 +214,7 @@ func TestStoreThatTheFirstReleaseJammedRecovers(t *testing.T) {
 	s.mount()
 	defer s.describeFailure()
 	s.sh(`rm mnt/large; sync mnt`)
-	s.eventually("the large file's space comes back", func() bool { return s.freeBytes() > 2<<20 })
+	s.eventually("the large file is freed", func() bool { return allocatedUnder(s.data+"/segments") < emptyBytes })
 	s.takeEveryBlock()
 	s.emptyInParts(random)
 	s.expectSpaceBack()
@@ -240,7 +240,7 @@ func TestEditsOnAFullDiskLeaveRoomForDeleting(t *testing.T) {
 	}
 	s.Logf("%d edits were refused", refused)
 	s.sh(`rm mnt/large; sync mnt`)
-	s.eventually("the large file's space comes back", func() bool { return s.freeBytes() > 2<<20 })
+	s.eventually("the large file is freed", func() bool { return allocatedUnder(s.data+"/segments") < emptyBytes })
 }
 
 func TestDeletingEveryOtherSmallFileMakesRoomForAsMany(t *testing.T) {
