@@ -34,19 +34,25 @@ type Histogram [alphabet]uint32
 
 // Count returns the histogram of symbols.
 func Count(symbols []byte) Histogram {
-	// Two tables keep a run of one symbol from waiting on its own counter.
-	var even, odd Histogram
-	for ; len(symbols) >= 2; symbols = symbols[2:] {
-		even[symbols[0]]++
-		odd[symbols[1]]++
+	// Four tables keep a run of one symbol from waiting on its own counter.
+	var a, b, c, d Histogram
+	for ; len(symbols) >= 8; symbols = symbols[8:] {
+		a[symbols[0]]++
+		b[symbols[1]]++
+		c[symbols[2]]++
+		d[symbols[3]]++
+		a[symbols[4]]++
+		b[symbols[5]]++
+		c[symbols[6]]++
+		d[symbols[7]]++
 	}
 	for _, s := range symbols {
-		even[s]++
+		a[s]++
 	}
-	for s, n := range &odd {
-		even[s] += n
+	for s := range a {
+		a[s] += b[s] + c[s] + d[s]
 	}
-	return even
+	return a
 }
 
 // Code holds the codeword length of each symbol, 0 for an absent one.

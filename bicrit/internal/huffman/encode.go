@@ -28,30 +28,54 @@ func (c *Code) Append(dst, symbols []byte) []byte {
 	lanes := laneCount(len(symbols))
 	sizes, total := c.laneSizes(symbols)
 	dst = c.appendHeader(dst, sizes[:lanes])
-	dst = slices.Grow(dst, total)
-	words := c.codewords()
+	var entries [alphabet]uint32
+	for s, word := range c.codewords() {
+		entries[s] = uint32(word)<<8 | uint32(c[s])
+	}
+	// Whole words are stored, but none past the end: dst may be part of more.
+	out := slices.Grow(dst, total)[:len(dst)+total]
+	rest := out[len(dst):]
 	for lane := range lanes {
-		var pending uint64
-		var count uint8
-		for i := lane; i < len(symbols); i += lanes {
-			pending |= uint64(words[symbols[i]]) << (count & 63)
-			count += c[symbols[i]]
-			if count >= 32 {
-				dst = binary.LittleEndian.AppendUint32(dst, uint32(pending))
-				pending >>= 32
-				count -= 32
-			}
-		}
-		for range (count + 7) / 8 {
-			dst = append(dst, byte(pending))
-			pending >>= 8
+		putLane(rest, symbols[min(lane, len(symbols)):], lanes, &entries)
+		rest = rest[sizes[lane]:]
+	}
+	return out
+}
+
+// putLane writes every stride-th symbol. An entry is a codeword over its length.
+func putLane(out, symbols []byte, stride int, entries *[alphabet]uint32) {
+	var pending uint64
+	var count uint32
+	i, at := 0, 0
+	for ; i+3*stride < len(symbols) && at+8 <= len(out); i += 4 * stride {
+		a, b, c, d := entries[symbols[i]], entries[symbols[i+stride]], entries[symbols[i+2*stride]], entries[symbols[i+3*stride]]
+		first, second := a>>8|b>>8<<(a&31), c>>8|d>>8<<(c&31)
+		pending |= (uint64(first) | uint64(second)<<((a+b)&63)) << (count & 63)
+		count += (a + b + c + d) & 63
+		binary.LittleEndian.PutUint64(out[at:], pending)
+		at, pending, count = at+int(count>>3), pending>>(count&56), count&7
+	}
+	for ; i < len(symbols); i += stride {
+		entry := entries[symbols[i]]
+		pending |= uint64(entry>>8) << (count & 63)
+		for count += entry & 63; count >= 8; count -= 8 {
+			out[at] = byte(pending)
+			at, pending = at+1, pending>>8
 		}
 	}
-	return dst
+	if count > 0 {
+		out[at] = byte(pending)
+	}
 }
 
 func (c *Code) laneSizes(symbols []byte) (sizes [maxLanes]int, total int) {
 	mask := laneCount(len(symbols)) - 1
+	for ; mask > 0 && len(symbols) >= maxLanes; symbols = symbols[maxLanes:] {
+		sizes[0], sizes[1] = sizes[0]+int(c[symbols[0]]), sizes[1]+int(c[symbols[1]])
+		sizes[2], sizes[3] = sizes[2]+int(c[symbols[2]]), sizes[3]+int(c[symbols[3]])
+		sizes[4], sizes[5] = sizes[4]+int(c[symbols[4]]), sizes[5]+int(c[symbols[5]])
+		sizes[6], sizes[7] = sizes[6]+int(c[symbols[6]]), sizes[7]+int(c[symbols[7]])
+	}
 	for i, s := range symbols {
 		sizes[i&mask&(maxLanes-1)] += int(c[s])
 	}

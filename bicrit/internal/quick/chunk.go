@@ -67,7 +67,7 @@ func (c *chunkEncoder) appendLevel(dst []byte, work *cost.Work, level, extra flo
 	stored := c.curve.stored.time
 	l.value = stored + (l.value-stored)*ratio(got.time-stored, expected.time-stored)
 	// The estimate is not so close that a parse should be cut for less than this.
-	const slack = 1.03
+	const slack = 1.1
 	if c.whole.raw.time < slack*l.value {
 		l.value = max(l.value, c.whole.raw.time)
 	}
@@ -83,22 +83,24 @@ func ratio(a, b float64) float64 {
 
 // appendWithin appends the chunk within a limit, if it can.
 func (c *chunkEncoder) appendWithin(dst []byte, work *cost.Work, l limit) []byte {
-	const tries, tolerance = 4, 0.01
+	const tries, tolerance = 3, 0.01
 	c.try(fastestRate)
 	if l.allows(c.curve.at(fastestRate)) == l.bySize {
 		c.try(16 * fastestRate)
 	}
 	// A Huffman table would be a dear way to save the last few bytes.
-	aim := limit{l.value * (1 - tolerance/2), l.bySize}
-	for range tries {
-		rate := c.rateFor(aim)
+	margin, before := tolerance/2, -1.0
+	for try := 1; try <= 2*tries; try++ {
+		rate := c.rateFor(limit{l.value * (1 - margin), l.bySize})
+		if rate == before && try > 2 {
+			break
+		}
 		got, expected := c.parseWhole(rate)
 		c.curve.correct(&c.whole.estimate)
-		if l.allows(c.whole.raw) || l.allows(c.whole.with(c.whole.symbols)) {
-			if math.Abs(l.of(got)-l.of(expected)) < tolerance*l.of(got) {
-				break
-			}
-		} else if aim.value *= 1 - tolerance/2; l.bySize && rate == 0 {
+		before = rate
+		if !l.allows(c.whole.raw) && !l.allows(c.whole.with(c.whole.symbols)) {
+			margin *= 2
+		} else if try >= tries || math.Abs(l.of(got)-l.of(expected)) < tolerance*l.of(got) {
 			break
 		}
 	}

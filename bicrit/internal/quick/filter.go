@@ -24,7 +24,8 @@ const (
 
 // tryFilter leaves a filtered copy of src in the finder.
 func (e *Encoder) tryFilter(ctx context.Context, src []byte) (filter, error) {
-	filtered := e.finder.load(src)
+	e.finder.load(src)
+	filtered := e.finder.block()
 	counts := x86.Apply(filtered, !cpu.Assembly)
 	if counts.Rewritten <= len(src)/maxSiteSpacing {
 		return filter{}, nil

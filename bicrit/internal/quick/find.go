@@ -3,6 +3,7 @@ package quick
 import (
 	"encoding/binary"
 	"math/bits"
+	"slices"
 
 	"bczfs/bicrit/internal/cpu"
 	"bczfs/bicrit/internal/format"
@@ -64,15 +65,14 @@ func sized[T any](buf []T, length int) []T {
 	return buf[:length]
 }
 
-// load copies a block, and returns the copy.
-func (f *finder) load(src []byte) []byte {
+// load starts a block with a copy of src.
+func (f *finder) load(src []byte) {
 	f.padded = sized(f.padded, reach+len(src)+overread)
 	// Matches with the padding are thrown away, so it is unlike most data.
 	for i := range reach {
 		f.padded[i] = byte(0xA7 + 0x3B*i)
 	}
 	copy(f.block(), src)
-	return f.block()
 }
 
 func (f *finder) block() []byte { return f.padded[reach : len(f.padded)-overread] }
@@ -90,14 +90,14 @@ func (f *finder) rewind() {
 	}
 }
 
+// ones holds the distance of a byte that no table has a match for.
+var ones = slices.Repeat([]uint32{1}, batchSize)
+
 // advance finds the matches of the next chunk.
 func (f *finder) advance(end int) {
 	f.start, f.end = f.end, end
 	f.distances = sized(f.distances, end-f.start+lookAhead)
-	f.distances[0] = 1
-	for filled := 1; filled < len(f.distances); filled *= 2 {
-		copy(f.distances[filled:], f.distances[:filled])
-	}
+	copy(f.distances[end-f.start:], ones)
 	for at := f.start; at < end; {
 		count := min(end-at, batchSize)
 		fast := cpu.Assembly && !f.portable && count >= groupSize
@@ -105,6 +105,7 @@ func (f *finder) advance(end int) {
 			count -= count % groupSize
 		}
 		distances := f.distances[at-f.start:][:count]
+		copy(distances, ones)
 		clear(f.hashes[:count])
 		for i := range f.tables {
 			if fast {
