@@ -79,7 +79,7 @@ func compress(command *cobra.Command, dst io.Writer, src *pipe.Input, policy pol
 		return bicrit.Report{}, err
 	}
 	w := bicrit.NewWriter(command.Context(), dst, policy.Bound(extent, src.Size), bicrit.WriterOptions{
-		Options: bicrit.Options{Model: &model}, BlockSize: int(extent), Raw: !policy.Compresses(),
+		Options: bicrit.Options{Model: &model}, BlockSize: int(extent), Raw: !policy.Compresses(), Quick: policy.Quick(),
 	})
 	// After an error the frame must get no end, or it would pass for whole.
 	if err := pipe.Copy(w, src); err != nil {

@@ -125,8 +125,12 @@ func (r *Runner) encode(ctx context.Context, policy policies.Policy, window []by
 		e, encoder := &extents[i], <-r.encoders
 		group.Go(func() (err error) {
 			defer func() { r.encoders <- encoder }()
+			encode := encoder.Optimal
+			if policy.Quick() {
+				encode = encoder.Quick
+			}
 			start := time.Now()
-			e.block, e.report, err = encoder.Optimal(ctx, nil, e.data, policy.Bound(int64(len(e.data)), fileSize))
+			e.block, e.report, err = encode(ctx, nil, e.data, policy.Bound(int64(len(e.data)), fileSize))
 			e.encodeTime = time.Since(start)
 			return err
 		})
