@@ -37,10 +37,10 @@ type adapter struct {
 
 	connection *kernel.Connection
 	// thaw lets a frozen store take changes again.
-	thaw        func()
-	offsets     offsets
-	numbering   numbering
-	lastWriters lastWriters
+	thaw                     func()
+	offsets                  offsets
+	numbering                numbering
+	lastReaders, lastWriters lastUsers
 }
 
 func (a *adapter) Connect(connection *kernel.Connection) { a.connection = connection }

@@ -7,12 +7,16 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
-func protocolOptions(log *slog.Logger) *fuse.MountOptions {
+func protocolOptions(log *slog.Logger, noHandles bool) *fuse.MountOptions {
+	handles := uint64(fuse.CAP_EXPORT_SUPPORT)
+	if noHandles {
+		handles = fuse.CAP_NO_EXPORT_SUPPORT
+	}
 	return &fuse.MountOptions{
 		MaxBackground: 64, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
 		// A default ACL overrides the umask, and clearing setuid ourselves saves a round trip on every write.
 		// CAP_ASYNC_DIO must stay out: with it the kernel neither syncs an asynchronous O_DSYNC write, nor drops the pages that it outdates.
-		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT | fuse.CAP_EXPORT_SUPPORT,
+		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT | handles,
 		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
 		// It only tells of requests that the kernel has a fallback for.
 		Logger: slog.NewLogLogger(log.Handler(), slog.LevelDebug),

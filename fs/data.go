@@ -19,6 +19,7 @@ func (a *adapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fus
 
 func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
 	var n int
+	a.lastReaders.note(&in.InHeader)
 	status := a.serve(func() (err error) {
 		n, err = a.store.Read(in.NodeId, int64(in.Offset), buffer[:in.Size])
 		return err

@@ -69,6 +69,10 @@ func (a *adapter) lookupByHandle(in *fuse.InHeader, parent bool, out *fuse.Entry
 // each time that overlayfs checks it, and then the copy cannot be opened.
 func isOverlayLookup(caller process.Thread) bool {
 	const openByHandle386, openByHandleARM = 342, 371
+	// A daemon in a container does not see the container engine, which is far likelier there than the NFS server.
+	if caller == 0 {
+		return true
+	}
 	switch call := caller.SystemCall(); call {
 	case unix.SYS_OPEN_BY_HANDLE_AT, openByHandle386, openByHandleARM:
 		return false

@@ -1,32 +1,48 @@
 package fs
 
 import (
+	"slices"
 	"sync/atomic"
-	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"bczfs/fs/internal/process"
 )
 
-// lastWriters remembers, for some files, the thread that last wrote to each.
-type lastWriters [256]atomic.Uint64
+// lastUsers remembers, for some files, the thread that last used each in one way.
+type lastUsers [256]atomic.Uint64
 
-func writerKey(in *fuse.InHeader) uint64 { return in.NodeId<<32 | uint64(in.Pid) }
+func (u *lastUsers) slot(ino uint64) *atomic.Uint64 { return &u[ino%uint64(len(u))] }
 
-func (w *lastWriters) slot(in *fuse.InHeader) *atomic.Uint64 { return &w[in.NodeId%uint64(len(w))] }
+func (u *lastUsers) note(in *fuse.InHeader) {
+	// The kernel's own write-back has no thread.
+	if in.Pid != 0 {
+		u.slot(in.NodeId).Store(in.NodeId<<32 | uint64(in.Pid))
+	}
+}
 
-func (w *lastWriters) note(in *fuse.InHeader) { w.slot(in).Store(writerKey(in)) }
-
-func (w *lastWriters) has(in *fuse.InHeader) bool { return w.slot(in).Load() == writerKey(in) }
+// of returns 0 if it is not known.
+func (u *lastUsers) of(ino uint64) process.Thread {
+	if last := u.slot(ino).Load(); uint32(last>>32) == uint32(ino) {
+		return process.Thread(last)
+	}
+	return 0
+}
 
 // collectMappedWrites has the kernel send a file's dirty pages now, since sending them later would undo the time being set.
-// The only way to ask also drops the clean pages. So a file that tar, cp or rsync has just written is spared.
+// The only way to ask also drops the clean pages, and a kill meanwhile can leave the mount hanging. So it
+// asks only if it finds the file mapped, by one of the processes that are likely to have it.
 func (a *adapter) collectMappedWrites(in *fuse.InHeader) {
-	if a.lastWriters.has(in) && !process.Thread(in.Pid).Maps(in.NodeId) {
-		return
+	caller, writer := process.Thread(in.Pid), a.lastWriters.of(in.NodeId)
+	suspects := []process.Thread{caller, writer, a.lastReaders.of(in.NodeId)}
+	// tar, cp and rsync set the time of each file that they write, and are spared the rest.
+	if caller != writer {
+		suspects = append(suspects, caller.Parent())
 	}
-	if attr, err := a.store.Attr(in.NodeId); err == nil && attr.Mode&syscall.S_IFMT == syscall.S_IFREG && attr.Size > 0 {
-		a.connection.ForgetContents(in.NodeId)
+	for i, thread := range suspects {
+		if thread != 0 && slices.Index(suspects, thread) == i && thread.Maps(in.NodeId) {
+			a.connection.ForgetContents(in.NodeId)
+			return
+		}
 	}
 }

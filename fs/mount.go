@@ -38,6 +38,8 @@ type Options struct {
 	Policy *policies.Policy
 	// AllowOther lets in other users, subject to the files' permissions.
 	AllowOther bool
+	// NoHandles gives out no file handles, which NFS needs and overlayfs is better off without.
+	NoHandles bool
 	// Flags are any of suid, dev, exec, symfollow, each also with "no" before it, sync, async and dirsync.
 	// The default is nosuid, nodev.
 	Flags []string
@@ -83,7 +85,7 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 	if s.data, err = openData(mount.Data); err != nil {
 		return nil, errors.Join(err, opened.Close())
 	}
-	if err := s.start(request, options.Policy); err != nil {
+	if err := s.start(request, options); err != nil {
 		return nil, errors.Join(err, s.data.Close(), opened.Close())
 	}
 	return s, nil
@@ -165,18 +167,18 @@ func openWhenFree(ctx context.Context, data string, options store.Options) (*sto
 	}
 }
 
-func (s *Server) start(request kernel.Mount, policy *policies.Policy) error {
+func (s *Server) start(request kernel.Mount, options Options) error {
 	opened := s.adapter.store
 	if err := preparePoint(request.Point); err != nil {
 		return err
 	}
-	if policy != nil {
-		if err := setRootPolicy(opened, policy.String()); err != nil {
+	if options.Policy != nil {
+		if err := setRootPolicy(opened, options.Policy.String()); err != nil {
 			return fmt.Errorf("set the policy: %w", err)
 		}
 	}
 	var err error
-	if s.connection, err = kernel.Serve(request, s.adapter, protocolOptions(s.adapter.log), s.adapter.log); err != nil {
+	if s.connection, err = kernel.Serve(request, s.adapter, protocolOptions(s.adapter.log, options.NoHandles), s.adapter.log); err != nil {
 		return explainMountFailure(request.Point, err)
 	}
 	opened.Watch(s.connection.ForgetAttributes)
@@ -220,7 +222,12 @@ func preparePoint(point string) error {
 		if isAlive(old) {
 			return fmt.Errorf("%w: it is already mounted at %q", store.ErrInUse, point)
 		}
-		if err := detach(old, true); err != nil {
+		err = detach(old, true)
+		// Root can mount over it instead, which leaves the other filesystem as it is.
+		if errors.Is(err, errNested) && os.Geteuid() == 0 {
+			return nil
+		}
+		if err != nil {
 			return fmt.Errorf("clear the dead mount at %q: %w", point, err)
 		}
 	}

@@ -122,6 +122,8 @@ func openRoot(mount *mountinfo.Info) (*os.File, error) {
 	return nil, errCovered(mounts[at].Mountpoint)
 }
 
+var errNested = errors.New("is mounted inside it")
+
 // detach unmounts one mount and nothing else. The kernel unmounts only what is on top at a path, and
 // when lazy takes along all that is mounted inside it. So a mount that has another on or in it stays.
 func detach(mount *mountinfo.Info, lazy bool) error {
@@ -135,7 +137,7 @@ func detach(mount *mountinfo.Info, lazy bool) error {
 	}
 	for _, other := range table {
 		if other.Parent == mount.ID && other.ID != mount.ID {
-			return fmt.Errorf("%q is mounted inside it; unmount that first, or both with umount -l %q", other.Mountpoint, root.Name())
+			return fmt.Errorf("%q %w; unmount that first, or both with umount -l %q", other.Mountpoint, errNested, root.Name())
 		}
 	}
 	return kernel.Unmount(root.Name(), lazy)

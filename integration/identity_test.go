@@ -44,7 +44,6 @@ func TestMountsInsideAreLeftAlone(t *testing.T) {
 		start home/data home/mnt; mkdir home/mnt/in; mount -t tmpfs other home/mnt/in
 		fails 'mnt/in" is mounted inside' bczfs umount home/mnt
 		stop TERM
-		fails 'mnt/in" is mounted inside' bczfs mount home/data home/mnt
 		equal "$(points)" "mnt fuse.bczfs mnt/in tmpfs"`, "env")
 }
 
@@ -126,6 +125,7 @@ func TestAnAbsentDiskMakesNoStore(t *testing.T) {
 			mount -t overlay -o lowerdir=upper/etc:/etc overlay /etc; '"$1"; }
 		fails 'disk" from /etc/fstab is not mounted' with_fstab 'mount -t fuse.bczfs "$PWD/alias/data" mnt'
 		equal "$(ls disk)" ""
+		rmdir disk; fails 'disk" from /etc/fstab is not mounted' with_fstab 'bczfs mount disk/data mnt'; mkdir disk
 		with_fstab 'mount -t tmpfs tmpfs disk; bczfs mount disk/data mnt; bczfs umount mnt'
 
 		OPTIONS=create; eval "$unit"; bczfs umount mnt

@@ -198,3 +198,31 @@ func TestAFileJustCopiedStaysInTheKernelsCache(t *testing.T) {
 	mounted(t).sh(`head -c 1M /dev/urandom >file; touch -d @9 file; cp -p file mnt
 		equal "$(fincore -nrbo RES mnt/file)" 1048576`)
 }
+
+func TestSettingATimeLeavesAnUnmappedFileInTheKernelsCache(t *testing.T) {
+	mounted(t).sh(`head -c 1M /dev/urandom >mnt/file; cat mnt/file >/dev/null; touch -d @9 mnt/file
+		equal "$(fincore -nrbo RES mnt/file)" 1048576`)
+}
+
+func TestWithoutHandlesAnOverlaysHardLinksStayOneFileOrTwo(t *testing.T) {
+	s := mounted(t, "-o", "nohandles")
+	const overlay = `mount -t overlay -o "lowerdir=$PWD/mnt/lower,upperdir=$PWD/mnt/upper,workdir=$PWD/mnt/work,index=on" overlay merged; `
+	s.sh(`mkdir mnt/{lower,upper,work} merged; echo old >mnt/lower/a; ln mnt/lower/a mnt/lower/b; ` + overlay + `echo new >>merged/a; umount merged`)
+	s.remount()
+	// With no handles overlayfs keeps no index, so a copy never passes for a link.
+	s.sh(overlay + `equal "$(cat merged/a merged/a merged/b | xargs)" "old new old new old"; umount merged`)
+	if _, _, err := unix.NameToHandleAt(unix.AT_FDCWD, s.path("mnt/lower/a"), 0); !errors.Is(err, unix.EOPNOTSUPP) {
+		t.Errorf("asking for a handle gives %v", err)
+	}
+}
+
+func TestMountingAgainAfterACrashLeavesANestedMountAlone(t *testing.T) {
+	s := newSite(t)
+	s.mount()
+	s.sh(`mkdir mnt/inner; echo kept >mnt/file; sync mnt; mount -t tmpfs inner mnt/inner`)
+	s.daemon.Kill()
+	s.mount()
+	s.sh(`equal "$(cat mnt/file)" kept; grep -q " $PWD/mnt/inner " /proc/self/mountinfo`)
+	s.unmount()
+	s.sh(`umount -l mnt`)
+}

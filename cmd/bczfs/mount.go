@@ -42,6 +42,7 @@ Options for -o:
   paused        start with the background optimiser paused
   log=FILE      where to log; the default is /var/log/bczfs.log for root,
                 ~/.local/state/bczfs/bczfs.log for others, stderr with -f
+  nohandles     give out no file handles: best under overlayfs, but no NFS
   nocreate      refuse a missing or empty DATA, whose disk may be absent
   create        make a store even where /etc/fstab expects a disk
   remount       change ro, rw, sync and the like on MNT; DATA may be left out

@@ -55,6 +55,14 @@ func (t Thread) Status() string {
 	return string(status)
 }
 
+// Parent returns the process that started the thread's. Out of sight, it is 0.
+func (t Thread) Parent() Thread {
+	_, rest, _ := strings.Cut(t.Status(), "\nPPid:\t")
+	digits, _, _ := strings.Cut(rest, "\n")
+	parent, _ := strconv.ParseUint(digits, 10, 32)
+	return Thread(parent)
+}
+
 // call is a system call with its first arguments.
 type call struct {
 	number    int

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -24,11 +25,11 @@ func checkCreation(data string, options *mountopts.Options) error {
 	}
 	fstab, _ := os.ReadFile("/etc/fstab")
 	for _, point := range expectedMounts(string(fstab)) {
-		point, _ = filepath.EvalSymlinks(point)
-		if point == "" || !strings.HasPrefix(existingPart(fullPath(data))+"/", point+"/") {
+		if point = resolveExisting(point); !strings.HasPrefix(resolveExisting(fullPath(data))+"/", point+"/") {
 			continue
 		}
-		if mounted, err := mountinfo.Mounted(point); err == nil && !mounted {
+		// A mount point may be made only when its disk is mounted.
+		if mounted, err := mountinfo.Mounted(point); err == nil && !mounted || errors.Is(err, os.ErrNotExist) {
 			return fmt.Errorf("DATA %q is missing or empty, and %q from /etc/fstab is not mounted; mount that first, or add the option create to start a new store without it", data, point)
 		}
 	}
@@ -40,14 +41,15 @@ func isVacant(data string) bool {
 	return os.IsNotExist(err) || err == nil && !slices.ContainsFunc(entries, func(entry os.DirEntry) bool { return entry.Name() != "lost+found" })
 }
 
-// existingPart resolves as much of an absolute path as exists.
-func existingPart(path string) string {
-	for ; path != filepath.Dir(path); path = filepath.Dir(path) {
-		if resolved, err := filepath.EvalSymlinks(path); err == nil {
-			return resolved
-		}
+// resolveExisting resolves as much of an absolute path as exists, and keeps the rest.
+func resolveExisting(path string) string {
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		return resolved
 	}
-	return path
+	if path = filepath.Clean(path); path == filepath.Dir(path) {
+		return path
+	}
+	return filepath.Join(resolveExisting(filepath.Dir(path)), filepath.Base(path))
 }
 
 var octalEscape = regexp.MustCompile(`\\[0-3][0-7]{2}`)

@@ -136,6 +136,8 @@ func (o *Options) set(name, value string) error {
 		o.Create = CreateNever
 	case name == "allow_other":
 		o.AllowOther = true
+	case name == "nohandles":
+		o.NoHandles = true
 	case name == "paused":
 		o.Store.Paused = true
 	default:
