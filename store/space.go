@@ -19,6 +19,9 @@ const (
 
 func (s *Store) afterUpdate(maxBacklog int64) {
 	s.tasks.commit.wake()
+	if s.collector.Overdue() {
+		s.tasks.sweep.wake()
+	}
 	s.room.Pace(maxBacklog)
 }
 

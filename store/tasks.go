@@ -16,6 +16,7 @@ const (
 	commitInterval   = time.Second
 	reapInterval     = 100 * time.Millisecond
 	optimiseInterval = 250 * time.Millisecond
+	sweepInterval    = 50 * time.Millisecond
 	upkeepInterval   = time.Second
 	// After this long with no change the index is tidied more tightly.
 	quietInterval   = 3 * time.Second
@@ -60,11 +61,13 @@ func (t task) run(ctx context.Context, delay time.Duration, work func() time.Dur
 
 type tasks struct {
 	commit, reap, collect task
-	optimise              [catalog.Stages]task
+	// sweep is the collector alone, for when data dies fast.
+	sweep    task
+	optimise [catalog.Stages]task
 }
 
 func newTasks() tasks {
-	return tasks{make(task, 1), make(task, 1), make(task, 1), [...]task{make(task, 1), make(task, 1)}}
+	return tasks{make(task, 1), make(task, 1), make(task, 1), make(task, 1), [...]task{make(task, 1), make(task, 1)}}
 }
 
 func (t tasks) wakeOptimiser() {
@@ -113,6 +116,7 @@ func (s *Store) startTasks() {
 		}
 		return 0, err
 	})
+	start(s.tasks.sweep, sweepInterval, "free space", func() (time.Duration, error) { return 0, s.collector.Run(ctx, collector.Routine) })
 	for stage := range catalog.Stages {
 		start(s.tasks.optimise[stage], optimiseInterval, "optimise", func() (time.Duration, error) { return s.optimiser.Background(ctx, stage) })
 	}

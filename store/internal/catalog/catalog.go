@@ -9,6 +9,7 @@ import (
 	"iter"
 	"math/rand/v2"
 	"slices"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -33,6 +34,8 @@ type Catalog struct {
 	// ThinnedExtents has the extents that lost slices, for the optimiser, and WornExtents the same for the collector.
 	// UnderfullPacks has the packs that entered or left their table.
 	ThinnedExtents, WornExtents, UnderfullPacks News[uint64]
+	// DiedBytes sums the stored bytes of the extents that have lost their last slice.
+	DiedBytes atomic.Int64
 	// Observe, if set, is told how many records each transaction read and changed.
 	Observe func(records int)
 }

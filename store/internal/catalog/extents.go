@@ -112,6 +112,7 @@ func (tx *Tx) saveExtents() {
 			}
 		} else {
 			nowIn = 0
+			tx.catalog.DiedBytes.Add(extent.Stored)
 			tx.Delete(key)
 			tx.Withdraw(id)
 			if tx.Unlist(record.ThinnedTable, uint64(id)) {

@@ -46,6 +46,8 @@ type Collector struct {
 
 	// frees counts the times that space was freed.
 	frees atomic.Uint64
+	// dueAt is the catalog's DiedBytes at which the next run cannot wait.
+	dueAt atomic.Int64
 
 	mu     sync.Mutex // held for a whole run
 	survey survey
@@ -58,6 +60,9 @@ func (c *Collector) Run(ctx context.Context, effort Effort) error {
 	defer c.mu.Unlock()
 	return c.run(ctx, effort)
 }
+
+// Overdue reports whether data dies too fast to wait for the next routine run.
+func (c *Collector) Overdue() bool { return c.Catalog.DiedBytes.Load() > c.dueAt.Load() }
 
 // FreeDead is Run with no copying, unless a run is under way.
 func (c *Collector) FreeDead() error {
@@ -78,6 +83,7 @@ func (c *Collector) run(ctx context.Context, effort Effort) error {
 	if err := c.survey.refresh(c.Catalog, c.Segments, c.Space.SegmentBytes); err != nil {
 		return err
 	}
+	c.dueAt.Store(c.Catalog.DiedBytes.Load() + allowedDead(c.survey.live)/2)
 	if err := c.remove(slices.Collect(maps.Keys(c.survey.classes[empty]))); err != nil {
 		return err
 	}
@@ -130,7 +136,7 @@ func (c *Collector) choose(effort Effort) []segment {
 }
 
 // allowedDead is the dead space that a store may have in all, however thinly it is spread.
-func allowedDead(live int64) int64 { return 4<<20 + live/10 }
+func allowedDead(live int64) int64 { return 3<<20 + live/10 }
 
 // emptiest sorts segments, and returns the first of them that together have so many dead bytes.
 func emptiest(all []segment, dead int64) []segment {
