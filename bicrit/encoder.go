@@ -101,8 +101,8 @@ func (e *Encoder) Optimal(ctx context.Context, dst, src []byte, bound Bound) ([]
 }
 
 // Quick is Optimal at some tens of times the speed, for a block that is a few
-// percent larger. All that Optimal promises holds, and its memory is a small
-// multiple of the block.
+// percent larger. It makes the same promises against src and Greedy, is as
+// repeatable, and asks ctx whether to go on for about each 128 KiB.
 //
 // A [Speed], a [Time] or a [Size] is kept or reported as missed. The time that a
 // [Level] allows is estimated from a sample, and so differs a little from Optimal's.

@@ -144,6 +144,19 @@ func TestQuickFollowsLongMatches(t *testing.T) {
 	}
 }
 
+func TestQuickFiltersOnlyWhatIsMostlyCode(t *testing.T) {
+	const filterMark = 1
+	r, e := sample.Source(3), bicrit.NewEncoder(bicrit.Options{})
+	code := sample.Code(r, 128<<10)
+	if block, _, _ := e.Quick(t.Context(), nil, code, bicrit.Level(0.6)); block[0] != filterMark {
+		t.Error("code is not filtered")
+	}
+	sparse := slices.Concat(code, sample.Text(r, 128<<10), make([]byte, 3<<20))
+	if block, _, _ := e.Quick(t.Context(), nil, sparse, bicrit.Level(0.6)); block[0] == filterMark || len(block) >= greedy(t, e, sparse).Size {
+		t.Errorf("a little code makes a block of %d bytes that starts with %d", len(block), block[0])
+	}
+}
+
 func TestQuickBlocksDoNotDependOnEarlierOnes(t *testing.T) {
 	used := bicrit.NewEncoder(bicrit.Options{})
 	for seed := range uint64(90) {

@@ -28,11 +28,12 @@ func (c *chunkEncoder) parseWhole(rate float64) (got, expected outcome) {
 // fastestRate is the rate of the optimal encoder's level 0.
 const fastestRate = 32
 
-// levelTime estimates the time that the optimal encoder would allow the chunk.
+// levelTime estimates the time that the optimal encoder would allow the chunk,
+// with some more or less for the filter.
 //
 // That one has longer matches and more short ones, so its parses are lighter and
 // its ends lie further apart than these. The factors are from trials.
-func (c *chunkEncoder) levelTime(level float64) float64 {
+func (c *chunkEncoder) levelTime(level, extra float64) float64 {
 	const lighter, faster, slower = 0.96, 0.84, 1.02
 	// The time to open a chunk would alone make a small one stored at low levels.
 	c.curve.stored.time += c.model[cost.Chunk]
@@ -44,9 +45,9 @@ func (c *chunkEncoder) levelTime(level float64) float64 {
 	}
 	fast := parsedAt(fastestRate)
 	if c.curve.stored.weight(perNano) < lighter*fast.weight(perNano) {
-		return (1-level)*c.curve.stored.time + level*slowest
+		return max((1-level)*c.curve.stored.time+level*slowest+extra, c.curve.stored.time)
 	}
-	nanos := (1-level)*faster*fast.time + level*slowest
+	nanos := (1-level)*faster*fast.time + level*slowest + extra
 	if nanos < fast.time {
 		// Beyond this, a little time would cost a great deal of size.
 		return max(nanos, parsedAt(2*fastestRate).time)
@@ -61,7 +62,7 @@ func (c *chunkEncoder) appendLevel(dst []byte, work *cost.Work, level, extra flo
 		c.parseWhole(0)
 		return c.write(dst, work, limit{value: math.Inf(1)}), 0
 	}
-	l := limit{value: c.levelTime(level) + extra}
+	l := limit{value: c.levelTime(level, extra)}
 	got, expected := c.parseWhole(c.rateFor(l))
 	// The sample is a better guide to proportions than to amounts.
 	stored := c.curve.stored.time

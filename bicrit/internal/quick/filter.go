@@ -49,3 +49,13 @@ func (e *Encoder) tryFilter(ctx context.Context, src []byte) (filter, error) {
 	f.change = outcome{float64(after-before) * float64(len(src)) / float64(tried), e.model.Time(&f.work)}
 	return f, nil
 }
+
+// underrated is about how many times more the filter gains on a block than on a sample.
+const underrated = 2
+
+// paysAt reports whether the gain is worth the time that a level takes from the
+// parse for it. It is not where little of a block is code.
+func (f *filter) paysAt(model *cost.Model, level float64) bool {
+	const leastLevel, usualRate = 0.45, 3
+	return level >= leastLevel && f.change.weight((1-level)*bitsPerNano(model, usualRate/float64(underrated))) < 0
+}

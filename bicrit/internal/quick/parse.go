@@ -66,6 +66,7 @@ func (p *parser) finish() []format.Token {
 	return p.tokens
 }
 
+// put writes the step at heldAt, less any of its match that reaches into the padding.
 func (p *parser) put(s step) {
 	at := p.heldAt
 	p.heldAt += int(s.length + s.literals)
@@ -82,10 +83,12 @@ func (p *parser) put(s step) {
 		literals = p.putRuns(literals)
 	}
 	if s.length > format.MaxShortMatch && p.weights.splits(s) {
-		for piece := uint32(format.MaxShortMatch); s.length > format.MaxShortMatch-1; piece = format.MaxShortMatch - 1 {
-			if literals == 0 && piece < format.MaxShortMatch || s.distance == p.previous {
-				piece = format.MaxShortMatch - 1
-			}
+		// A repeat is at most one shorter than a new match.
+		piece := uint32(format.MaxShortMatch)
+		if s.distance == p.previous {
+			piece--
+		}
+		for ; s.length >= format.MaxShortMatch; piece = format.MaxShortMatch - 1 {
 			piece = min(piece, s.length-format.MinRepeat)
 			p.tokens = append(p.tokens, format.Token{Literals: literals, Length: piece, Distance: s.distance})
 			literals, s.length = 0, s.length-piece

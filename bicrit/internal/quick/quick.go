@@ -102,14 +102,11 @@ func chunkEnds(size int) []int {
 	return ends
 }
 
-// filterLevel is about the level from which the filter pays on machine code.
-const filterLevel = 0.45
-
 // appendAtLevel holds each chunk to the level. The times of the ends add up,
 // and so the block is at that level too.
 func (e *Encoder) appendAtLevel(ctx context.Context, dst, src []byte, f filter, level float64) ([]byte, answer, error) {
 	// The scale runs from the fastest parse without the filter to the smallest with it.
-	filtered, extra := f.change.size < 0 && level >= filterLevel, level*f.change.time
+	filtered, extra := f.paysAt(&e.model, level), level*f.change.time
 	if filtered {
 		extra -= f.change.time
 	} else {
@@ -136,7 +133,7 @@ func (e *Encoder) appendAtLevel(ctx context.Context, dst, src []byte, f filter, 
 func (e *Encoder) appendBounded(ctx context.Context, dst, src []byte, f filter, l limit) ([]byte, answer, error) {
 	e.finder.load(src)
 	out, first, err := e.attempt(ctx, dst, f, false, l)
-	if err != nil || f.change.size == 0 || f.change.weight(bitsPerNano(&e.model, e.whole.rate/2)) >= 0 && l.allows(first.outcome) {
+	if err != nil || f.change.size == 0 || f.change.weight(bitsPerNano(&e.model, e.whole.rate/underrated)) >= 0 && l.allows(first.outcome) {
 		return out, first, err
 	}
 	x86.Apply(e.finder.block(), !cpu.Assembly)
