@@ -1,17 +1,14 @@
 package fs
 
 import (
-	"bytes"
 	"context"
-	"encoding/gob"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
+	"bczfs/fs/internal/control"
 	"bczfs/store"
 )
 
@@ -44,7 +41,7 @@ func Dial(path string) (*Client, error) {
 	}
 	client := &Client{Mount: describe(mounts[0]), file: file}
 	// DATA may have been renamed. A daemon that cannot say so fails the next call, or is merely old.
-	if answer, _ := client.call(context.Background(), request{Operation: describeOperation}); answer.Data != "" {
+	if answer, _ := client.call(context.Background(), control.Request{Operation: control.Describe}); answer.Data != "" {
 		client.Mount.Data = answer.Data
 	}
 	return client, nil
@@ -64,46 +61,14 @@ func explainDead(err error) error {
 // Close releases the file or directory, which keeps the mount busy until then.
 func (c *Client) Close() error { return c.file.Close() }
 
-// call runs a job. If ctx ends, the daemon drops the job within a few seconds.
-func (c *Client) call(ctx context.Context, r request) (answer reply, err error) {
-	next := packet{}
-	if next.payload, err = json.Marshal(r); err != nil {
-		return reply{}, err
-	}
-	var encoded bytes.Buffer
-	for buffer := make([]byte, packetBytes); !next.last; {
-		if err := ctx.Err(); err != nil {
-			return reply{}, err
-		}
-		next.encode(buffer)
-		_, _, errno := unix.Syscall(unix.SYS_IOCTL, c.file.Fd(), controlCommand, uintptr(unsafe.Pointer(&buffer[0])))
-		switch errno {
-		case 0:
-		case unix.EINTR:
-			continue
-		case unix.ESRCH:
-			return reply{}, errors.New("the daemon gave up on this command while it was suspended; run it again")
-		default:
-			return reply{}, explainDead(fmt.Errorf("ask the daemon about %q: %w", c.file.Name(), errno))
-		}
-		if next, err = decodePacket(buffer); err != nil {
-			return reply{}, err
-		}
-		encoded.Write(next.payload)
-		next.payload = nil
-	}
-	if err := gob.NewDecoder(&encoded).Decode(&answer); err != nil {
-		return reply{}, fmt.Errorf("read the daemon's reply: %w", err)
-	}
-	if answer.Error != "" {
-		return reply{}, fmt.Errorf("%q: %w", c.file.Name(), remoteError{answer.Error, answer.Errno})
-	}
-	return answer, nil
+func (c *Client) call(ctx context.Context, r control.Request) (control.Reply, error) {
+	answer, err := control.Call(ctx, c.file, r)
+	return answer, explainDead(err)
 }
 
 // Stats is store.Store.Stats. The daemon decides who the viewer is.
 func (c *Client) Stats(ctx context.Context, query store.StatsQuery) (store.Stats, error) {
-	answer, err := c.call(ctx, request{Operation: statsOperation, Depth: query.Depth, Top: min(query.Top, maxTop)})
+	answer, err := c.call(ctx, control.Request{Operation: control.Stats, Depth: query.Depth, Top: min(query.Top, control.MaxTop)})
 	// A gob does not tell an empty list from none, and JSON does.
 	answer.Stats.Policies = append([]store.PolicyStats{}, answer.Stats.Policies...)
 	if file := answer.Stats.File; file != nil {
@@ -114,24 +79,24 @@ func (c *Client) Stats(ctx context.Context, query store.StatsQuery) (store.Stats
 
 // Policy is store.Store.Policy.
 func (c *Client) Policy(ctx context.Context) (store.PolicyInForce, error) {
-	answer, err := c.call(ctx, request{Operation: policyOperation})
+	answer, err := c.call(ctx, control.Request{Operation: control.Policy})
 	return answer.Policy, err
 }
 
 // Policies is store.Store.Policies.
 func (c *Client) Policies(ctx context.Context) ([]store.Assignment, error) {
-	answer, err := c.call(ctx, request{Operation: policiesOperation})
+	answer, err := c.call(ctx, control.Request{Operation: control.Policies})
 	return answer.Policies, err
 }
 
 // Optimize is store.Store.Optimize. It is for root and the user who mounted the store.
 func (c *Client) Optimize(ctx context.Context) error {
-	_, err := c.call(ctx, request{Operation: optimizeOperation})
+	_, err := c.call(ctx, control.Request{Operation: control.Optimize})
 	return err
 }
 
 // SetOptimiser is store.Store.SetOptimiser. It is for root and the user who mounted the store.
 func (c *Client) SetOptimiser(ctx context.Context, workers int, paused bool) error {
-	_, err := c.call(ctx, request{Operation: optimiserOperation, Workers: workers, Paused: paused})
+	_, err := c.call(ctx, control.Request{Operation: control.Optimiser, Workers: workers, Paused: paused})
 	return err
 }

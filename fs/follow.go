@@ -10,13 +10,20 @@ import (
 // The kernel does not tell a FUSE daemon of a remount. Remount does, and waits for it.
 // A bare mount(2) is found in the mount table, or by the first change that reaches a frozen store.
 
+// hear is how Remount tells of new flags.
+func (s *Server) hear(flags uintptr) error {
+	s.flagsMu.Lock()
+	defer s.flagsMu.Unlock()
+	return s.adopt(flags)
+}
+
 // adopt brings the store in line with the mount's flags. The caller holds flagsMu.
 func (s *Server) adopt(flags uintptr) error {
-	s.adapter.flags.Store(flags)
+	s.adapter.Flags.Store(flags)
 	if flags&unix.MS_RDONLY != 0 {
-		return s.adapter.store.Freeze()
+		return s.store.Freeze()
 	}
-	s.adapter.store.Thaw()
+	s.store.Thaw()
 	return nil
 }
 
@@ -25,7 +32,7 @@ func (s *Server) adopt(flags uintptr) error {
 func (s *Server) thaw() {
 	s.flagsMu.Lock()
 	defer s.flagsMu.Unlock()
-	s.adapter.store.Thaw()
+	s.store.Thaw()
 }
 
 // follower watches the mount table until its pipe is closed.
@@ -72,14 +79,14 @@ func (s *Server) readFlags() error {
 		return err
 	}
 	flags := flagsOf(mounts[0])
-	if flags == s.adapter.flags.Load() {
+	if flags == s.adapter.Flags.Load() {
 		return nil
 	}
 	if s.readOnly && flags&unix.MS_RDONLY == 0 {
-		s.adapter.log.Warn("the store was opened read-only and stays so; to write, unmount it and mount it without ro")
+		s.log.Warn("the store was opened read-only and stays so; to write, unmount it and mount it without ro")
 	}
 	if err := s.adopt(flags); err != nil {
-		return errors.Join(err, s.adapter.store.SyncAll())
+		return errors.Join(err, s.store.SyncAll())
 	}
 	return nil
 }

@@ -1,3 +1,4 @@
+// Package fs serves a store through FUSE, and talks to the daemons that do.
 package fs
 
 import (
@@ -13,10 +14,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
+	"bczfs/fs/internal/adapter"
+	"bczfs/fs/internal/control"
 	"bczfs/fs/internal/kernel"
 	"bczfs/policies"
 	"bczfs/store"
@@ -51,7 +53,10 @@ type Server struct {
 	mount      *mountinfo.Info
 	data       dataDir
 	readOnly   bool
-	adapter    *adapter
+	store      *store.Store
+	log        *slog.Logger
+	control    *control.Server
+	adapter    *adapter.Adapter
 	connection *kernel.Connection
 	// flagsMu is held from learning the mount's flags until the store is in line with them.
 	flagsMu  sync.Mutex
@@ -79,9 +84,10 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{readOnly: options.Store.ReadOnly}
-	s.adapter = &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), store: opened, log: log, thaw: s.thaw, control: &control{store: opened, server: s, jobs: map[uint64]*job{}}}
-	s.adapter.flags.Store(request.Flags)
+	s := &Server{readOnly: options.Store.ReadOnly, store: opened, log: log}
+	s.control = &control.Server{Store: opened, Adopt: s.hear, Describe: func() (string, bool) { return s.data.path(), s.readOnly }}
+	s.adapter = adapter.New(opened, s.control, s.thaw, log)
+	s.adapter.Flags.Store(request.Flags)
 	if s.data, err = openData(mount.Data); err != nil {
 		return nil, errors.Join(err, opened.Close())
 	}
@@ -168,7 +174,7 @@ func openWhenFree(ctx context.Context, data string, options store.Options) (*sto
 }
 
 func (s *Server) start(request kernel.Mount, options Options) error {
-	opened := s.adapter.store
+	opened := s.store
 	if err := preparePoint(request.Point); err != nil {
 		return err
 	}
@@ -178,7 +184,7 @@ func (s *Server) start(request kernel.Mount, options Options) error {
 		}
 	}
 	var err error
-	if s.connection, err = kernel.Serve(request, s.adapter, protocolOptions(s.adapter.log, options.NoHandles), s.adapter.log); err != nil {
+	if s.connection, err = kernel.Serve(request, s.adapter, adapter.ProtocolOptions(s.log, options.NoHandles), s.log); err != nil {
 		return explainMountFailure(request.Point, err)
 	}
 	opened.Watch(s.connection.ForgetAttributes)
@@ -189,7 +195,7 @@ func (s *Server) start(request kernel.Mount, options Options) error {
 		s.connection.Stop()
 		s.connection.Wait()
 		s.connection.Close()
-		s.adapter.control.stop()
+		s.control.Stop()
 		return err
 	}
 	s.warn("mark DATA as mounted", s.data.claim(deviceOf(s.mount)))
@@ -282,7 +288,7 @@ func (s *Server) Stop() {
 
 func (s *Server) warn(step string, err error) {
 	if err != nil {
-		s.adapter.log.Warn("could not "+step, "error", err)
+		s.log.Warn("could not "+step, "error", err)
 	}
 }
 
@@ -291,6 +297,6 @@ func (s *Server) Wait() error {
 	s.connection.Wait()
 	s.connection.Close()
 	s.follower.stop()
-	s.adapter.control.stop()
-	return errors.Join(s.data.Close(), s.adapter.store.Close())
+	s.control.Stop()
+	return errors.Join(s.data.Close(), s.store.Close())
 }

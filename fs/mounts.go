@@ -10,6 +10,8 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"bczfs/fs/internal/control"
 )
 
 // Mounted is a bczfs mount.
@@ -66,13 +68,13 @@ func mountsOf(data string) ([]*mountinfo.Info, error) {
 		if mount.Source != data {
 			return true
 		}
-		var daemon reply
+		var daemon control.Reply
 		err := withDaemon(mount, func(client *Client) (err error) {
-			daemon, err = client.call(context.Background(), request{Operation: describeOperation})
+			daemon, err = client.call(context.Background(), control.Request{Operation: control.Describe})
 			return err
 		})
 		// A daemon that is too old to answer makes no claim either. Nor can a user who may not open DATA see one.
-		_, tooOld := errors.AsType[remoteError](err)
+		_, tooOld := errors.AsType[control.RemoteError](err)
 		return !tooOld && (daemon.Data != data || !errors.Is(openErr, os.ErrPermission))
 	}), err
 }

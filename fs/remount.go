@@ -8,6 +8,8 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"bczfs/fs/internal/control"
 )
 
 // Remount changes the flags of the mount at path, and keeps those that are not named. They are ro, rw and
@@ -27,9 +29,9 @@ func Remount(ctx context.Context, path string, names ...string) error {
 	case (before^after)&unix.MS_DIRSYNC != 0:
 		return fmt.Errorf("the kernel cannot add dirsync to a mount; use sync, or unmount %q and mount it with dirsync", path)
 	}
-	var daemon reply
+	var daemon control.Reply
 	if err := withDaemon(mount, func(client *Client) (err error) {
-		daemon, err = client.call(ctx, request{Operation: describeOperation})
+		daemon, err = client.call(ctx, control.Request{Operation: control.Describe})
 		return err
 	}); err != nil {
 		return err
@@ -61,7 +63,7 @@ func setFlags(mount *mountinfo.Info, flags uintptr) error {
 
 func tellFlags(ctx context.Context, mount *mountinfo.Info, flags uintptr) error {
 	return withDaemon(mount, func(client *Client) error {
-		_, err := client.call(ctx, request{Operation: flagsOperation, Flags: flags})
+		_, err := client.call(ctx, control.Request{Operation: control.Flags, Flags: flags})
 		return err
 	})
 }

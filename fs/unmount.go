@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"bczfs/fs/internal/control"
 	"bczfs/fs/internal/kernel"
 )
 
@@ -53,12 +54,12 @@ func (e *ending) prepare(ctx context.Context, client *Client) error {
 	if err := unix.Syncfs(int(client.file.Fd())); err != nil {
 		return fmt.Errorf("write back mapped files: %w", err)
 	}
-	answer, err := client.call(ctx, request{Operation: syncOperation})
+	answer, err := client.call(ctx, control.Request{Operation: control.Sync})
 	if err != nil {
 		return err
 	}
 	e.filesystem = watchFilesystem(client.file)
-	if answer.PIDNamespace != pidNamespace() || answer.PID == os.Getpid() {
+	if answer.PIDNamespace != control.PIDNamespace() || answer.PID == os.Getpid() {
 		return nil
 	}
 	pidfd, err := unix.PidfdOpen(answer.PID, 0)
@@ -90,7 +91,7 @@ func (e *ending) wait(ctx context.Context, path string, listed bool) error {
 		return fmt.Errorf("%q is unmounted here and all is saved, but %w; the daemon holds DATA until that ends (lsns -t mnt lists them)", path, ErrMountedElsewhere)
 	}
 	for gone = e.daemon == nil; !gone && err == nil; {
-		gone, err = await(ctx, e.daemon, pollTime)
+		gone, err = await(ctx, e.daemon, control.PollTime)
 	}
 	return err
 }
@@ -113,9 +114,9 @@ func watchFilesystem(root *os.File) *os.File {
 // await reports whether a descriptor becomes readable within a time.
 func await(ctx context.Context, file *os.File, limit time.Duration) (bool, error) {
 	for deadline := time.Now().Add(limit); ctx.Err() == nil; {
-		wait := max(min(time.Until(deadline), pollTime), 0)
+		wait := max(min(time.Until(deadline), control.PollTime), 0)
 		n, err := unix.Poll([]unix.PollFd{{Fd: int32(file.Fd()), Events: unix.POLLIN}}, int(wait.Milliseconds()))
-		if !errors.Is(err, unix.EINTR) && (err != nil || n > 0 || wait < pollTime) {
+		if !errors.Is(err, unix.EINTR) && (err != nil || n > 0 || wait < control.PollTime) {
 			return n > 0, err
 		}
 	}

@@ -1,4 +1,4 @@
-package fs
+package adapter
 
 import (
 	"slices"
@@ -30,7 +30,7 @@ func callerGroups(caller fuse.Caller) []uint32 {
 }
 
 // dropPrivileges clears setuid and setgid before a caller without CAP_FSETID changes a file's contents.
-func (a *adapter) dropPrivileges(caller fuse.Caller, ino uint64) error {
+func (a *Adapter) dropPrivileges(caller fuse.Caller, ino uint64) error {
 	attr, err := a.store.Attr(ino)
 	if err != nil {
 		return err
@@ -42,7 +42,7 @@ func (a *adapter) dropPrivileges(caller fuse.Caller, ino uint64) error {
 }
 
 // dropPrivilegesUnlessRoot is for the requests in which the kernel does not say whether the caller may keep them.
-func (a *adapter) dropPrivilegesUnlessRoot(caller fuse.Caller, ino uint64) error {
+func (a *Adapter) dropPrivilegesUnlessRoot(caller fuse.Caller, ino uint64) error {
 	if caller.Uid == 0 {
 		return nil
 	}
@@ -50,7 +50,7 @@ func (a *adapter) dropPrivilegesUnlessRoot(caller fuse.Caller, ino uint64) error
 }
 
 // addDrops adds to a change of attributes the bits that it costs the file.
-func (a *adapter) addDrops(in *fuse.SetAttrIn, change *store.AttrChange) error {
+func (a *Adapter) addDrops(in *fuse.SetAttrIn, change *store.AttrChange) error {
 	// An empty change is chown(-1, -1), or the kernel's notice before the contents of such a file change.
 	empty := *change == store.AttrChange{}
 	if !empty && in.Valid&fuse.FATTR_KILL_SUIDGID == 0 {

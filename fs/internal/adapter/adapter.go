@@ -1,9 +1,9 @@
-// Package fs serves a store through FUSE, and talks to the daemons that do.
+// Package adapter turns the kernel's requests into store calls, and errors into errnos.
 //
 // The daemon is its store's only writer, so the kernel may cache names,
 // attributes and data for as long as it likes, and needs no round trip to open
 // or close a file. A node id is an inode number.
-package fs
+package adapter
 
 import (
 	"errors"
@@ -14,6 +14,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"bczfs/fs/internal/control"
 	"bczfs/fs/internal/kernel"
 	"bczfs/store"
 )
@@ -26,14 +27,14 @@ const (
 	blockBytes        = 4096
 )
 
-// adapter turns kernel requests into store calls.
-type adapter struct {
+// Adapter answers the requests of one mount.
+type Adapter struct {
 	fuse.RawFileSystem
 	store   *store.Store
 	log     *slog.Logger
-	control *control
-	// flags are those of mount(2) that are in force.
-	flags atomic.Uintptr
+	control *control.Server
+	// Flags are those of mount(2) that are in force.
+	Flags atomic.Uintptr
 
 	connection *kernel.Connection
 	// thaw lets a frozen store take changes again.
@@ -43,12 +44,17 @@ type adapter struct {
 	lastReaders, lastWriters lastUsers
 }
 
-func (a *adapter) Connect(connection *kernel.Connection) { a.connection = connection }
+// New returns an adapter that passes commands on to a server, and calls thaw when the store refuses a change as frozen.
+func New(opened *store.Store, commands *control.Server, thaw func(), log *slog.Logger) *Adapter {
+	return &Adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), store: opened, log: log, control: commands, thaw: thaw}
+}
 
-func (a *adapter) String() string { return fsName }
+func (a *Adapter) Connect(connection *kernel.Connection) { a.connection = connection }
+
+func (a *Adapter) String() string { return "bczfs" }
 
 // serve runs one request.
-func (a *adapter) serve(request func() error) fuse.Status {
+func (a *Adapter) serve(request func() error) fuse.Status {
 	status := a.status(request())
 	if status == fuse.EROFS {
 		a.thaw()
@@ -59,7 +65,7 @@ func (a *adapter) serve(request func() error) fuse.Status {
 
 // status passes on the errno of a refusal only. That of a fault is about DATA:
 // a missing segment must not read as a missing file.
-func (a *adapter) status(err error) fuse.Status {
+func (a *Adapter) status(err error) fuse.Status {
 	if err == nil {
 		return fuse.OK
 	}
@@ -105,7 +111,7 @@ func fillEntry(out *fuse.EntryOut, attr store.Attr) {
 }
 
 // serveEntry runs a request whose answer gives the kernel a reference to an inode.
-func (a *adapter) serveEntry(out *fuse.EntryOut, request func() (store.Attr, error)) fuse.Status {
+func (a *Adapter) serveEntry(out *fuse.EntryOut, request func() (store.Attr, error)) fuse.Status {
 	return a.serve(func() error {
 		attr, err := request()
 		if err == nil {
@@ -117,9 +123,9 @@ func (a *adapter) serveEntry(out *fuse.EntryOut, request func() (store.Attr, err
 }
 
 // Forget is also how a deleted file's last close arrives.
-func (a *adapter) Forget(ino, count uint64) { a.store.Release(ino, count) }
+func (a *Adapter) Forget(ino, count uint64) { a.store.Release(ino, count) }
 
-func (a *adapter) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+func (a *Adapter) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
 	return a.serve(func() error {
 		space, err := a.store.Space()
 		// df shows as used what is not free. What the disk and the store set aside is free, but not available.
@@ -132,5 +138,11 @@ func (a *adapter) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOu
 			Bsize: blockBytes, Frsize: blockBytes, NameLen: store.MaxNameBytes,
 		}
 		return err
+	})
+}
+
+func (a *Adapter) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, input []byte, _ *fuse.IoctlOut, output []byte) fuse.Status {
+	return a.serve(func() error {
+		return a.control.Answer(in.Cmd, in.NodeId, in.Uid, func() store.Viewer { return viewerOf(in.Caller) }, input, output)
 	})
 }

@@ -1,4 +1,4 @@
-package fs
+package adapter
 
 import (
 	"strings"
@@ -29,7 +29,7 @@ func checkNamespace(name string) error {
 }
 
 // serveBytes answers a request that may only be asking for the length.
-func (a *adapter) serveBytes(into []byte, request func() ([]byte, error)) (uint32, fuse.Status) {
+func (a *Adapter) serveBytes(into []byte, request func() ([]byte, error)) (uint32, fuse.Status) {
 	var value []byte
 	status := a.serve(func() (err error) {
 		if value, err = request(); err == nil && copy(into, value) < len(value) {
@@ -40,7 +40,7 @@ func (a *adapter) serveBytes(into []byte, request func() ([]byte, error)) (uint3
 	return uint32(len(value)), status
 }
 
-func (a *adapter) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, into []byte) (uint32, fuse.Status) {
+func (a *Adapter) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, into []byte) (uint32, fuse.Status) {
 	return a.serveBytes(into, func() ([]byte, error) {
 		if err := checkNamespace(name); err != nil {
 			return nil, err
@@ -49,7 +49,7 @@ func (a *adapter) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, in
 	})
 }
 
-func (a *adapter) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, into []byte) (uint32, fuse.Status) {
+func (a *Adapter) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, into []byte) (uint32, fuse.Status) {
 	return a.serveBytes(into, func() (list []byte, err error) {
 		names, err := a.store.XattrNames(in.NodeId)
 		for _, name := range names {
@@ -61,7 +61,7 @@ func (a *adapter) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, into []byte) (
 	})
 }
 
-func (a *adapter) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
+func (a *Adapter) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
 	return a.serve(func() error {
 		if err := checkNamespace(name); err != nil {
 			return err
@@ -81,7 +81,7 @@ func (a *adapter) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, 
 	})
 }
 
-func (a *adapter) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+func (a *Adapter) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	return a.serve(func() error {
 		if err := checkNamespace(name); err != nil {
 			return err

@@ -1,4 +1,4 @@
-package fs
+package adapter
 
 import (
 	"syscall"
@@ -10,7 +10,7 @@ import (
 	"bczfs/store"
 )
 
-func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+func (a *Adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	if name == "." || name == ".." {
 		return a.lookupByHandle(in, name == "..", out)
 	}
@@ -27,7 +27,7 @@ func newInode(in *fuse.InHeader, mode, umask uint32) store.NewInode {
 	return store.NewInode{Mode: mode, Umask: umask, UID: in.Uid, GID: in.Gid}
 }
 
-func (a *adapter) create(in *fuse.InHeader, name string, inode store.NewInode, out *fuse.EntryOut) fuse.Status {
+func (a *Adapter) create(in *fuse.InHeader, name string, inode store.NewInode, out *fuse.EntryOut) fuse.Status {
 	return a.serveEntry(out, func() (store.Attr, error) {
 		if err := a.numbering.admit(a.store); err != nil {
 			return store.Attr{}, err
@@ -41,11 +41,11 @@ func (a *adapter) create(in *fuse.InHeader, name string, inode store.NewInode, o
 }
 
 // Create tells the kernel to use Mknod, after which it has no handle to release.
-func (a *adapter) Create(<-chan struct{}, *fuse.CreateIn, string, *fuse.CreateOut) fuse.Status {
+func (a *Adapter) Create(<-chan struct{}, *fuse.CreateIn, string, *fuse.CreateOut) fuse.Status {
 	return fuse.ENOSYS
 }
 
-func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+func (a *Adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
 	return a.serve(func() error {
 		if err := a.numbering.admit(a.store); err != nil {
 			return err
@@ -58,23 +58,23 @@ func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.Create
 	})
 }
 
-func (a *adapter) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+func (a *Adapter) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
 	return a.create(&in.InHeader, name, newInode(&in.InHeader, in.Mode|syscall.S_IFDIR, in.Umask), out)
 }
 
-func (a *adapter) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+func (a *Adapter) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
 	inode := newInode(&in.InHeader, in.Mode, in.Umask)
 	inode.Device = in.Rdev
 	return a.create(&in.InHeader, name, inode, out)
 }
 
-func (a *adapter) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+func (a *Adapter) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
 	inode := newInode(in, syscall.S_IFLNK|0o777, 0)
 	inode.Target = target
 	return a.create(in, name, inode, out)
 }
 
-func (a *adapter) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
+func (a *Adapter) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
 	var target string
 	status := a.serve(func() (err error) {
 		target, err = a.store.Readlink(in.NodeId)
@@ -83,7 +83,7 @@ func (a *adapter) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.S
 	return []byte(target), status
 }
 
-func (a *adapter) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+func (a *Adapter) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	dir := kernel.Dir(&in.InHeader)
 	return a.serveEntry(out, func() (store.Attr, error) {
 		attr, err := a.store.Link(in.Oldnodeid, dir, name)
@@ -94,15 +94,15 @@ func (a *adapter) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fus
 	})
 }
 
-func (a *adapter) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+func (a *Adapter) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	return a.remove(entry{kernel.Dir(in), name}, a.store.Unlink)
 }
 
-func (a *adapter) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+func (a *Adapter) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	return a.remove(entry{kernel.Dir(in), name}, a.store.Rmdir)
 }
 
-func (a *adapter) remove(at entry, remove func(dir uint64, name string) error) fuse.Status {
+func (a *Adapter) remove(at entry, remove func(dir uint64, name string) error) fuse.Status {
 	return a.serve(func() error {
 		if err := remove(at.dir, at.name); err != nil {
 			return err
@@ -113,7 +113,7 @@ func (a *adapter) remove(at entry, remove func(dir uint64, name string) error) f
 
 var renameModes = map[uint32]store.RenameMode{0: store.Replace, unix.RENAME_NOREPLACE: store.NoReplace, unix.RENAME_EXCHANGE: store.Exchange}
 
-func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+func (a *Adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
 	from, to := entry{kernel.Dir(&in.InHeader), oldName}, entry{in.Newdir, newName}
 	return a.serve(func() error {
 		if err := a.rename(in, from, to); err != nil {
@@ -129,7 +129,7 @@ func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName 
 	})
 }
 
-func (a *adapter) rename(in *fuse.RenameIn, from, to entry) error {
+func (a *Adapter) rename(in *fuse.RenameIn, from, to entry) error {
 	mode, known := renameModes[in.Flags&^unix.RENAME_WHITEOUT]
 	switch {
 	case !known:
@@ -144,7 +144,7 @@ func (a *adapter) rename(in *fuse.RenameIn, from, to entry) error {
 }
 
 // forgetListing is for what has a new parent. If it is a directory, the kernel's listing has the old one as "..".
-func (a *adapter) forgetListing(moved entry) {
+func (a *Adapter) forgetListing(moved entry) {
 	if attr, err := a.store.Lookup(moved.dir, moved.name); err == nil && attr.Mode&syscall.S_IFMT == syscall.S_IFDIR {
 		a.connection.ForgetContents(attr.Ino)
 	}

@@ -1,4 +1,4 @@
-package fs
+package adapter
 
 import (
 	"log/slog"
@@ -7,7 +7,8 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
-func protocolOptions(log *slog.Logger, noHandles bool) *fuse.MountOptions {
+// ProtocolOptions says what the adapter asks of the kernel.
+func ProtocolOptions(log *slog.Logger, noHandles bool) *fuse.MountOptions {
 	handles := uint64(fuse.CAP_EXPORT_SUPPORT)
 	if noHandles {
 		handles = fuse.CAP_NO_EXPORT_SUPPORT

@@ -1,4 +1,4 @@
-package fs
+package adapter
 
 import (
 	"sync"
@@ -49,7 +49,7 @@ func (n *numbering) admit(s *store.Store) error {
 }
 
 // lookupByHandle answers for "." and "..", by which the kernel finds an inode that it has forgotten, and a directory's parent.
-func (a *adapter) lookupByHandle(in *fuse.InHeader, parent bool, out *fuse.EntryOut) fuse.Status {
+func (a *Adapter) lookupByHandle(in *fuse.InHeader, parent bool, out *fuse.EntryOut) fuse.Status {
 	return a.serve(func() error {
 		attr, err := a.store.Recall(kernel.Dir(in), parent)
 		if err != nil {

@@ -1,4 +1,4 @@
-package fs
+package adapter
 
 import (
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -6,7 +6,7 @@ import (
 	"bczfs/store"
 )
 
-func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+func (a *Adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	return a.serve(func() error {
 		attr, err := a.store.Attr(in.NodeId)
 		out.SetTimeout(fillAttr(&out.Attr, attr))
@@ -14,7 +14,7 @@ func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrO
 	})
 }
 
-func (a *adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+func (a *Adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	return a.serve(func() error {
 		change := attrChange(in)
 		if err := a.addDrops(in, &change); err != nil {

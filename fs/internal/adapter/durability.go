@@ -1,4 +1,4 @@
-package fs
+package adapter
 
 import (
 	"errors"
@@ -12,12 +12,12 @@ import (
 
 // The kernel follows each write that must be durable with an fsync. For every other change, that is up to us.
 
-func (a *adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+func (a *Adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	return a.serve(func() error { return a.store.Sync(in.NodeId) })
 }
 
 // FsyncDir of the root stands in for syncfs, which the kernel does not pass on.
-func (a *adapter) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+func (a *Adapter) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	if in.NodeId == store.Root {
 		// Data that a full disk has no room for is its writer's to hear of. The deletions that make room must succeed.
 		if err := a.store.SyncAll(); !errors.Is(err, unix.ENOSPC) && !errors.Is(err, unix.EDQUOT) {
@@ -34,8 +34,8 @@ type entry struct {
 }
 
 // namesChanged makes a change to entries durable if the mount asks for that.
-func (a *adapter) namesChanged(entries ...entry) error {
-	if a.flags.Load()&(unix.MS_SYNCHRONOUS|unix.MS_DIRSYNC) == 0 {
+func (a *Adapter) namesChanged(entries ...entry) error {
+	if a.Flags.Load()&(unix.MS_SYNCHRONOUS|unix.MS_DIRSYNC) == 0 {
 		return nil
 	}
 	err := a.store.Sync(entries[0].dir)
@@ -49,22 +49,22 @@ func (a *adapter) namesChanged(entries ...entry) error {
 }
 
 // inodeChanged makes a change to an inode durable if the mount asks for that.
-func (a *adapter) inodeChanged(ino uint64) error {
-	if a.flags.Load()&unix.MS_SYNCHRONOUS == 0 {
+func (a *Adapter) inodeChanged(ino uint64) error {
+	if a.Flags.Load()&unix.MS_SYNCHRONOUS == 0 {
 		return nil
 	}
 	return a.syncChange(ino)
 }
 
 // changedThroughDescriptor also heeds the descriptor's O_SYNC or O_DSYNC, which only a write request carries.
-func (a *adapter) changedThroughDescriptor(caller fuse.Caller, ino uint64) error {
-	if a.flags.Load()&unix.MS_SYNCHRONOUS == 0 && !process.Thread(caller.Pid).MayWantSync(ino) {
+func (a *Adapter) changedThroughDescriptor(caller fuse.Caller, ino uint64) error {
+	if a.Flags.Load()&unix.MS_SYNCHRONOUS == 0 && !process.Thread(caller.Pid).MayWantSync(ino) {
 		return nil
 	}
 	return a.syncChange(ino)
 }
 
-func (a *adapter) syncChange(ino uint64) error {
+func (a *Adapter) syncChange(ino uint64) error {
 	err := a.store.Sync(ino)
 	if err != nil {
 		// The kernel will take it that nothing has changed.

@@ -1,4 +1,4 @@
-package fs
+package adapter
 
 import (
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -7,7 +7,7 @@ import (
 )
 
 // OpenDir tells the kernel never to ask again, and to cache listings.
-func (a *adapter) OpenDir(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status {
+func (a *Adapter) OpenDir(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status {
 	return fuse.ENOSYS
 }
 
@@ -18,11 +18,11 @@ const (
 	maxEntriesAtOnce  = 1024
 )
 
-func (a *adapter) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+func (a *Adapter) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
 	return a.list(in, minEntryBytes, func(entry fuse.DirEntry, _ store.Attr) bool { return out.AddDirEntry(entry) })
 }
 
-func (a *adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+func (a *Adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
 	return a.list(in, minPlusEntryBytes, func(entry fuse.DirEntry, attr store.Attr) bool {
 		added := out.AddDirLookupEntry(entry)
 		// The kernel takes no reference to these two.
@@ -34,7 +34,7 @@ func (a *adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 	})
 }
 
-func (a *adapter) list(in *fuse.ReadIn, entryBytes uint32, add func(fuse.DirEntry, store.Attr) bool) fuse.Status {
+func (a *Adapter) list(in *fuse.ReadIn, entryBytes uint32, add func(fuse.DirEntry, store.Attr) bool) fuse.Status {
 	return a.serve(func() error {
 		limit := int(min(in.Size/entryBytes+1, maxEntriesAtOnce))
 		// An entry's offset depends on the one after it.

@@ -1,4 +1,5 @@
-package fs
+// Package control carries commands to a mount's daemon, and runs them there.
+package control
 
 import (
 	"encoding/binary"
@@ -51,25 +52,25 @@ func decodePacket(buffer []byte) (packet, error) {
 	return packet{job: binary.LittleEndian.Uint64(buffer), last: buffer[10] != 0, payload: buffer[packetHeaderBytes:end]}, nil
 }
 
-type operation string
+type Operation string
 
 const (
-	statsOperation     operation = "stats"
-	policyOperation    operation = "policy"
-	policiesOperation  operation = "policies"
-	optimizeOperation  operation = "optimize"
-	optimiserOperation operation = "optimiser"
-	syncOperation      operation = "sync"
-	describeOperation  operation = "describe"
-	flagsOperation     operation = "flags"
+	Stats     Operation = "stats"
+	Policy    Operation = "policy"
+	Policies  Operation = "policies"
+	Optimize  Operation = "optimize"
+	Optimiser Operation = "optimiser"
+	Sync      Operation = "sync"
+	Describe  Operation = "describe"
+	Flags     Operation = "flags"
 )
 
-// maxTop keeps a report's cost bounded.
-const maxTop = 10000
+// MaxTop keeps a report's cost bounded.
+const MaxTop = 10000
 
-// request comes from any user, so it is JSON, whose decoder is made for that.
-type request struct {
-	Operation  operation
+// Request comes from any user, so it is JSON, whose decoder is made for that.
+type Request struct {
+	Operation  Operation
 	Depth, Top int
 	Workers    int
 	Paused     bool
@@ -77,15 +78,15 @@ type request struct {
 	Flags uintptr
 }
 
-func decodeRequest(payload []byte) (r request, err error) {
-	if err := json.Unmarshal(payload, &r); err != nil || r.Depth < 0 || r.Top < 0 || r.Top > maxTop {
-		return request{}, refuse(syscall.EINVAL)
+func decodeRequest(payload []byte) (r Request, err error) {
+	if err := json.Unmarshal(payload, &r); err != nil || r.Depth < 0 || r.Top < 0 || r.Top > MaxTop {
+		return Request{}, refuse(syscall.EINVAL)
 	}
 	return r, nil
 }
 
-// reply is sent as a gob, which keeps names that are not UTF-8.
-type reply struct {
+// Reply is sent as a gob, which keeps names that are not UTF-8.
+type Reply struct {
 	Error    string
 	Errno    syscall.Errno
 	Stats    store.Stats
@@ -99,12 +100,12 @@ type reply struct {
 	ReadOnly bool
 }
 
-// remoteError is a failure in the daemon.
-type remoteError struct {
+// RemoteError is a failure in the daemon.
+type RemoteError struct {
 	text  string
 	errno syscall.Errno
 }
 
-func (e remoteError) Error() string { return e.text }
+func (e RemoteError) Error() string { return e.text }
 
-func (e remoteError) Unwrap() error { return e.errno }
+func (e RemoteError) Unwrap() error { return e.errno }

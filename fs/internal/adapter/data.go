@@ -1,4 +1,4 @@
-package fs
+package adapter
 
 import (
 	"math"
@@ -12,12 +12,12 @@ import (
 const maxCloneBytes = 1 << 30
 
 // Open tells the kernel never to ask again, and to keep cached pages.
-func (a *adapter) Open(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status { return fuse.ENOSYS }
+func (a *Adapter) Open(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status { return fuse.ENOSYS }
 
 // Flush tells the kernel never to ask again. It still writes mapped pages back on close.
-func (a *adapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+func (a *Adapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
 
-func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
+func (a *Adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
 	var n int
 	a.lastReaders.note(&in.InHeader)
 	status := a.serve(func() (err error) {
@@ -31,7 +31,7 @@ func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.
 	return fuse.ReadResultData(buffer[:n]), fuse.OK
 }
 
-func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+func (a *Adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	return uint32(len(data)), a.serve(func() error {
 		if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
 			if err := a.dropPrivileges(in.Caller, in.NodeId); err != nil {
@@ -44,7 +44,7 @@ func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 }
 
 // Fallocate sets no space aside: how much the data will take is not known until it is written.
-func (a *adapter) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+func (a *Adapter) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	const zeroing = unix.FALLOC_FL_PUNCH_HOLE | unix.FALLOC_FL_ZERO_RANGE
 	return a.serve(func() error {
 		if in.Mode&^(zeroing|unix.FALLOC_FL_KEEP_SIZE) != 0 {
@@ -67,7 +67,7 @@ func (a *adapter) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status
 	})
 }
 
-func (a *adapter) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
+func (a *Adapter) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
 	var cloned int64
 	status := a.serve(func() error {
 		err := a.dropPrivilegesUnlessRoot(in.Caller, in.NodeIdOut)
@@ -83,7 +83,7 @@ func (a *adapter) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (ui
 	return uint32(cloned), status
 }
 
-func (a *adapter) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+func (a *Adapter) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
 	return a.serve(func() error {
 		seek := a.store.SeekData
 		if in.Whence == unix.SEEK_HOLE {

@@ -1,4 +1,4 @@
-package fs
+package adapter
 
 import (
 	"slices"
@@ -32,7 +32,7 @@ func (u *lastUsers) of(ino uint64) process.Thread {
 // collectMappedWrites has the kernel send a file's dirty pages now, since sending them later would undo the time being set.
 // The only way to ask also drops the clean pages, and a kill meanwhile can leave the mount hanging. So it
 // asks only if it finds the file mapped, by one of the processes that are likely to have it.
-func (a *adapter) collectMappedWrites(in *fuse.InHeader) {
+func (a *Adapter) collectMappedWrites(in *fuse.InHeader) {
 	caller, writer := process.Thread(in.Pid), a.lastWriters.of(in.NodeId)
 	suspects := []process.Thread{caller, writer, a.lastReaders.of(in.NodeId)}
 	// tar, cp and rsync set the time of each file that they write, and are spared the rest.
