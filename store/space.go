@@ -22,8 +22,14 @@ func (s *Store) afterUpdate(maxBacklog int64) {
 	if s.collector.Overdue() {
 		s.tasks.sweep.wake()
 	}
+	if s.index.Backlog() > s.memory.Backlog/4 {
+		s.tasks.checkpoint.wake()
+	}
 	s.room.Pace(maxBacklog)
 }
+
+// paceBackground has background work store the backlog at half its limit, so that it never makes a user do it.
+func (s *Store) paceBackground() { s.afterUpdate(s.memory.Backlog / 2) }
 
 func (s *Store) debts() (promised, kept int64) {
 	return s.buffers.Memory() + s.index.Backlog(), s.index.RewriteBytes()

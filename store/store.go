@@ -185,8 +185,7 @@ func (s *Store) assemble(mode openMode) (err error) {
 	if err != nil || mode.indexOnly {
 		return err
 	}
-	// Background work stores the backlog at half its limit, and so never makes a user do it.
-	if s.catalog, err = catalog.Open(s.index, func() { s.afterUpdate(s.memory.Backlog / 2) }); err != nil {
+	if s.catalog, err = catalog.Open(s.index, s.paceBackground); err != nil {
 		return err
 	}
 	s.buffers = writeback.New(s.memory.Buffers, s.encodeBatch)

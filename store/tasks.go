@@ -64,10 +64,13 @@ type tasks struct {
 	// sweep is the collector alone, for when data dies fast.
 	sweep    task
 	optimise [catalog.Stages]task
+	// checkpoint empties the index's backlog when that grows fast, so that no one has to wait for it.
+	checkpoint task
 }
 
 func newTasks() tasks {
-	return tasks{make(task, 1), make(task, 1), make(task, 1), make(task, 1), [...]task{make(task, 1), make(task, 1)}}
+	one := func() task { return make(task, 1) }
+	return tasks{commit: one(), reap: one(), collect: one(), sweep: one(), checkpoint: one(), optimise: [...]task{one(), one()}}
 }
 
 func (t tasks) wakeOptimiser() {
@@ -115,6 +118,12 @@ func (s *Store) startTasks() {
 			return quietInterval, err
 		}
 		return 0, err
+	})
+	start(s.tasks.checkpoint, 0, "update the index", func() (time.Duration, error) {
+		if s.index.Backlog() < s.memory.Backlog/8 {
+			return 0, nil
+		}
+		return 0, errors.Join(s.commit(), s.index.Checkpoint())
 	})
 	start(s.tasks.sweep, sweepInterval, "free space", func() (time.Duration, error) { return 0, s.collector.Run(ctx, collector.Routine) })
 	for stage := range catalog.Stages {

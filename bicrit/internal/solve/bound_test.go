@@ -121,3 +121,24 @@ func BenchmarkLowerBound(b *testing.B) {
 		})
 	}
 }
+
+// The lower bound leaves much room, so it says little about whether the search itself has converged.
+func TestSearchEndsWithinEpsilonOfItsEstimate(t *testing.T) {
+	for name, generate := range map[string]func(*rand.Rand, int) []byte{"text": sample.Text, "records": sample.Records, "code": sample.Code} {
+		data := generate(sample.Source(1), 200<<10)
+		for _, level := range []float64{0, 0.2, 0.4, 0.6, 0.8, 1} {
+			const epsilon = 0.005
+			s := &Solver{model: cost.Default, overhead: outcome{0, cost.Default[cost.Block]}}
+			must(t, s.buildGraphs(t.Context(), data))
+			l, err := s.findLimit(t.Context(), Goal{Kind: Level, Value: level, Epsilon: epsilon}, false)
+			must(t, err)
+			b, err := s.dual(t.Context(), l, epsilon)
+			if must(t, err); b.split >= 0 {
+				s.closeGap(t.Context(), &b, l, epsilon)
+			}
+			if estimate := s.estimateFor(b.total, l); float64(b.total.size) > (1+epsilon)*estimate {
+				t.Errorf("%s at level %v: %d bytes, and an estimate of %.0f", name, level, b.total.size, estimate)
+			}
+		}
+	}
+}

@@ -45,9 +45,9 @@ func Divide(ceiling, cache, defaultCache int64) (Plan, error) {
 		return Plan{}, fmt.Errorf("%s of memory is too little to work with; %s", humanize.IBytes(uint64(max(ceiling, 0))), cure)
 	}
 	plan, work := fixedShares(ceiling)
-	plan.Cache = cmp.Or(cache, min(defaultCache, work/3)&^(1<<20-1))
+	plan.Cache = cmp.Or(cache, min(defaultCache, work/4)&^(1<<20-1))
 	// Readers get room for the largest extent that the optimiser may make, many times over.
-	plan.Readers = min(max(withLoads(plan.Cache), min(work*2/5, plan.Cache+work/4)), work-minOptimiser)
+	plan.Readers = min(max(withLoads(plan.Cache), work*7/25), work-minOptimiser)
 	plan.Optimiser = work - plan.Readers
 	return plan, nil
 }

@@ -43,6 +43,9 @@ func (b Budget) shareOf(stage catalog.Stage, alone bool) share {
 	return own
 }
 
+// MaxExtent is the largest extent that the optimiser makes.
+func (b Budget) MaxExtent() int64 { return b.shareOf(catalog.FinalStage, true).maxExtent }
+
 func (s share) roomForOne() int64 {
 	return (s.bytes - s.readCache() - workerBase) / (s.workerFactor + plannerFactor)
 }
