@@ -2,8 +2,9 @@
 // smallest data that meets it, or takes a size and returns the fastest.
 //
 // An [Encoder] turns up to [MaxBlockSize] bytes into a block under a [Bound],
-// and [Decode] turns it back. [Writer] and [Reader] do the same for a stream of
-// any length, in a checksummed frame.
+// optimally or quickly, and [Decode] turns it back.
+// [Writer] and [Reader] do the same for a stream of any length,
+// in a checksummed frame.
 //
 // Times are predictions of a [Model] for one core. Decoding never depends on
 // the model, so a block decodes on any machine.

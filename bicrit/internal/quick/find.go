@@ -54,8 +54,9 @@ type finder struct {
 	// distances has one for each byte of the chunk.
 	distances []uint32
 
-	hashes, slots, entered, evicted [batchSize]uint32
-	tables                          [len(keys)]table
+	hashes                  [batchSize]uint32
+	slots, entered, evicted [batchSize]uint32 //nolint:unused // by the assembly
+	tables                  [len(keys)]table
 }
 
 func sized[T any](buf []T, length int) []T {
