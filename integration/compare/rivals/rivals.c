@@ -40,20 +40,20 @@ int main(int argc, char **argv) {
 		size_t size = atol(argv[i]), encoded = 0, decoded = 0;
 		if (fread(data, 1, size, stdin) != size)
 			return 1;
-		long long start = 0, encoding, decoding;
-		// The first block is encoded twice, so that no page is first touched on the clock.
+		long long encoding = 0, decoding = 0;
+		// The first block goes through twice, so that no page is first touched on the clock.
 		for (int pass = i > 3; pass < 2; pass++) {
-			start = now();
+			long long start = now();
 			encoded = zstd ? ZSTD_compressCCtx(encoder, block, room, data, size, level)
 			               : (size_t)LZ4_compress_HC_extStateHC(encoder, data, block, size, room, level);
+			encoding = now() - start;
+			if (encoded == 0 || encoded > room)
+				return 1;
+			start = now();
+			decoded = zstd ? ZSTD_decompressDCtx(decoder, back, size, block, encoded)
+			               : (size_t)LZ4_decompress_safe(block, back, encoded, size);
+			decoding = now() - start;
 		}
-		encoding = now() - start;
-		if (encoded == 0 || encoded > room)
-			return 1;
-		start = now();
-		decoded = zstd ? ZSTD_decompressDCtx(decoder, back, size, block, encoded)
-		               : (size_t)LZ4_decompress_safe(block, back, encoded, size);
-		decoding = now() - start;
 		if (decoded != size || memcmp(back, data, size) != 0)
 			return 1;
 		printf("%zu %lld %lld\n", encoded, encoding, decoding);
