@@ -252,7 +252,8 @@ func TestDeletingEveryOtherSmallFileMakesRoomForAsMany(t *testing.T) {
 			s.mount("-o", "paused")
 			defer s.describeFailure()
 			fill := func(prefix string) (count int) {
-				for ; os.WriteFile(s.path(fmt.Sprint("mnt/", prefix, count)), randomBytes(random, 3000), 0o644) == nil; count++ {
+				for os.WriteFile(s.path(fmt.Sprint("mnt/", prefix, count)), randomBytes(random, 3000), 0o644) == nil {
+					count++
 				}
 				return count
 			}
