@@ -1,4 +1,4 @@
-// Package match holds the byte comparisons that both parsers share.
+// Package match holds the byte comparisons and the buffers that the parsers share.
 package match
 
 import (
@@ -32,4 +32,12 @@ func Length(data []byte, earlier, later int) int {
 		later++
 	}
 	return later - start
+}
+
+// Sized returns a slice of the given length, with any contents.
+func Sized[T any](buf []T, length int) []T {
+	if cap(buf) < length {
+		return make([]T, length)
+	}
+	return buf[:length]
 }

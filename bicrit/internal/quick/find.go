@@ -7,6 +7,7 @@ import (
 
 	"bczfs/bicrit/internal/cpu"
 	"bczfs/bicrit/internal/format"
+	"bczfs/bicrit/internal/match"
 )
 
 // The finder gives each byte one match that ends with it: the nearest earlier
@@ -59,16 +60,9 @@ type finder struct {
 	tables                  [len(keys)]table
 }
 
-func sized[T any](buf []T, length int) []T {
-	if cap(buf) < length {
-		return make([]T, length)
-	}
-	return buf[:length]
-}
-
 // load starts a block with a copy of src.
 func (f *finder) load(src []byte) {
-	f.padded = sized(f.padded, reach+len(src)+overread)
+	f.padded = match.Sized(f.padded, reach+len(src)+overread)
 	// Matches with the padding are thrown away, so it is unlike most data.
 	for i := range reach {
 		f.padded[i] = byte(0xA7 + 0x3B*i)
@@ -86,7 +80,7 @@ func (f *finder) rewind() {
 	for i, key := range keys {
 		t := &f.tables[i]
 		t.keySize, t.multiplier, t.width = key.size, key.multiplier, uint32(min(width, key.width+growth))
-		t.entries = sized(t.entries, 1<<t.width)
+		t.entries = match.Sized(t.entries, 1<<t.width)
 		clear(t.entries)
 	}
 }
@@ -97,7 +91,7 @@ var ones = slices.Repeat([]uint32{1}, batchSize)
 // advance finds the matches of the next chunk.
 func (f *finder) advance(end int) {
 	f.start, f.end = f.end, end
-	f.distances = sized(f.distances, end-f.start+lookAhead)
+	f.distances = match.Sized(f.distances, end-f.start+lookAhead)
 	copy(f.distances[end-f.start:], ones)
 	for at := f.start; at < end; {
 		count := min(end-at, batchSize)

@@ -72,7 +72,7 @@ func (s *Solver) findLimit(ctx context.Context, goal Goal, filtered bool) (limit
 // which is nearly always right. Where a parse of quite another kind could be
 // smaller, it starts from there too.
 func (s *Solver) findSmallest(ctx context.Context) error {
-	s.quick.Reset(s.finder.size)
+	s.greedy.Reset(s.finder.size)
 	for chunk := range s.graphs {
 		g, f := &s.graphs[chunk], &s.frontiers[chunk]
 		size := len(g.data())
@@ -101,7 +101,7 @@ func (s *Solver) findSmallest(ctx context.Context) error {
 		f.paths = append(f.paths, allLiterals)
 		// The finder stops at the nearest nice match, so on very repetitive
 		// data the greedy parse can be the better.
-		if parse := s.quick.Parse(g.block, g.start); len(parse) <= size/niceLength {
+		if parse := s.greedy.Parse(g.block, g.start); len(parse) <= size/niceLength {
 			f.paths = append(f.paths, s.measure(g, parse))
 		}
 		f.rebuild()

@@ -48,7 +48,7 @@ func (s *Solver) tryFilter(ctx context.Context, src []byte) error {
 			if err := ctx.Err(); err != nil {
 				return err
 			}
-			f.scratch, _ = s.quick.Append(f.scratch[:0], part)
+			f.scratch, _ = s.greedy.Append(f.scratch[:0], part)
 			sizes[i] += len(f.scratch)
 		}
 	}

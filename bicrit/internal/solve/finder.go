@@ -70,14 +70,6 @@ type search struct {
 	follower     uint8  // the next search in the same tree, or 0
 }
 
-// sized returns a slice of the given length, with any contents.
-func sized[T any](buf []T, length int) []T {
-	if cap(buf) < length {
-		return make([]T, length)
-	}
-	return buf[:length]
-}
-
 // bit compiles to no branch.
 func bit(condition bool) uint32 {
 	if condition {
@@ -89,12 +81,12 @@ func bit(condition bool) uint32 {
 // reset starts a block, and returns the finder's copy of it.
 func (f *finder) reset(block []byte) []byte {
 	width := uint(bits.Len(uint(len(block) - 1)))
-	f.size, f.padded = len(block), sized(f.padded, len(block)+padding)
+	f.size, f.padded = len(block), match.Sized(f.padded, len(block)+padding)
 	clear(f.padded[copy(f.padded, block):])
 	f.rootBits, f.tripleBits = min(width, maxRootBits), min(max(width+2, minTripleBits), maxTripleBits)
-	f.roots = sized(f.roots, 1<<f.rootBits)
-	f.triples = sized(f.triples, 1<<f.tripleBits)
-	f.children = sized(f.children, 2*(len(block)+1))
+	f.roots = match.Sized(f.roots, 1<<f.rootBits)
+	f.triples = match.Sized(f.triples, 1<<f.tripleBits)
+	f.children = match.Sized(f.children, 2*(len(block)+1))
 	f.pages.used = 0
 	clear(f.roots)
 	clear(f.triples)
@@ -103,7 +95,7 @@ func (f *finder) reset(block []byte) []byte {
 
 // fill builds the graph of the next chunk.
 func (f *finder) fill(ctx context.Context, g *graph) error {
-	g.wordCounts = sized(g.wordCounts, len(g.data()))
+	g.wordCounts = match.Sized(g.wordCounts, len(g.data()))
 	clear(g.wordCounts)
 	g.pages = g.pages[:0]
 	// Positions from skipFrom to skipTo lie inside a nice match.

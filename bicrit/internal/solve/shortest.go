@@ -44,8 +44,8 @@ const (
 func (f *pathFinder) shortest(ctx context.Context, g *graph, p *prices, lambda float64) ([]format.Token, error) {
 	size := len(g.data())
 	f.set(p, lambda, size)
-	f.labels = sized(f.labels, size+labelsAhead)
-	f.longStart = sized(f.longStart, size+1)
+	f.labels = match.Sized(f.labels, size+labelsAhead)
+	f.longStart = match.Sized(f.longStart, size+1)
 	for i := range f.labels {
 		f.labels[i] = unreached
 	}

@@ -16,6 +16,7 @@ import (
 	"bczfs/bicrit/internal/cost"
 	"bczfs/bicrit/internal/format"
 	"bczfs/bicrit/internal/greedy"
+	"bczfs/bicrit/internal/match"
 )
 
 // Kind says what a Goal's value means.
@@ -63,7 +64,7 @@ type Solver struct {
 	paths  pathFinder
 	prices prices
 	chunk  format.Chunk
-	quick  greedy.Encoder
+	greedy greedy.Encoder
 	joined []format.Token
 }
 
@@ -104,22 +105,22 @@ func (s *Solver) Append(ctx context.Context, dst, src []byte, model *cost.Model,
 // the better answer. It can be where the graph lacks its edges, or the swap
 // loses more than the two differ by.
 func (s *Solver) tryGreedy(out, src []byte, goal Goal, best *attempt) []byte {
-	block, work := s.quick.Append(s.filter.scratch[:0], src)
+	block, work := s.greedy.Append(s.filter.scratch[:0], src)
 	s.filter.scratch = block
-	quick := outcome{len(block), s.model.Predict(&work)}
-	best.Incompressible = best.Incompressible && quick.size == len(src)
-	if goal.Kind == Level && goal.Value == 1 && quick.size < best.size {
-		best.limit.time = max(best.limit.time, quick.time)
+	rival := outcome{len(block), s.model.Predict(&work)}
+	best.Incompressible = best.Incompressible && rival.size == len(src)
+	if goal.Kind == Level && goal.Value == 1 && rival.size < best.size {
+		best.limit.time = max(best.limit.time, rival.time)
 	}
-	if !best.limit.prefers(quick, best.outcome) {
+	if !best.limit.prefers(rival, best.outcome) {
 		return out
 	}
-	if quick.size < best.size {
+	if rival.size < best.size {
 		// The search was off by that much, and so its bound is too.
-		best.LowerBound = best.LowerBound * quick.size / best.size
+		best.LowerBound = best.LowerBound * rival.size / best.size
 	}
 	out = append(out[:len(out)-best.size], block...)
-	best.answer(quick, work)
+	best.answer(rival, work)
 	return out
 }
 
@@ -192,7 +193,7 @@ func (s *Solver) attempt(ctx context.Context, dst, src []byte, goal Goal, filter
 // buildGraphs cuts src into even chunks, each known only as stored so far.
 func (s *Solver) buildGraphs(ctx context.Context, src []byte) error {
 	count := (len(src) + chunkSize - 1) / chunkSize
-	s.graphs, s.frontiers, s.searched = sized(s.graphs, count), sized(s.frontiers, count), s.searched[:0]
+	s.graphs, s.frontiers, s.searched = match.Sized(s.graphs, count), match.Sized(s.frontiers, count), s.searched[:0]
 	src = s.finder.reset(src)
 	for i := range s.graphs {
 		g := &s.graphs[i]
