@@ -68,11 +68,7 @@ func mountsOf(data string) ([]*mountinfo.Info, error) {
 		if mount.Source != data {
 			return true
 		}
-		var daemon control.Reply
-		err := withDaemon(mount, func(client *Client) (err error) {
-			daemon, err = client.call(context.Background(), control.Request{Operation: control.Describe})
-			return err
-		})
+		daemon, err := askDaemon(context.Background(), mount, control.Request{Operation: control.Describe})
 		// A daemon that is too old to answer makes no claim either. Nor can a user who may not open DATA see one.
 		_, tooOld := errors.AsType[control.RemoteError](err)
 		return !tooOld && (daemon.Data != data || !errors.Is(openErr, os.ErrPermission))

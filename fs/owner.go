@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -11,6 +12,8 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"bczfs/fs/internal/control"
 )
 
 // asOwner runs work with the right to enter a mount. Without allow_other the kernel lets in
@@ -73,6 +76,15 @@ func withDaemon(mount *mountinfo.Info, work func(*Client) error) error {
 		client := &Client{Mount: describe(mount), file: os.NewFile(uintptr(fd), root.Name())}
 		return errors.Join(work(client), client.Close())
 	})
+}
+
+// askDaemon runs one job about the root of a mount.
+func askDaemon(ctx context.Context, mount *mountinfo.Info, request control.Request) (answer control.Reply, err error) {
+	err = withDaemon(mount, func(client *Client) (err error) {
+		answer, err = client.call(ctx, request)
+		return err
+	})
+	return answer, err
 }
 
 // isAlive is false only for a mount that is known to have lost its daemon. The kernel never answers statfs from its cache.

@@ -29,11 +29,8 @@ func Remount(ctx context.Context, path string, names ...string) error {
 	case (before^after)&unix.MS_DIRSYNC != 0:
 		return fmt.Errorf("the kernel cannot add dirsync to a mount; use sync, or unmount %q and mount it with dirsync", path)
 	}
-	var daemon control.Reply
-	if err := withDaemon(mount, func(client *Client) (err error) {
-		daemon, err = client.call(ctx, control.Request{Operation: control.Describe})
-		return err
-	}); err != nil {
+	daemon, err := askDaemon(ctx, mount, control.Request{Operation: control.Describe})
+	if err != nil {
 		return err
 	}
 	if daemon.ReadOnly && after&unix.MS_RDONLY == 0 {
@@ -62,8 +59,6 @@ func setFlags(mount *mountinfo.Info, flags uintptr) error {
 }
 
 func tellFlags(ctx context.Context, mount *mountinfo.Info, flags uintptr) error {
-	return withDaemon(mount, func(client *Client) error {
-		_, err := client.call(ctx, control.Request{Operation: control.Flags, Flags: flags})
-		return err
-	})
+	_, err := askDaemon(ctx, mount, control.Request{Operation: control.Flags, Flags: flags})
+	return err
 }

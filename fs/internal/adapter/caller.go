@@ -16,12 +16,16 @@ func viewerOf(caller fuse.Caller) store.Viewer {
 	if caller.Uid == 0 || int(caller.Uid) == os.Geteuid() {
 		return store.Viewer{UID: caller.Uid}
 	}
-	viewer := store.Viewer{Restricted: true, UID: caller.Uid}
-	// A request has no supplementary groups.
+	return store.Viewer{Restricted: true, UID: caller.Uid}.InGroups(callerGroups(caller))
+}
+
+// callerGroups finds the supplementary groups too, which a request lacks.
+// It has none for a caller out of sight, nor for one that overlayfs or the NFS server acts for.
+func callerGroups(caller fuse.Caller) []uint32 {
 	if groups, ok := groupsIn(process.Thread(caller.Pid).Status(), caller.Owner); ok {
-		return viewer.InGroups(groups)
+		return groups
 	}
-	return viewer
+	return nil
 }
 
 // groupsIn reads all of a process's groups from its status, provided that it acts on files as owner.

@@ -6,7 +6,6 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"bczfs/fs/internal/process"
 	"bczfs/store"
 )
 
@@ -19,14 +18,6 @@ func hasSetID(attr store.Attr) bool {
 func losesSetgid(caller fuse.Caller, attr store.Attr) bool {
 	return hasSetID(attr) && attr.Mode&(syscall.S_ISGID|syscall.S_IXGRP) == syscall.S_ISGID &&
 		caller.Gid != attr.GID && !slices.Contains(callerGroups(caller), attr.GID)
-}
-
-// callerGroups has none for a caller out of sight, nor for one that overlayfs or the NFS server acts for.
-func callerGroups(caller fuse.Caller) []uint32 {
-	if groups, ok := groupsIn(process.Thread(caller.Pid).Status(), caller.Owner); ok {
-		return groups
-	}
-	return nil
 }
 
 // dropPrivileges clears setuid and setgid before a caller without CAP_FSETID changes a file's contents.
