@@ -19,8 +19,8 @@ type Totals struct {
 	StoredBytes int64 `json:"stored_bytes"`
 	// LowerBoundBytes sums the extents' lower bounds: sizes that a closer search among the same matches,
 	// within the same bounds, is not expected to beat by over 0.5%. It is an estimate, not a proof.
-	// Data that is pending or not compressed counts at its stored size. Extents that the first
-	// release optimised keep its higher figure, which leaves no room for other Huffman codes.
+	// Data that is as written or not compressed counts at its stored size, and quick data as nothing.
+	// Extents that the first release optimised keep its higher figure, which leaves no room for other Huffman codes.
 	LowerBoundBytes int64 `json:"lower_bound_bytes"`
 	// PendingBytes is the data that has not had its current policy's last pass.
 	PendingBytes int64 `json:"pending_bytes"`
