@@ -26,11 +26,16 @@ func mustDecode(t testing.TB, block, want []byte) {
 	}
 }
 
-// optimal encodes data and checks what every report promises.
 func optimal(t testing.TB, e *bicrit.Encoder, data []byte, bound bicrit.Bound) bicrit.Report {
 	t.Helper()
+	return checkedBlock(t, e.Optimal, data, bound)
+}
+
+// checkedBlock encodes data and checks what every report promises.
+func checkedBlock(t testing.TB, encode func(context.Context, []byte, []byte, bicrit.Bound) ([]byte, bicrit.Report, error), data []byte, bound bicrit.Bound) bicrit.Report {
+	t.Helper()
 	const kept = "kept"
-	out, report, err := e.Optimal(t.Context(), []byte(kept), data, bound)
+	out, report, err := encode(t.Context(), []byte(kept), data, bound)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -273,18 +278,22 @@ func TestBadArgumentsAreRefused(t *testing.T) {
 	}
 }
 
+func anyModel(r *rand.Rand) *bicrit.Model {
+	model := bicrit.DefaultModel()
+	for _, term := range []*float64{
+		&model.Block, &model.Chunk, &model.StoredByte, &model.Token, &model.Literal, &model.MatchByte, &model.LongRun, &model.LongMatch,
+		&model.LongMatchByte, &model.Overlap, &model.HuffmanTable, &model.HuffmanSymbol, &model.FilterSite, &model.Distance[r.IntN(8)],
+	} {
+		*term *= []float64{0, 1e-4, 1, 1e4}[r.IntN(4)]
+	}
+	model.Token = max(model.Token, 0.001)
+	return &model
+}
+
 func TestAnyValidModelWorks(t *testing.T) {
 	for seed := range uint64(150) {
 		r := sample.Source(seed)
-		model := bicrit.DefaultModel()
-		for _, term := range []*float64{
-			&model.Block, &model.Chunk, &model.StoredByte, &model.Token, &model.Literal, &model.MatchByte, &model.LongRun, &model.LongMatch,
-			&model.LongMatchByte, &model.Overlap, &model.HuffmanTable, &model.HuffmanSymbol, &model.FilterSite, &model.Distance[r.IntN(8)],
-		} {
-			*term *= []float64{0, 1e-4, 1, 1e4}[r.IntN(4)]
-		}
-		model.Token = max(model.Token, 0.001)
-		e, data := bicrit.NewEncoder(bicrit.Options{Model: &model}), sample.Any(r, anySize(r, 30<<10))
+		e, data := bicrit.NewEncoder(bicrit.Options{Model: anyModel(r)}), sample.Any(r, anySize(r, 30<<10))
 		optimal(t, e, data, bicrit.Size(r.Float64()))
 		if got := optimal(t, e, data, bicrit.Level(r.Float64())); got.Missed {
 			t.Errorf("seed %d: a level was missed: %+v", seed, got)

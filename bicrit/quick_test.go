@@ -16,22 +16,12 @@ import (
 	"bczfs/bicrit/internal/sample"
 )
 
-// quick encodes data and checks what every report promises.
 func quick(t testing.TB, e *bicrit.Encoder, data []byte, bound bicrit.Bound) bicrit.Report {
 	t.Helper()
-	const kept = "kept"
-	out, report, err := e.Quick(t.Context(), []byte(kept), data, bound)
-	if err != nil {
-		t.Fatal(err)
+	report := checkedBlock(t, e.Quick, data, bound)
+	if report.LowerBound != 0 {
+		t.Fatalf("%v: it has a lower bound: %+v", bound, report)
 	}
-	block, ok := bytes.CutPrefix(out, []byte(kept))
-	if !ok || report.Size != len(block) || report.Size > len(data) || report.LowerBound != 0 {
-		t.Fatalf("%v: %d bytes became %d: %+v", bound, len(data), len(block), report)
-	}
-	if !report.Missed && report.Predicted > report.Bound {
-		t.Fatalf("%v: over the bound: %+v", bound, report)
-	}
-	mustDecode(t, block, data)
 	return report
 }
 
@@ -72,15 +62,7 @@ func TestQuickKeepsEveryBoundOnAnyData(t *testing.T) {
 func TestQuickWorksWithAnyValidModel(t *testing.T) {
 	for seed := range uint64(300) {
 		r := sample.Source(seed)
-		model := bicrit.DefaultModel()
-		for _, term := range []*float64{
-			&model.Block, &model.Chunk, &model.StoredByte, &model.Token, &model.Literal, &model.MatchByte, &model.LongRun, &model.LongMatch,
-			&model.LongMatchByte, &model.Overlap, &model.HuffmanTable, &model.HuffmanSymbol, &model.FilterSite, &model.Distance[r.IntN(8)],
-		} {
-			*term *= []float64{0, 1e-4, 1, 1e4}[r.IntN(4)]
-		}
-		model.Token = max(model.Token, 0.001)
-		checkQuickBounds(t, bicrit.NewEncoder(bicrit.Options{Model: &model}), sample.Any(r, anySize(r, 200<<10)), r.Float64())
+		checkQuickBounds(t, bicrit.NewEncoder(bicrit.Options{Model: anyModel(r)}), sample.Any(r, anySize(r, 200<<10)), r.Float64())
 		if t.Failed() {
 			t.Fatal("seed", seed)
 		}

@@ -120,8 +120,7 @@ func (s *site) emptyInParts(random *rand.Rand) {
 			s.Fatalf("the daemon logged:\n%s", log)
 		}
 		if random.IntN(3) == 0 {
-			s.daemon.Kill()
-			s.mount(s.flags...)
+			s.killAndMount()
 		}
 		if _, err := os.Lstat(part); !errors.Is(err, fs.ErrNotExist) {
 			s.Fatalf("%s is back: %v", part, err)

@@ -230,18 +230,24 @@ func TestWideDirectoryIsHandledInSteps(t *testing.T) {
 	f.verify()
 }
 
+// putFragmented makes a file with a slice for each byte.
+func (f *fixture) putFragmented(name string, data []byte) uint64 {
+	source, file := f.put("source", data), f.put(name, nil)
+	for offset := range int64(len(data)) {
+		_, err := f.Clone(source, offset, file, offset, 1)
+		f.must(err)
+	}
+	f.remove("source")
+	return file
+}
+
 func TestFragmentedFileIsHandledInSteps(t *testing.T) {
 	for _, policy := range []string{"balanced", "none", "time=1ms,extent=4KiB"} {
 		t.Run(policy, func(t *testing.T) {
 			f := newFixture(t)
 			f.setPolicy(".", policy)
 			data := prose(1, crowd)
-			source, file := f.put("source", data), f.put("file", nil)
-			for offset := range int64(crowd) {
-				_, err := f.Clone(source, offset, file, offset, 1)
-				f.must(err)
-			}
-			f.remove("source")
+			file := f.putFragmented("file", data)
 			f.must(errors.Join(f.reap(t.Context()), f.Extend(file, 1<<20)))
 			f.records("looking at it", func() {
 				if hole, err := f.SeekHole(file, 0); hole != crowd || err != nil || f.stats("file").File.SliceCount != crowd {
@@ -276,12 +282,7 @@ func TestFileWithMoreSlicesThanAPieceHoldsSettles(t *testing.T) {
 func TestWriteBetweenTheStepsOfASwapWins(t *testing.T) {
 	f := newFixture(t)
 	data := prose(1, crowd)
-	source, file := f.put("source", data), f.put("file", nil)
-	for offset := range int64(crowd) {
-		_, err := f.Clone(source, offset, file, offset, 1)
-		f.must(err)
-	}
-	f.remove("source")
+	file := f.putFragmented("file", data)
 	steps := 0
 	f.optimiser.Changed = func(uint64) {
 		// The first write takes away all that points into the new extent so far.

@@ -23,11 +23,6 @@ func (s *system) stats(name string) (stats store.Stats) {
 	return stats
 }
 
-// size is du of DATA, whose files come and go.
-func (s *system) size() int64 {
-	return number(sh(`du -sB1 "$1" 2>/dev/null | cut -f1 || true`, s.backing))
-}
-
 func times(a, b int64) string { return fmt.Sprintf("%.2fx", float64(a)/float64(b)) }
 
 // logLines are about 80 bytes each.
@@ -57,7 +52,7 @@ func (b *bench) copying() {
 	btrfs := peer.btrfsBytes()
 	paused := b.bczfs("balanced", "-o", "paused")
 	put(paused)
-	written, logical := paused.size(), paused.stats(".").LogicalBytes
+	written, logical := paused.sizeNow(), paused.stats(".").LogicalBytes
 	paused.discard()
 
 	s := b.bczfs("balanced")
@@ -68,7 +63,7 @@ func (b *bench) copying() {
 	for _, mark := range []time.Duration{10 * time.Second, 30 * time.Second, time.Minute} {
 		var size int64
 		for ; time.Since(start) < mark; time.Sleep(250 * time.Millisecond) {
-			if size = s.size(); size < btrfs && under == "never" {
+			if size = s.sizeNow(); size < btrfs && under == "never" {
 				under = time.Since(start).Round(100 * time.Millisecond).String()
 			}
 			peak = max(peak, size)
@@ -180,7 +175,7 @@ func (b *bench) updating() {
 			update(until)
 		}()
 		for ; time.Now().Before(until); time.Sleep(500 * time.Millisecond) {
-			peak = max(peak, s.size())
+			peak = max(peak, s.sizeNow())
 		}
 		<-done
 		rest := s.settledSize()

@@ -28,7 +28,7 @@ func (b *bench) space() {
 	row("btrfs zstd:3", megabytes(zstd), "")
 	row("btrfs lzo", megabytes(lzo), "")
 	against := func(name string, size int64, peerName string, peer int64) {
-		row(name, megabytes(size), fmt.Sprintf("%.2fx %s", float64(size)/float64(peer), peerName))
+		row(name, megabytes(size), times(size, peer)+" "+peerName)
 	}
 
 	peers := map[string]struct {
