@@ -48,8 +48,10 @@ func (s *Store) move(oldDir uint64, oldName string, newDir uint64, newName strin
 	}
 	// Replacing a name is a deletion.
 	update := s.update
-	if _, err := s.Lookup(newDir, newName); err == nil && mode == Replace && left == nil {
-		update = s.shrink
+	if mode == Replace && left == nil {
+		if _, err := s.Lookup(newDir, newName); err == nil {
+			update = s.shrink
+		}
 	}
 	defer s.tasks.reap.wake()
 	return update(func(tx *catalog.Tx) error {

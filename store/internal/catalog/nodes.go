@@ -71,6 +71,9 @@ func (tx *Tx) NewNode(inode record.Inode) *Node {
 	return node
 }
 
+// SkipInodeNumbers makes NewNode pass over count numbers.
+func (tx *Tx) SkipInodeNumbers(count uint64) { tx.editCounters().NextIno += count }
+
 // Remove deletes an edited orphan that has no slices left.
 func (tx *Tx) Remove(node *Node) {
 	for _, name := range tx.XattrNames(node) {

@@ -198,22 +198,20 @@ type member struct {
 
 // members returns a sealed segment's extents in the order of their bytes.
 func (c *Collector) members(id record.SegmentID) (members []member, err error) {
-	for next, more := record.ExtentID(0), true; more && err == nil; {
-		more = false
-		err = c.Catalog.View(func(tx *catalog.Tx) error {
-			for extentID := range tx.Members(id, next) {
-				extent := tx.Extent(extentID)
-				if extent == nil || extent.Segment != id {
-					return fmt.Errorf("the index lists extent %d in the wrong segment; run bczfs fsck", extentID)
-				}
-				members, next = append(members, member{extentID, *extent}), extentID+1
-				if more = len(members)%recordsPerStep == 0; more {
-					break
-				}
+	var next record.ExtentID
+	err = c.Catalog.ViewInSteps(context.Background(), func(tx *catalog.Tx) (more bool) {
+		for extentID := range tx.Members(id, next) {
+			extent := tx.Extent(extentID)
+			if extent == nil || extent.Segment != id {
+				tx.Fail(fmt.Errorf("the index lists extent %d in the wrong segment; run bczfs fsck", extentID))
+				return false
 			}
-			return nil
-		})
-	}
+			if members, next = append(members, member{extentID, *extent}), extentID+1; len(members)%recordsPerStep == 0 {
+				return true
+			}
+		}
+		return false
+	})
 	slices.SortFunc(members, func(a, b member) int { return cmp.Compare(a.Offset, b.Offset) })
 	return members, err
 }

@@ -144,7 +144,7 @@ func (db *DB) rotateCopy() error {
 	}
 	db.badCopy.Store(false)
 	db.noCopy = false
-	return errors.Join(db.removeJournalBefore(state.applied.file), db.removeIfThere(noCopyName))
+	return errors.Join(db.removeJournalBefore(state.applied.file), ignoreMissing(db.dir.Remove(noCopyName)))
 }
 
 // cutForCopy starts a journal file, and returns a reader that sees the tree as of that moment.
@@ -176,11 +176,4 @@ func (db *DB) removeJournalBefore(kept uint64) error {
 		}
 	}
 	return err
-}
-
-func (db *DB) removeIfThere(name string) error {
-	if _, err := db.dir.Stat(name); err != nil {
-		return ignoreMissing(err)
-	}
-	return db.dir.Remove(name)
 }
