@@ -100,6 +100,8 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 		return err
 	}
 	data = fullPath(data)
+	// Whoever hears that the mount is ready may look for this line at once.
+	log.Info("mounted", "data", data, "pid", os.Getpid())
 	// Holding on to the working directory would keep its filesystem busy.
 	err = os.Chdir("/")
 	if detached {
@@ -111,7 +113,6 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	if err := errors.Join(err, notifyErr); err != nil {
 		log.Warn("could not detach, or say that the mount is ready", "error", err)
 	}
-	log.Info("mounted", "data", data, "pid", os.Getpid())
 	defer context.AfterFunc(ctx, server.Stop)()
 	if err := server.Wait(); err != nil {
 		return fmt.Errorf("save the last changes to %q: %w", data, err)
