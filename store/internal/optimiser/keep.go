@@ -1,6 +1,8 @@
 package optimiser
 
 import (
+	"slices"
+
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/record"
 )
@@ -67,6 +69,10 @@ func (p *pass) skipQuick(j *job) (skipped bool, err error) {
 	var freed int64
 	for _, c := range j.contents {
 		for _, pc := range c.pieces {
+			// What is left of an extent has to move, or the extent would be retired again and again.
+			if slices.ContainsFunc(pc.spans, func(s catalog.Span) bool { return s.Tag == record.Pending && s.Length < s.In.Length }) {
+				return false, nil
+			}
 			freed += freedBy(pc.spans)
 		}
 	}
