@@ -66,12 +66,16 @@ func (s *Store) reclaim() error {
 
 // collect frees dead space in the segments and then in the index.
 func (s *Store) collect(ctx context.Context, segmentEffort collector.Effort, indexEffort index.Effort) error {
-	err := errors.Join(s.index.Sound(), s.collector.Run(ctx, segmentEffort), s.commit())
-	if ctx.Err() != nil {
-		return err
-	}
+	err := errors.Join(s.index.Sound(), s.collector.Run(ctx, segmentEffort))
 	if s.space.Short() {
 		indexEffort = max(indexEffort, index.Tight)
+	}
+	// Routine changes go with the next second's commit.
+	if indexEffort > index.Routine {
+		err = errors.Join(err, s.commit())
+	}
+	if ctx.Err() != nil {
+		return err
 	}
 	return errors.Join(err, s.index.Tidy(indexEffort), s.space.KeepReserve())
 }

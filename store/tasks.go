@@ -100,16 +100,17 @@ func (s *Store) startTasks() {
 	}
 	s.warn("keep a reserve", s.space.KeepReserve())
 
-	var changed atomic.Bool
+	var changedAt atomic.Pointer[time.Time]
+	changedAt.Store(new(time.Now()))
 	start(s.tasks.commit, commitInterval, "commit", func() (time.Duration, error) {
-		changed.Store(true)
+		changedAt.Store(new(time.Now()))
 		defer s.tasks.collect.wake()
 		defer s.tasks.wakeOptimiser()
 		return 0, errors.Join(s.buffers.Trickle(), s.commit())
 	})
 	start(s.tasks.reap, reapInterval, "delete files", func() (time.Duration, error) { return 0, s.reap(ctx) })
 	start(s.tasks.collect, upkeepInterval, "free space", func() (time.Duration, error) {
-		if changed.Swap(false) {
+		if time.Since(*changedAt.Load()) < quietInterval {
 			return quietInterval, s.collect(ctx, collector.Routine, index.Routine)
 		}
 		err := s.collect(ctx, collector.Routine, index.Tight)

@@ -57,6 +57,13 @@ type File interface {
 	WriteInPlace()
 }
 
+// BlockBytes is the usual size of a filesystem's blocks.
+const BlockBytes = 4 << 10
+
+// Padding returns the zeros that take a file from a length to the end of its last block. They take no space, and
+// an append over them changes only data, so that its sync costs one block and no commit of the filesystem's journal.
+func Padding(length int64) []byte { return make([]byte, -length&(BlockBytes-1)) }
+
 // Info gives a file's length and the bytes it occupies.
 type Info struct {
 	Size, Allocated int64

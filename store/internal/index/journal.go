@@ -1,6 +1,7 @@
 package index
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -136,8 +137,11 @@ func (j *journal) prepare() error {
 	// Cutting also frees the blocks that were set aside.
 	info, err := j.dir.Stat(journalName(j.end.file))
 	if err == nil && info.Size != j.end.offset {
-		err = file.Truncate(j.end.offset)
-		j.tail.reset(journalName(j.end.file), j.end.offset)
+		// What cannot be read is cut off too.
+		if padded, _ := isPadded(file, j.end.offset, info.Size); !padded {
+			err = file.Truncate(j.end.offset)
+			j.tail.reset(journalName(j.end.file), j.end.offset)
+		}
 	}
 	// The sync also covers commits that a killed process wrote but never synced.
 	if err := errors.Join(err, file.Sync()); err != nil {
@@ -145,6 +149,17 @@ func (j *journal) prepare() error {
 	}
 	j.file = file
 	return nil
+}
+
+// isPadded reports whether a file of a size has padding after end, and nothing else.
+func isPadded(file disk.File, end, size int64) (bool, error) {
+	padding := disk.Padding(end)
+	if len(padding) == 0 || size != end+int64(len(padding)) {
+		return false, nil
+	}
+	rest := make([]byte, len(padding))
+	_, err := file.ReadAt(rest, end)
+	return err == nil && bytes.Equal(rest, padding), err
 }
 
 // append makes one commit durable. After a failure it may be tried again:
@@ -159,7 +174,8 @@ func (j *journal) append(changes []change) error {
 	if err := j.tail.secure(j.dir, int64(len(frame))); err != nil && !errors.Is(err, errNoRoom) {
 		return err
 	}
-	_, err := j.file.WriteAt(frame, j.end.offset)
+	end := j.end.offset + int64(len(frame))
+	_, err := j.file.WriteAt(append(frame, disk.Padding(end)...), j.end.offset)
 	if err == nil {
 		err = j.file.Sync()
 	}
@@ -167,13 +183,36 @@ func (j *journal) append(changes []change) error {
 		j.close()
 		return err
 	}
-	j.end.offset += int64(len(frame))
-	j.tail.use(j.end.offset)
+	j.end.offset = end
+	j.tail.use(end)
 	return nil
+}
+
+// cutPadding leaves a damaged file as it is. It syncs in any case, since an earlier cut may not be durable.
+func (j *journal) cutPadding() error {
+	name := journalName(j.end.file)
+	file, err := j.dir.OpenForWriting(name)
+	if err != nil {
+		return ignoreMissing(err)
+	}
+	defer file.Close()
+	info, err := j.dir.Stat(name)
+	if err == nil {
+		var padded bool
+		if padded, err = isPadded(file, j.end.offset, info.Size); padded {
+			j.tail.reset(name, j.end.offset)
+			err = file.Truncate(j.end.offset)
+		}
+	}
+	return errors.Join(err, file.Sync())
 }
 
 // startFile continues the journal in a new, empty file.
 func (j *journal) startFile() error {
+	// Only the last file may end in padding.
+	if err := j.cutPadding(); err != nil {
+		return err
+	}
 	next := position{file: j.end.file + 1}
 	if err := disk.CreateInPlace(j.dir, journalName(next.file)); err != nil {
 		return errors.Join(err, ignoreMissing(j.dir.Remove(journalName(next.file))))

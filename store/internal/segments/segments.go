@@ -20,7 +20,7 @@ const Dir = "segments"
 const (
 	suffix         = ".seg"
 	writebackBytes = 4 << 20
-	blockBytes     = 4 << 10
+	blockBytes     = disk.BlockBytes
 )
 
 // Stream separates data by how long it is likely to live, so that segments tend to die whole.
@@ -64,6 +64,8 @@ type state struct {
 	// pins counts appends that the index may not name yet.
 	pins int
 	open bool
+	// appended is the length of an open segment, without its padding.
+	appended int64
 }
 
 // writer appends to one stream's open segment.
@@ -72,6 +74,8 @@ type writer struct {
 	id                 record.SegmentID
 	file               *handle
 	size, writebackEnd int64
+	// paddedTo is the file's length, if that is more than size.
+	paddedTo int64
 }
 
 // Open finds the segments in dir. New ones are sealed once they reach maxSize.
@@ -121,6 +125,7 @@ func (s *Set) Append(stream Stream, stored []byte) (record.Location, error) {
 	segment.measured, s.changed[w.id] = false, true
 	if err == nil {
 		segment.pins++
+		segment.appended += int64(len(stored))
 		if s.unsynced[w.id] == nil {
 			s.unsynced[w.id] = w.file.retain()
 		}
@@ -131,6 +136,12 @@ func (s *Set) Append(stream Stream, stored []byte) (record.Location, error) {
 	}
 
 	w.size += int64(len(stored))
+	// After a few bytes a few more are likely, and a commit with each.
+	if stream == Fresh && len(stored) < blockBytes/4 && w.size > w.paddedTo {
+		padding := disk.Padding(w.size)
+		_, _ = w.file.WriteAt(padding, w.size) // Without it a sync only costs more.
+		w.paddedTo = w.size + int64(len(padding))
+	}
 	if w.size-w.writebackEnd >= writebackBytes {
 		end := w.size &^ 0xffff // The last pages will be written to again.
 		w.file.StartWriteback(w.writebackEnd, end-w.writebackEnd)
@@ -151,7 +162,7 @@ func (s *Set) start(w *writer) error {
 	if err != nil {
 		return err
 	}
-	w.id, w.file, w.size, w.writebackEnd = id, newHandle(file), 0, 0
+	w.id, w.file, w.size, w.writebackEnd, w.paddedTo = id, newHandle(file), 0, 0, 0
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.known[id] = &state{open: true}
@@ -160,6 +171,9 @@ func (s *Set) start(w *writer) error {
 }
 
 func (s *Set) seal(w *writer) {
+	if w.paddedTo > w.size {
+		_ = w.file.Truncate(w.size) // Padding that stays counts as dead space.
+	}
 	s.mu.Lock()
 	s.known[w.id].open, s.changed[w.id] = false, true
 	s.mu.Unlock()

@@ -54,6 +54,9 @@ func (s *Set) Usage(id record.SegmentID) (Usage, error) {
 		return Usage{ID: id, Info: seen.info}, nil
 	}
 	info, err := s.dir.Stat(Name(id))
+	if seen.open {
+		info.Size = min(info.Size, seen.appended)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	// A filesystem may settle on a file's blocks only when it syncs it.

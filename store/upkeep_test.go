@@ -1,0 +1,101 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"testing"
+	"testing/synctest"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/disk"
+)
+
+// lengths maps the names of segments and journal files to their lengths.
+func (f *fixture) lengths() map[string]int64 {
+	lengths := map[string]int64{}
+	for _, name := range slices.Concat(f.dataFiles("segments/*"), f.dataFiles("journal-*")) {
+		info, err := os.Stat(name)
+		f.must(err)
+		lengths[name] = info.Size()
+	}
+	return lengths
+}
+
+// A sync after a change of length costs the filesystem under DATA a commit of its own journal.
+func TestSmallCommitsSeldomChangeTheLengthOfAFile(t *testing.T) {
+	const commits = 100
+	f := newFixture(t)
+	log, data, changes := f.put("log", nil), []byte{}, 0
+	for i := range uint64(commits) {
+		before, line := f.lengths(), prose(i, 80)
+		f.must(errors.Join(f.Write(log, int64(len(data)), line), f.Sync(log)))
+		if data = append(data, line...); !maps.Equal(f.lengths(), before) {
+			changes++
+		}
+	}
+	if changes > commits/10 {
+		t.Errorf("%d of %d commits changed a length", changes, commits)
+	}
+	if dead := f.stats(".").Disk.ReclaimableBytes; dead > 0 {
+		t.Errorf("%d bytes of padding count as dead", dead)
+	}
+	f.reopen()
+	if dead := f.stats(".").Disk.ReclaimableBytes; dead > 0 {
+		t.Errorf("%d bytes of padding are left in a sealed segment", dead)
+	}
+	f.expect("log", data)
+}
+
+func TestJournalKeepsItsSpareBlocksOverACrash(t *testing.T) {
+	f := newFixture(t)
+	f.put("file", prose(1, 100))
+	f.must(f.SyncAll())
+	before, err := f.dir.Stat("journal-00000001")
+	f.must(err)
+	f.abandon()
+	f.open(disk.OS(f.data))
+	if after, err := f.dir.Stat("journal-00000001"); err != nil || after != before {
+		t.Errorf("the journal was %+v and is %+v, %v", before, after, err)
+	}
+}
+
+func TestWhatIsLeftOfAnExtentIsEncodedAgainOnlyOnce(t *testing.T) {
+	for name, thin := range map[string]func(f *fixture){
+		"truncated": func(f *fixture) {
+			ino := f.put("file", prose(1, 200<<10))
+			f.optimize()
+			_, err := f.SetAttr(ino, AttrChange{Size: new(int64(40 << 10))})
+			f.must(err)
+		},
+		"pack": func(f *fixture) {
+			f.putSmallFiles(".", 100)
+			f.optimize()
+			for i := range 70 {
+				f.remove(fmt.Sprintf("%04d", i))
+			}
+		},
+		"scraps": func(f *fixture) {
+			// Alone, each takes more than the whole extent did.
+			data := slices.Repeat(prose(1, 30<<10), 16)
+			ino := f.put("file", data)
+			f.optimize()
+			f.must(f.Punch(ino, 30<<10, int64(len(data))))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				f := newFixture(t)
+				thin(f)
+				want, jobs := f.snapshot(), f.countJobs()
+				f.pass(20, func(int) { f.runStage(catalog.QuickStage) })
+				if dead := f.deadInExtents(); dead > 0 || jobs.Load() > 2 || !maps.Equal(f.snapshot(), want) {
+					t.Errorf("%d dead bytes are left after %d encodings", dead, jobs.Load())
+				}
+				f.expectPending(0)
+			})
+		})
+	}
+}
