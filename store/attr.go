@@ -1,7 +1,6 @@
 package store
 
 import (
-	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -123,16 +122,3 @@ func withoutPrivileges(mode uint32) uint32 {
 func (a Attr) Privileged() bool { return withoutPrivileges(a.Mode) != a.Mode }
 
 func touch(node *catalog.Node, now time.Time) { node.Mtime, node.Ctime = now, now }
-
-type watcher struct {
-	changed atomic.Pointer[func(ino uint64)]
-}
-
-func (w *watcher) notify(ino uint64) {
-	if changed := w.changed.Load(); changed != nil {
-		(*changed)(ino)
-	}
-}
-
-// Watch has changed called whenever the optimiser changes a file's StoredBytes. It replaces any earlier function.
-func (s *Store) Watch(changed func(ino uint64)) { s.watcher.changed.Store(&changed) }

@@ -19,7 +19,7 @@ type crashRun struct {
 	*workload
 	disk *disktest.Dir
 	// history holds each state since the last one known to be durable.
-	history []snapshot
+	history []tree
 	cuts    int
 }
 
@@ -28,7 +28,7 @@ func newCrashRun(t *testing.T, seed uint64) *crashRun {
 	if err != nil {
 		t.Fatal(err)
 	}
-	return &crashRun{workload: newWorkload(openFixture(t, dir), seed, 16<<10), disk: dir, history: []snapshot{{}}}
+	return &crashRun{workload: newWorkload(openFixture(t, dir), seed, 16<<10), disk: dir, history: []tree{{}}}
 }
 
 func (r *crashRun) advance() (operation, error) {
@@ -37,30 +37,34 @@ func (r *crashRun) advance() (operation, error) {
 	r.history = append(r.history, now)
 	err := op.run()
 	if err == nil && op.durable {
-		r.history = []snapshot{now}
+		r.history = []tree{now}
 	}
 	return op, err
 }
 
-// survive cuts the power. The store must open, be consistent, and have each path as it was at some time in the history.
-func (r *crashRun) survive(when string, survival float64) {
+// afterPowerCut opens what a power cut would leave. The caller discards it.
+func (r *crashRun) afterPowerCut(when string, survival float64) *fixture {
 	r.cuts++
 	image, err := os.MkdirTemp("", "bczfs-cut")
 	r.must(err)
-	defer os.RemoveAll(image)
 	r.must(r.disk.PowerCut(image, seeded(uint64(r.cuts)), survival))
 	s, err := open(disk.OS(image), Options{}, openMode{})
 	if err != nil {
-		r.t.Fatalf("power cut %s: %v", when, err)
+		r.t.Fatalf("power cut %s: %v", when, errors.Join(err, os.RemoveAll(image)))
 	}
-	after := &fixture{Store: s, t: r.t}
-	defer after.abandon()
+	return &fixture{Store: s, t: r.t, data: image}
+}
+
+// survive cuts the power. The store must open, be consistent, and have each path as it was at some time in the history.
+func (r *crashRun) survive(when string, survival float64) {
+	after := r.afterPowerCut(when, survival)
+	defer after.discard()
 	after.verify()
-	got := after.snapshot()
-	for _, names := range []snapshot{got, r.history[0], r.history[len(r.history)-1]} {
+	got := after.tree()
+	for _, names := range []tree{got, r.history[0], r.history[len(r.history)-1]} {
 		for name := range names {
 			contents, exists := got[name]
-			if !slices.ContainsFunc(r.history, func(s snapshot) bool { was, existed := s[name]; return existed == exists && was == contents }) {
+			if !slices.ContainsFunc(r.history, func(s tree) bool { was, existed := s[name]; return existed == exists && was == contents }) {
 				r.t.Fatalf("power cut %s: %s (exists: %v) has %d bytes that it never had since the last sync", when, name, exists, len(contents))
 			}
 		}
@@ -84,7 +88,7 @@ func TestPowerCutAtEveryStep(t *testing.T) {
 			}
 		}
 		r.close()
-		r.history = []snapshot{r.expected()}
+		r.history = []tree{r.expected()}
 		r.survive("after closing", 0)
 		cuts += r.cuts
 	})

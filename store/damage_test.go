@@ -19,7 +19,7 @@ import (
 )
 
 // newVictim returns a closed store whose index is partly in its copy and partly in its journal, and its contents.
-func newVictim(t *testing.T) (*fixture, snapshot) {
+func newVictim(t *testing.T) (*fixture, tree) {
 	f := newFixture(t)
 	f.mkdir("packed", "level=0.5,extent=32KiB")
 	f.putSmallFiles("packed", 300)
@@ -28,7 +28,7 @@ func newVictim(t *testing.T) (*fixture, snapshot) {
 	f.put("large", noise(1, 600<<10))
 	f.must(f.SyncAll())
 	f.put("last", prose(2, 5000))
-	want := f.snapshot()
+	want := f.tree()
 	f.close()
 	return f, want
 }
@@ -66,10 +66,10 @@ func (f *fixture) fsck(repair bool) CheckReport {
 	return report
 }
 
-func (f *fixture) expectWhole(want snapshot) {
+func (f *fixture) expectWhole(want tree) {
 	f.t.Helper()
 	f.open(disk.OS(f.data))
-	if got := f.snapshot(); !maps.Equal(got, want) {
+	if got := f.tree(); !maps.Equal(got, want) {
 		f.t.Fatalf("the store has %d names that differ from the %d it had", len(got), len(want))
 	}
 	f.close()
@@ -99,7 +99,7 @@ func TestDamagedSegmentCostsOnlyItsFiles(t *testing.T) {
 }
 
 // unreadable returns the files that fail to read, even after an attempt to encode them again. All others must be right.
-func (f *fixture) unreadable(want snapshot) (lost []string) {
+func (f *fixture) unreadable(want tree) (lost []string) {
 	f.open(disk.OS(f.data))
 	defer f.close()
 	f.setPolicy("packed", "level=0.1")
@@ -129,7 +129,7 @@ func pathsOf(problems []Problem) (paths []string) {
 	return paths
 }
 
-func (f *fixture) expectExport(want snapshot, lost []string) {
+func (f *fixture) expectExport(want tree, lost []string) {
 	out := f.t.TempDir()
 	report, err := Export(f.t.Context(), f.data, out, nil)
 	if f.must(err); !slices.Equal(pathsOf(report.Problems), lost) {
@@ -147,7 +147,7 @@ func (f *fixture) expectExport(want snapshot, lost []string) {
 	}
 }
 
-func (f *fixture) expectRepair(want snapshot, lost []string) {
+func (f *fixture) expectRepair(want tree, lost []string) {
 	for _, repair := range []bool{false, true} {
 		if named := pathsOf(f.fsck(repair).Problems); !slices.Equal(named, lost) {
 			f.t.Errorf("fsck names %v, want %v", named, lost)
@@ -157,7 +157,7 @@ func (f *fixture) expectRepair(want snapshot, lost []string) {
 		f.t.Errorf("after a repair: %+v", again.Problems)
 	}
 	f.open(disk.OS(f.data))
-	got, found := f.snapshot(), 0
+	got, found := f.tree(), 0
 	for name, contents := range want {
 		if now, exists := got[name]; exists == slices.Contains(lost, "/"+name) || exists && now != contents {
 			f.t.Errorf("after a repair %s exists: %v", name, exists)
@@ -248,7 +248,7 @@ func TestTreeDamagedWhileOpenHealsItself(t *testing.T) {
 	}
 }
 
-func (f *fixture) expectErrorsThenHealing(want snapshot) {
+func (f *fixture) expectErrorsThenHealing(want tree) {
 	t := f.t
 	failures := 0
 	for ino := range uint64(len(want)) {
@@ -265,7 +265,7 @@ func (f *fixture) expectErrorsThenHealing(want snapshot) {
 			f.must(err)
 		}
 	}
-	if f.optimize(); failures == 0 || !maps.Equal(f.snapshot(), want) {
+	if f.optimize(); failures == 0 || !maps.Equal(f.tree(), want) {
 		t.Errorf("after %d failed reads the store is not whole again", failures)
 	}
 }
@@ -304,7 +304,7 @@ func TestCommitsLostFromTheJournalAreNotPassedOver(t *testing.T) {
 	f.fsck(true)
 	f.open(disk.OS(f.data))
 	f.verify()
-	if got := f.snapshot(); len(got) != 9 || got["9"] != string(prose(9, 1000)) {
+	if got := f.tree(); len(got) != 9 || got["9"] != string(prose(9, 1000)) {
 		t.Errorf("%d files are left, want all but the one in the lost commit", len(got))
 	}
 }
@@ -334,12 +334,12 @@ func TestRepairMendsEveryKindOfRecord(t *testing.T) {
 		problems := f.fsck(true).Problems
 		f.open(disk.OS(f.data))
 		f.verify()
-		for name, contents := range f.snapshot() {
+		for name, contents := range f.tree() {
 			if was, existed := want[name]; existed && was != contents {
 				t.Errorf("without %q, %s reads wrongly", key, name)
 			}
 		}
-		if len(problems) == 0 && !maps.Equal(f.snapshot(), want) {
+		if len(problems) == 0 && !maps.Equal(f.tree(), want) {
 			t.Errorf("without %q, files are lost and fsck says nothing", key)
 		}
 		f.close()

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"syscall"
 
+	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/extents"
 	"bczfs/store/internal/record"
 )
@@ -36,6 +37,9 @@ func (r *Refusal) Error() string {
 // Unwrap lets errors.Is find the errno.
 func (r *Refusal) Unwrap() error { return r.Errno }
 
+// Is lets errors.Is find the reason too.
+func (r *Refusal) Is(target error) bool { return r.Reason != nil && errors.Is(r.Reason, target) }
+
 var (
 	errNotFound     = &Refusal{Errno: syscall.ENOENT}
 	errExists       = &Refusal{Errno: syscall.EEXIST}
@@ -52,6 +56,21 @@ var (
 	errNoSpace      = &Refusal{Errno: syscall.ENOSPC}
 	errReadOnly     = &Refusal{Errno: syscall.EROFS}
 )
+
+// asRefusal turns what the catalog says of snapshots into the store's own errors.
+func asRefusal(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, catalog.ErrPast):
+		return &Refusal{Errno: syscall.EROFS, Reason: err}
+	case errors.Is(err, catalog.ErrGone):
+		return &Refusal{Errno: syscall.ESTALE, Reason: err}
+	case errors.Is(err, catalog.ErrLost):
+		return &Refusal{Errno: syscall.EIO, Reason: err}
+	}
+	return err
+}
 
 // Limits. An operation past one is refused with the errno beside it.
 const (

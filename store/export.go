@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/export"
 )
 
@@ -16,19 +17,35 @@ type ExportReport struct {
 
 // Export copies the tree of the store at path, with its metadata, into the new or empty directory target.
 // It goes on past damage, and changes nothing in the store. progress may be nil.
-func Export(ctx context.Context, path, target string, progress Progress) (report ExportReport, err error) {
+func Export(ctx context.Context, path, target string, progress Progress) (ExportReport, error) {
+	return ExportSnapshot(ctx, path, "", target, progress)
+}
+
+// ExportSnapshot is Export for the snapshot with a name, or for the present if that is empty.
+func ExportSnapshot(ctx context.Context, path, name, target string, progress Progress) (report ExportReport, err error) {
 	s, err := openPath(path, Options{ReadOnly: true}, openMode{salvage: true})
 	if err != nil {
 		return ExportReport{}, err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
-	done, err := export.Run(ctx, s.exportSource(ctx, path), target, progress)
+	source := s.exportSource(ctx, path)
+	if name != "" {
+		err := s.catalog.View(func(tx *catalog.Tx) error {
+			snapshot, err := findSnapshot(tx, name)
+			source.Root, source.DataBytes = snapshot.ID.Ino(Root), func() (int64, error) { return snapshot.Logical, nil }
+			return err
+		})
+		if err != nil {
+			return ExportReport{}, err
+		}
+	}
+	done, err := export.Run(ctx, source, target, progress)
 	return ExportReport{Entries: done.Entries, Problems: publicProblems(done.Problems)}, err
 }
 
 func (s *Store) exportSource(ctx context.Context, path string) *export.Source {
 	return &export.Source{
-		Path: path, Catalog: s.catalog, View: s.view, Losses: s.index.Losses,
+		Path: path, Root: Root, Catalog: s.catalog, View: s.view, Losses: s.index.Losses,
 		Read: s.Read, Readlink: s.Readlink, XattrNames: s.XattrNames, Xattr: s.Xattr,
 		Attr: func(ino uint64) (export.Attr, error) {
 			a, err := s.Attr(ino)

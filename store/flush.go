@@ -45,9 +45,9 @@ func (b *encodedBatch) Place() error {
 	return ignoreDeleted(b.store.apply(editing(b.ino, func(tx *catalog.Tx, file *catalog.Node) error {
 		for i, extent := range b.extents {
 			if run := b.runs[i]; extent.Length > 0 {
-				tx.Place(file, record.Slice{Start: run.Start, Length: extent.Length, Extent: tx.NewExtent(extent), Tag: record.Pending})
+				tx.Write(file, record.Slice{Start: run.Start, Length: extent.Length, Extent: tx.NewExtent(extent), Tag: record.Pending})
 			} else {
-				tx.Punch(file, run.Start, run.End())
+				tx.Erase(file, run.Start, run.End())
 				file.Size = max(file.Size, run.End())
 			}
 		}

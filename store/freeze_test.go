@@ -12,7 +12,7 @@ func TestFrozenStoreIsDurableAndRefusesChanges(t *testing.T) {
 	f := newFixture(t)
 	ino := f.put("file", prose(1, 5000))
 	f.must(f.Freeze())
-	f.clone().expectWhole(snapshot{"file": string(prose(1, 5000))})
+	f.clone().expectWhole(tree{"file": string(prose(1, 5000))})
 	f.refused(f.Write(ino, 0, []byte("x")), syscall.EROFS)
 	f.refused(f.Unlink(Root, "file"), syscall.EROFS)
 	f.refused(f.Optimize(t.Context(), Root), syscall.EROFS)
@@ -45,7 +45,7 @@ func TestStoreFollowsItsDirectory(t *testing.T) {
 		old.remove("deleted")
 		old.putSmallFiles(".", 300)
 		old.optimize()
-		want := old.snapshot()
+		want := old.tree()
 		old.close()
 		old.expectWhole(want)
 		if !maps.Equal(other.contentsOfData(), before) {

@@ -1,16 +1,19 @@
 package store
 
-import "bczfs/store/internal/catalog"
+import (
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
+)
 
 // Recall returns an inode that still has a name, or the directory that it is in, retained once.
 func (s *Store) Recall(ino uint64, parent bool) (attr Attr, err error) {
 	err = s.view(ino, func(tx *catalog.Tx, node *catalog.Node) error {
 		// An orphan may be half deleted. Any other inode cannot become one before it is retained.
-		if node.Orphaned() {
+		if node.Orphaned() || record.IsShadow(ino) {
 			return errNotFound
 		}
 		if parent {
-			if node = tx.Named(max(node.Home(), Root)); node == nil {
+			if node = tx.Named(node.Parent()); node == nil {
 				return tx.Err()
 			}
 		}

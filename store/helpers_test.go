@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"path"
 	"strings"
 	"syscall"
@@ -15,6 +16,7 @@ import (
 	"bczfs/policies"
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/disk"
+	"bczfs/store/internal/record"
 )
 
 // fixture is a store without background tasks, addressed by path, whose failures end the test.
@@ -56,6 +58,11 @@ func (f *fixture) abandon() {
 		f.must(f.release())
 		f.Store = nil
 	}
+}
+
+func (f *fixture) discard() {
+	f.abandon()
+	f.must(os.RemoveAll(f.data))
 }
 
 func (f *fixture) reopen() {
@@ -149,12 +156,12 @@ func (f *fixture) expect(name string, want []byte) {
 	}
 }
 
-// snapshot maps the paths of files to their contents, and those of directories to "/".
-type snapshot map[string]string
+// tree maps the paths of files to their contents, and those of directories to "/". It includes the snapshots.
+type tree map[string]string
 
-func (f *fixture) snapshot() snapshot {
+func (f *fixture) tree() tree {
 	f.t.Helper()
-	all := snapshot{}
+	all := tree{}
 	var walk func(dir uint64, at string)
 	walk = func(dir uint64, at string) {
 		entries, err := f.ReadDir(dir, 0, 1<<20)
@@ -172,6 +179,7 @@ func (f *fixture) snapshot() snapshot {
 		}
 	}
 	walk(Root, ".")
+	walk(record.SnapshotsDir, snapshotsPath)
 	return all
 }
 

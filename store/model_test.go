@@ -44,7 +44,7 @@ func (w *workload) step() operation {
 
 func (w *workload) compare(after string) {
 	w.t.Helper()
-	got, want := w.snapshot(), w.expected()
+	got, want := w.tree(), w.expected()
 	for name := range want {
 		if contents, ok := got[name]; !ok || contents != want[name] {
 			w.t.Fatalf("after %s, %s differs: %d bytes, want %d", after, name, len(contents), len(want[name]))
@@ -85,6 +85,7 @@ func (f *fixture) expectSettled() {
 func TestStoreFollowsModelDuringUpkeep(t *testing.T) {
 	eachSeed(t, 2, func(t *testing.T, seed uint64) {
 		w := newWorkload(newFixture(t), 100+seed, 64<<10)
+		w.restores = true
 		w.optimiser.Settle = 0
 		stop := w.runUpkeep()
 		for range steps(600) {

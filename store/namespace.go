@@ -36,6 +36,9 @@ func (s *Store) Lookup(dir uint64, name string) (attr Attr, err error) {
 	}
 	err = s.catalog.View(func(tx *catalog.Tx) error {
 		ino := tx.Lookup(dir, name)
+		if ino == 0 && dir == Root && name == record.ControlName && tx.Counters().LastSnapshot != record.Present {
+			ino = record.ControlDir
+		}
 		if ino == 0 {
 			return errNotFound
 		}
@@ -44,7 +47,7 @@ func (s *Store) Lookup(dir uint64, name string) (attr Attr, err error) {
 		}
 		return nil
 	})
-	return attr, err
+	return attr, asRefusal(err)
 }
 
 // NewInode describes what Create makes.

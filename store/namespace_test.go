@@ -28,7 +28,7 @@ func TestRefusals(t *testing.T) {
 		return err
 	}
 	regular := NewInode{Mode: syscall.S_IFREG}
-	before := f.snapshot()
+	before := f.tree()
 
 	f.refused(create(Root, "file", regular), syscall.EEXIST)
 	f.refused(create(file, "x", regular), syscall.ENOTDIR)
@@ -60,7 +60,7 @@ func TestRefusals(t *testing.T) {
 	f.refused(f.SetXattr(dir, acl.Access, []byte("junk"), XattrAny), syscall.EINVAL)
 	f.refused(f.RemoveXattr(dir, policies.Xattr), syscall.ENODATA)
 
-	if after := f.snapshot(); fmt.Sprint(after) != fmt.Sprint(before) {
+	if after := f.tree(); fmt.Sprint(after) != fmt.Sprint(before) {
 		t.Errorf("the tree went from %v to %v", before, after)
 	}
 	f.verify()

@@ -16,7 +16,10 @@ func (s *Store) Optimize(ctx context.Context, ino uint64) error {
 	if s.readOnly() {
 		return errReadOnly
 	}
-	if err := errors.Join(s.index.Sound(), s.reap(ctx), s.buffers.FlushAll()); err != nil {
+	if err := checkLive(ino); err != nil {
+		return err
+	}
+	if err := errors.Join(s.index.Sound(), s.sweepSnapshots(ctx), s.reap(ctx), s.buffers.FlushAll()); err != nil {
 		return err
 	}
 	err := s.optimiser.Now(ctx, ino)

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 	"sync"
 
 	"bczfs/store/internal/catalog"
@@ -53,6 +54,12 @@ func (h *holds) keeps(ino uint64) bool {
 	return true
 }
 
+func (h *holds) isHeld(ino uint64) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.counts.get(ino) > 0
+}
+
 func (h *holds) releaseAll() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -68,7 +75,8 @@ func (s *Store) reap(ctx context.Context) error {
 			if err := ctx.Err(); err != nil {
 				return err
 			}
-			if err := s.reapOne(ino); err != nil {
+			// What a snapshot holds can wait for room: deleting it frees nothing.
+			if err := s.reapOne(ino); err != nil && !errors.Is(err, errNoSpace) {
 				return err
 			}
 		}

@@ -14,16 +14,6 @@ const slicesPerStep = 256
 // sliceBytes is a generous guess at what a slice adds to the index.
 const sliceBytes = 64
 
-// stepEnd returns how far from an offset a transaction may go that takes up to limit slices.
-func stepEnd(tx *catalog.Tx, ino uint64, from, to int64, limit int) int64 {
-	for slice := range tx.Slices(ino, from, to) {
-		if limit--; limit < 0 {
-			return slice.Start
-		}
-	}
-	return to
-}
-
 var errTooMany = errors.New("too much for one step")
 
 // punch makes [from, to) a hole, in steps from the end, and calls done inside each step with where it began.
@@ -35,15 +25,15 @@ func (s *Store) punch(ino uint64, from, to int64, done func(tx *catalog.Tx, file
 		return s.shrink(editing(ino, func(tx *catalog.Tx, file *catalog.Node) error {
 			if file.IsFile() {
 				to = min(to, file.Size)
-				if tooLong = stepEnd(tx, ino, from, to, limit) < to; tooLong {
+				if tooLong = tx.StepEnd(ino, from, to, limit) < to; tooLong {
 					return errTooMany
 				}
-				if !forgotten {
+				if !forgotten && !tx.IsKept(ino) {
 					if doomed = tx.DoomedFingerprints(ino, from, to); len(doomed) > limit {
 						return errTooMany
 					}
 				}
-				tx.Punch(file, from, to)
+				tx.Erase(file, from, to)
 			}
 			done(tx, file, from)
 			return nil
@@ -100,13 +90,15 @@ func (s *Store) truncate(ino uint64, size int64, finish func(*catalog.Tx, *catal
 	if err != nil {
 		return err
 	}
-	if size >= attr.Size {
+	if size >= attr.Size || attr.Buffered && s.isKept(ino) {
 		if err := s.admitEdit(); err != nil {
 			return err
 		}
 	}
-	if size == 0 {
-		// This needs no space, so it works on a full disk.
+	if size == 0 && attr.Buffered {
+		// This needs no space, so it works on a full disk. No snapshot may come between it and the truncation.
+		s.snapshotLocks.instant.RLock()
+		defer s.snapshotLocks.instant.RUnlock()
 		s.buffers.Drop(ino)
 	}
 	if err := s.flushFile(ino); err != nil {
@@ -119,6 +111,15 @@ func (s *Store) truncate(ino uint64, size int64, finish func(*catalog.Tx, *catal
 			finish(tx, file)
 		}
 	})
+}
+
+// isKept reports whether a snapshot has a file, so that even shrinking it may be refused.
+func (s *Store) isKept(ino uint64) (kept bool) {
+	_ = s.catalog.View(func(tx *catalog.Tx) error { // The change itself meets any failure.
+		kept = tx.IsKept(ino)
+		return nil
+	})
+	return kept
 }
 
 // Punch makes a range of a file a hole. The size stays as it is.
@@ -192,18 +193,18 @@ func (s *Store) Clone(source uint64, sourceOffset int64, target uint64, targetOf
 
 func (s *Store) cloneStep(source uint64, from int64, target uint64, to, length int64) (int64, error) {
 	err := s.edit(target, func(tx *catalog.Tx, file *catalog.Node) error {
-		length = min(stepEnd(tx, source, from, from+length, slicesPerStep)-from, stepEnd(tx, target, to, to+length, slicesPerStep)-to)
+		length = min(tx.StepEnd(source, from, from+length, slicesPerStep)-from, tx.StepEnd(target, to, to+length, slicesPerStep)-to)
 		policy, _ := tx.PolicyOf(file)
 		// A share of one file's time says nothing about another's.
 		timed := s.catalog.Policy(policy).FileTime() > 0
 		shared := tx.Clipped(source, from, from+length)
-		tx.Punch(file, to, to+length)
+		tx.Erase(file, to, to+length)
 		for _, slice := range shared {
 			slice.Start += to - from
 			if timed && slice.Tag != record.Incompressible {
 				slice.Tag = record.Pending
 			}
-			tx.Place(file, slice)
+			tx.Write(file, slice)
 		}
 		file.Size = max(file.Size, to+length)
 		touch(file, time.Now())

@@ -47,6 +47,8 @@ type Stats struct {
 	// File is set for a regular file, and Disk for the root.
 	File *FileStats `json:"file,omitempty"`
 	Disk *DiskStats `json:"disk,omitempty"`
+	// Snapshots is set for the root of a store that has some.
+	Snapshots *SnapshotStats `json:"snapshots,omitempty"`
 	// Cache and Optimiser describe the whole open store.
 	Cache     *CacheStats     `json:"cache,omitempty"`
 	Optimiser *OptimiserStats `json:"optimiser,omitempty"`
@@ -108,8 +110,17 @@ type DiskStats struct {
 	ReclaimableBytes int64 `json:"reclaimable_bytes"`
 	// IndexBytes includes the index's copy and journal.
 	IndexBytes int64 `json:"index_bytes"`
-	// OtherBytes is the reserve, directories, and the unused ends of disk blocks.
+	// OtherBytes is what only snapshots hold, the reserve, directories, and the unused ends of disk blocks.
 	OtherBytes int64 `json:"other_bytes"`
+}
+
+// SnapshotStats sums all snapshots.
+type SnapshotStats struct {
+	Count int `json:"count"`
+	// DataBytes is the data that files have lost and snapshots still have, and StoredBytes its shares of
+	// its extents. As with files, each copy of shared data counts in full.
+	DataBytes   int64 `json:"data_bytes"`
+	StoredBytes int64 `json:"stored_bytes"`
 }
 
 // CacheStats describes the cache of decoded extents. Reads that the kernel serves never reach it.

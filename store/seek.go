@@ -9,25 +9,28 @@ import (
 
 // SeekData returns the first offset from offset on that is not in a hole.
 func (s *Store) SeekData(ino uint64, offset int64) (found int64, err error) {
-	err = s.seek(ino, offset, func(tx *catalog.Tx, file *catalog.Node) error {
-		for slice := range tx.Slices(ino, offset, file.Size) {
-			found = max(offset, slice.Start)
-			return nil
-		}
-		return errPastEnd
+	if _, err := s.seek(ino, offset); err != nil {
+		return 0, err
+	}
+	found = -1
+	err = s.catalog.EachSlice(context.Background(), ino, offset, func(_ *catalog.Tx, slice record.Slice) bool {
+		found = slice.Start
+		return false
 	})
-	return found, err
+	if err == nil && found < 0 {
+		return 0, errPastEnd
+	}
+	return found, asRefusal(err)
 }
 
 // SeekHole returns the first offset from offset on that is in a hole or at the end.
 func (s *Store) SeekHole(ino uint64, offset int64) (found int64, err error) {
-	var sparse bool
-	err = s.seek(ino, offset, func(_ *catalog.Tx, file *catalog.Node) error {
-		found, sparse = file.Size, file.Usage.DataBytes() < file.Size
-		return nil
-	})
-	if err != nil || !sparse {
-		return found, err
+	file, err := s.seek(ino, offset)
+	if err != nil {
+		return 0, err
+	}
+	if file.Usage.DataBytes() >= file.Size {
+		return file.Size, nil
 	}
 	found = offset
 	err = s.catalog.EachSlice(context.Background(), ino, offset, func(_ *catalog.Tx, slice record.Slice) bool {
@@ -37,17 +40,19 @@ func (s *Store) SeekHole(ino uint64, offset int64) (found int64, err error) {
 		found = slice.End()
 		return true
 	})
-	return found, err
+	return found, asRefusal(err)
 }
 
-func (s *Store) seek(ino uint64, offset int64, search func(*catalog.Tx, *catalog.Node) error) error {
+// seek returns a file, with all its data in the index, if the offset is within it.
+func (s *Store) seek(ino uint64, offset int64) (file *catalog.Node, err error) {
 	if err := s.flushFile(ino); err != nil {
-		return err
+		return nil, err
 	}
-	return s.view(ino, func(tx *catalog.Tx, file *catalog.Node) error {
-		if offset < 0 || offset >= file.Size {
+	err = s.view(ino, func(_ *catalog.Tx, node *catalog.Node) error {
+		if file = node; offset < 0 || offset >= file.Size {
 			return errPastEnd
 		}
-		return search(tx, file)
+		return nil
 	})
+	return file, err
 }

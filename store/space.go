@@ -61,7 +61,7 @@ func (s *Store) admitEdit() error {
 // reclaim does at once what would soon free space anyway.
 func (s *Store) reclaim() error {
 	ctx := context.Background()
-	return errors.Join(s.reap(ctx), s.buffers.FlushAll(), s.collect(ctx, collector.DeleteOnly, index.Tight))
+	return errors.Join(s.sweepSnapshots(ctx), s.reap(ctx), s.buffers.FlushAll(), s.collect(ctx, collector.DeleteOnly, index.Tight))
 }
 
 // collect frees dead space in the segments and then in the index.

@@ -10,6 +10,9 @@ import (
 // Stats reports on a file, or on a directory and all under it.
 // Unless Top is asked for, its time grows with the number of directories, not of files.
 func (s *Store) Stats(ctx context.Context, ino uint64, query StatsQuery) (Stats, error) {
+	if err := checkLive(ino); err != nil {
+		return Stats{}, err
+	}
 	// Data that cannot be flushed is left out, and its writer is told.
 	_ = s.buffers.FlushAll()
 	stats, err := s.reports().Stats(ctx, ino, report.StatsQuery{Depth: query.Depth, Top: query.Top, Viewer: query.Viewer.resolve()})
@@ -24,6 +27,9 @@ func (s *Store) Policy(ino uint64, viewer Viewer) (PolicyInForce, error) {
 
 // Policies lists, by path, the policies set on an inode and under it.
 func (s *Store) Policies(ctx context.Context, ino uint64, viewer Viewer) ([]Assignment, error) {
+	if err := checkLive(ino); err != nil {
+		return nil, err
+	}
 	list, err := s.reports().Policies(ctx, ino, viewer.resolve())
 	return convertEach(list, func(a report.Assignment) Assignment { return Assignment(a) }), err
 }
@@ -48,6 +54,7 @@ func publicStats(from report.Stats) Stats {
 		Totals: Totals(from.Totals), Policies: convertEach(from.Policies, policy),
 		Directories: convertEach(from.Directories, path), Largest: convertEach(from.Largest, path),
 		Disk: (*DiskStats)(from.Disk), Cache: (*CacheStats)(from.Cache), Optimiser: (*OptimiserStats)(from.Optimiser),
+		Snapshots: (*SnapshotStats)(from.Snapshots),
 	}
 	if file := from.File; file != nil {
 		listed := convertEach(file.Slices, func(s report.SliceStats) SliceStats { return SliceStats(s) })

@@ -98,7 +98,10 @@ type Store struct {
 	damageLog damageLog
 	tasks     tasks
 
-	// freezeMu is held by Freeze and Thaw, and shared by Optimize.
+	snapshotLocks snapshotLocks
+	heldSpaceLog  atomic.Pointer[time.Time]
+
+	// freezeMu is held by Freeze and Thaw, and shared by Optimize and DeleteSnapshots.
 	freezeMu sync.RWMutex
 	frozen   atomic.Bool
 	// stop ends the tasks and waits for them.
@@ -251,12 +254,26 @@ func (s *Store) update(edit func(*catalog.Tx) error) error {
 	return s.apply(edit)
 }
 
-// shrink is update for a deletion, which a full disk never refuses.
+// shrink is update for a deletion. A full disk refuses it only if that would take more records, because a snapshot holds what is deleted.
 func (s *Store) shrink(edit func(*catalog.Tx) error) error {
 	if s.readOnly() {
 		return errReadOnly
 	}
-	return s.apply(edit)
+	roomy := s.index.CanGrow()
+	err := s.apply(func(tx *catalog.Tx) error {
+		if !roomy {
+			tx.KeepNothing()
+		}
+		return edit(tx)
+	})
+	if errors.Is(err, catalog.ErrMustKeep) {
+		s.explainHeldSpace()
+		return s.update(edit)
+	}
+	if s.catalog.KeptData.Swap(false) && s.space.Short() {
+		s.explainHeldSpace()
+	}
+	return err
 }
 
 // apply is update for writes that were accepted earlier.
@@ -265,17 +282,17 @@ func (s *Store) apply(edit func(*catalog.Tx) error) error {
 	if err == nil {
 		s.afterUpdate(s.memory.Backlog)
 	}
-	return err
+	return asRefusal(err)
 }
 
 // view runs read on an inode.
 func (s *Store) view(ino uint64, read func(*catalog.Tx, *catalog.Node) error) error {
-	return s.catalog.View(func(tx *catalog.Tx) error {
+	return asRefusal(s.catalog.View(func(tx *catalog.Tx) error {
 		if node := tx.Node(ino); node != nil {
 			return read(tx, node)
 		}
 		return errNotFound
-	})
+	}))
 }
 
 // edit runs change on an inode, which is saved afterwards.

@@ -66,11 +66,16 @@ type tasks struct {
 	optimise [catalog.Stages]task
 	// checkpoint empties the index's backlog when that grows fast, so that no one has to wait for it.
 	checkpoint task
+	// schedule takes and deletes snapshots, and sweepSnapshots frees what they held.
+	schedule, sweepSnapshots task
 }
 
 func newTasks() tasks {
 	one := func() task { return make(task, 1) }
-	return tasks{commit: one(), reap: one(), collect: one(), sweep: one(), checkpoint: one(), optimise: [...]task{one(), one()}}
+	return tasks{
+		commit: one(), reap: one(), collect: one(), sweep: one(), checkpoint: one(), optimise: [...]task{one(), one()},
+		schedule: one(), sweepSnapshots: one(),
+	}
 }
 
 func (t tasks) wakeOptimiser() {
@@ -106,9 +111,12 @@ func (s *Store) startTasks() {
 		changedAt.Store(new(time.Now()))
 		defer s.tasks.collect.wake()
 		defer s.tasks.wakeOptimiser()
+		defer s.tasks.schedule.wake()
 		return 0, errors.Join(s.buffers.Trickle(), s.commit())
 	})
 	start(s.tasks.reap, reapInterval, "delete files", func() (time.Duration, error) { return 0, s.reap(ctx) })
+	start(s.tasks.schedule, upkeepInterval, "follow the schedule of snapshots", s.followSchedule)
+	start(s.tasks.sweepSnapshots, reapInterval, "delete a snapshot", func() (time.Duration, error) { return 0, s.sweepSnapshots(ctx) })
 	start(s.tasks.collect, upkeepInterval, "free space", func() (time.Duration, error) {
 		if time.Since(*changedAt.Load()) < quietInterval {
 			return quietInterval, s.collect(ctx, collector.Routine, index.Routine)

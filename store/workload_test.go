@@ -23,6 +23,11 @@ type workload struct {
 	// files maps paths to contents, which hard links share. A directory has nil.
 	files map[string]*[]byte
 	names int
+	// taken holds the files of each snapshot.
+	taken map[string]map[string]*[]byte
+	// snapshotPercent of the operations are on snapshots. A restore is among them only if asked for, since it is not atomic.
+	snapshotPercent int
+	restores        bool
 }
 
 // operation has already changed the workload's memory, and run does the same to the store.
@@ -34,15 +39,25 @@ type operation struct {
 }
 
 func newWorkload(f *fixture, seed uint64, maxSize int) *workload {
-	return &workload{fixture: f, random: seeded(seed), maxSize: maxSize, files: map[string]*[]byte{}}
+	return &workload{
+		fixture: f, random: seeded(seed), maxSize: maxSize, files: map[string]*[]byte{},
+		taken: map[string]map[string]*[]byte{}, snapshotPercent: 6,
+	}
 }
 
-func (w *workload) expected() snapshot {
-	all := snapshot{}
-	for name, contents := range w.files {
-		if all[name] = "/"; contents != nil {
-			all[name] = string(*contents)
+func (w *workload) expected() tree {
+	all := tree{}
+	add := func(top string, files map[string]*[]byte) {
+		for name, contents := range files {
+			if all[path.Join(top, name)] = "/"; contents != nil {
+				all[path.Join(top, name)] = string(*contents)
+			}
 		}
+	}
+	add(".", w.files)
+	for name, files := range w.taken {
+		all[path.Join(snapshotsPath, name)] = "/"
+		add(path.Join(snapshotsPath, name), files)
 	}
 	return all
 }
@@ -106,7 +121,12 @@ func (w *workload) next() operation {
 	if file == "" || w.random.IntN(10) == 0 && len(w.files) < 30 {
 		return w.nextCreation()
 	}
+	if w.random.IntN(100) < w.snapshotPercent {
+		return w.nextSnapshotting()
+	}
 	switch n := w.random.IntN(100); {
+	case n < 6:
+		return w.nextMetadata(file)
 	case n < 50:
 		return w.nextEdit(file)
 	case n < 72:

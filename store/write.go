@@ -40,6 +40,8 @@ func (s *Store) Write(ino uint64, offset int64, data []byte) error {
 	if err != nil {
 		return err
 	}
+	s.snapshotLocks.instant.RLock()
+	defer s.snapshotLocks.instant.RUnlock()
 	if cell == 0 || !s.lastStamp.covers(ino) {
 		err = s.edit(ino, func(tx *catalog.Tx, file *catalog.Node) error {
 			if err := checkFile(file); err != nil {

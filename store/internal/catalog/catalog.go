@@ -28,6 +28,9 @@ type Catalog struct {
 	changedSegments segmentSet
 	known           knownDirs
 	policies        policyTable
+	snapshots       snapshotTable
+	// format1Contents stands in until the counters have a sum of their own.
+	format1Contents record.Contents
 
 	// Work has, for each stage, the regions of queued files that changed.
 	Work [Stages]News[Region]
@@ -36,6 +39,8 @@ type Catalog struct {
 	ThinnedExtents, WornExtents, UnderfullPacks News[uint64]
 	// DiedBytes sums the stored bytes of the extents that have lost their last slice.
 	DiedBytes atomic.Int64
+	// KeptData is set whenever data that leaves a file stays for a snapshot.
+	KeptData atomic.Bool
 	// Observe, if set, is told how many records each transaction read and changed.
 	Observe func(records int)
 }
@@ -44,7 +49,7 @@ type Catalog struct {
 func Format(db *index.DB, uid, gid uint32) error {
 	c := &Catalog{db: db, afterUpdate: func() {}}
 	return c.Update(func(tx *Tx) error {
-		tx.counters = &record.Counters{NextIno: record.RootIno, NextExtent: 1, Salt: rand.Uint64()}
+		tx.counters = &record.Counters{NextIno: record.RootIno, NextExtent: 1, Salt: rand.Uint64(), Summed: true}
 		tx.putPolicy(record.DefaultPolicy, policies.Policy{})
 		now := time.Now()
 		tx.NewNode(record.Inode{
@@ -60,7 +65,11 @@ func Format(db *index.DB, uid, gid uint32) error {
 func Open(db *index.DB, afterUpdate func()) (*Catalog, error) {
 	c := &Catalog{db: db, afterUpdate: afterUpdate}
 	return c, c.View(func(tx *Tx) error {
-		c.salt = tx.Counters().Salt
+		counters := tx.Counters()
+		if c.salt = counters.Salt; !counters.Summed {
+			c.format1Contents = tx.sumFolders()
+		}
+		c.loadSnapshots(tx)
 		return c.loadPolicies(tx)
 	})
 }
@@ -76,6 +85,9 @@ type Tx struct {
 	// records counts those read and changed so far, and owed those that dead extents will add at the end.
 	records, owed int
 	accepted      []func()
+	keepNothing   bool
+	// releasedPolicies each lose a user when the transaction ends.
+	releasedPolicies []record.PolicyID
 }
 
 // onAccept defers a change to what is kept in memory until the transaction is sure to be accepted.
@@ -139,7 +151,9 @@ func (tx *Tx) Counters() record.Counters {
 
 func (tx *Tx) editCounters() *record.Counters {
 	if tx.counters == nil {
-		tx.counters = new(tx.Counters())
+		if tx.counters = new(tx.Counters()); !tx.counters.Summed {
+			tx.counters.Summed, tx.counters.Contents = true, tx.catalog.format1Contents
+		}
 	}
 	return tx.counters
 }

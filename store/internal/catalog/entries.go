@@ -16,17 +16,21 @@ func (tx *Tx) entryKey(dir uint64, name string) string {
 
 // Lookup returns the inode that a directory has under name, or 0.
 func (tx *Tx) Lookup(dir uint64, name string) uint64 {
-	key := tx.entryKey(dir, name)
-	value := tx.Get(key)
+	if isMadeUp(dir) {
+		return tx.madeUpLookup(dir, name)
+	}
+	id, live := record.SplitIno(dir)
+	key := tx.entryKey(live, name)
+	value := tx.get(dir, key)
 	if value == nil {
 		return 0
 	}
-	entry, err := record.DecodeEntry(key[len(record.NodeKey(dir))+1:], value)
+	entry, err := record.DecodeEntry(key[len(record.NodeKey(live))+1:], value)
 	tx.check(err, "a directory entry")
-	return entry.Ino
+	return id.Ino(entry.Ino)
 }
 
-// Entries yields a directory's entries whose cookie is above after.
+// Entries yields a live directory's entries whose cookie is above after.
 func (tx *Tx) Entries(dir, after uint64) iter.Seq[record.Entry] {
 	return func(yield func(record.Entry) bool) {
 		prefix := record.NodeKey(dir).Part(record.EntryPart)
@@ -39,9 +43,24 @@ func (tx *Tx) Entries(dir, after uint64) iter.Seq[record.Entry] {
 	}
 }
 
+// SomeEntries returns the next entries of any directory, after looking at about limit records.
+// They are all those with a cookie above after and up to resume, which is 0 at the end.
+func (tx *Tx) SomeEntries(dir, after uint64, limit int) (entries []record.Entry, resume uint64) {
+	if record.IsPast(dir) {
+		return tx.pastEntries(dir, after, limit)
+	}
+	for entry := range tx.Entries(dir, after) {
+		if len(entries) >= max(limit, 1) && entry.Cookie != after {
+			return entries, after
+		}
+		entries, after = append(entries, entry), entry.Cookie
+	}
+	return entries, 0
+}
+
 // Link gives node an unused name in dir. Both must be edited.
 func (tx *Tx) Link(dir *Node, name string, node *Node) {
-	tx.Put(tx.entryKey(dir.Ino, name), record.Entry{Ino: node.Ino, Type: node.Type()}.Encode())
+	tx.set(dir, tx.entryKey(dir.Ino, name), record.Entry{Ino: node.Ino, Type: node.Type()}.Encode())
 	dir.Size++
 	if node.IsDir() {
 		dir.Subdirs++
@@ -55,7 +74,7 @@ func (tx *Tx) Unlink(dir *Node, name string, node *Node) {
 		tx.missing("the link to inode", node.Ino)
 		return
 	}
-	tx.Delete(tx.entryKey(dir.Ino, name))
+	tx.set(dir, tx.entryKey(dir.Ino, name), nil)
 	dir.Size--
 	if node.IsDir() {
 		dir.Subdirs--
@@ -66,13 +85,20 @@ func (tx *Tx) Unlink(dir *Node, name string, node *Node) {
 // It reads whole directories, so it is for reports. It must not be called in a transaction.
 func (c *Catalog) Path(ino uint64) string {
 	ctx := context.Background()
+	if record.IsShadow(ino) {
+		id, live := record.SplitIno(ino)
+		ino = id.Ino(live)
+	}
 	var inos, homes []uint64
 	_ = c.EachAbove(ctx, ino, func(node *Node) bool {
-		if node.Ino != record.RootIno {
+		if node.Ino != record.RootIno && !isMadeUp(node.Ino) {
 			inos, homes = append(inos, node.Ino), append(homes, node.Home())
 		}
 		return true
 	})
+	if last := len(inos) - 1; last >= 0 && record.IsPast(ino) {
+		homes[last] = record.SnapshotsDir
+	}
 	names := make([]string, len(inos))
 	for i, ino := range inos {
 		names[i] = fmt.Sprintf("(deleted inode %d)", ino)
@@ -83,6 +109,9 @@ func (c *Catalog) Path(ino uint64) string {
 			return entry.Ino != ino
 		})
 	}
+	if record.IsPast(ino) {
+		names = append(names, record.SnapshotsName, record.ControlName)
+	}
 	slices.Reverse(names)
 	return "/" + strings.Join(names, "/")
 }
@@ -92,12 +121,15 @@ func (tx *Tx) Xattr(node *Node, name string) []byte {
 	if node.XattrListBytes == 0 {
 		return nil
 	}
-	return tx.Get(record.XattrKey(node.Ino, name))
+	return tx.get(node.Ino, record.XattrKey(node.Ino&record.MaxIno, name))
 }
 
 func (tx *Tx) XattrNames(node *Node) (names []string) {
 	if node.XattrListBytes == 0 {
 		return nil
+	}
+	if record.IsPast(node.Ino) {
+		return tx.pastXattrNames(node.Ino)
 	}
 	prefix := record.NodeKey(node.Ino).Part(record.XattrPart)
 	for key := range tx.Scan(prefix.String(), prefix.NextPart()) {
@@ -111,13 +143,13 @@ func (tx *Tx) SetXattr(node *Node, name string, value []byte) {
 	if tx.Xattr(node, name) == nil {
 		node.XattrListBytes += uint32(len(name) + 1)
 	}
-	tx.Put(record.XattrKey(node.Ino, name), slices.Clone(value))
+	tx.set(node, record.XattrKey(node.Ino, name), append([]byte{}, value...))
 }
 
 // RemoveXattr removes an extended attribute of an edited node, if it has it.
 func (tx *Tx) RemoveXattr(node *Node, name string) {
 	if tx.Xattr(node, name) != nil {
 		node.XattrListBytes -= uint32(len(name) + 1)
-		tx.Delete(record.XattrKey(node.Ino, name))
+		tx.set(node, record.XattrKey(node.Ino, name), nil)
 	}
 }

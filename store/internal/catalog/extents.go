@@ -41,6 +41,9 @@ type Span struct {
 
 // SpanOf finds a slice's extent, and fails the transaction if that does not hold it.
 func (tx *Tx) SpanOf(slice record.Slice) (Span, bool) {
+	if slice.IsLost() {
+		tx.Fail(ErrLost)
+	}
 	extent := tx.Extent(slice.Extent)
 	if extent == nil {
 		tx.missing("extent", uint64(slice.Extent))

@@ -1,8 +1,10 @@
 package catalog
 
 import (
+	"fmt"
 	"iter"
 	"slices"
+	"syscall"
 
 	"bczfs/store/internal/record"
 )
@@ -11,17 +13,25 @@ import (
 type Node struct {
 	Ino uint64
 	record.Inode
+	// Damage is for files in snapshots.
+	Damage record.Damage
 
 	// saved is the inode before the transaction, nil if it is new or not being edited.
 	saved      *record.Inode
 	reconsider bool
 	removed    bool
+	// touched says that the transaction changes its contents, and keeper for which snapshot the old ones are kept.
+	touched bool
+	keeper  record.SnapshotID
 	// linked holds the regions whose slices the transaction has changed.
 	linked []int64
 }
 
 // Node returns an inode, which must not be changed, or nil.
 func (tx *Tx) Node(ino uint64) *Node {
+	if record.IsPast(ino) {
+		return tx.pastNode(ino)
+	}
 	if node := tx.nodes[ino]; node != nil {
 		return node
 	}
@@ -44,6 +54,9 @@ func (tx *Tx) Node(ino uint64) *Node {
 
 // Edit returns an inode that is saved when the transaction ends, or nil.
 func (tx *Tx) Edit(ino uint64) *Node {
+	if record.IsPast(ino) {
+		tx.Fail(ErrPast)
+	}
 	saved := tx.Node(ino)
 	if saved == nil || tx.nodes[ino] != nil {
 		return saved
@@ -64,9 +77,18 @@ func (tx *Tx) track(node *Node) {
 // NewNode gives an inode a number and returns it for editing.
 func (tx *Tx) NewNode(inode record.Inode) *Node {
 	counters := tx.editCounters()
-	node := &Node{Ino: counters.NextIno, Inode: inode}
-	counters.NextIno++
-	counters.Inodes++
+	if counters.NextIno++; counters.NextIno > record.MaxIno {
+		tx.Fail(errNoNumbers)
+	}
+	return tx.Revive(counters.NextIno-1, inode)
+}
+
+var errNoNumbers = fmt.Errorf("the store has used up its inode numbers; copy its files to a new one: %w", syscall.ENOSPC)
+
+// Revive is NewNode under the number of an inode that has been removed.
+func (tx *Tx) Revive(ino uint64, inode record.Inode) *Node {
+	node := &Node{Ino: ino, Inode: inode}
+	tx.editCounters().Inodes++
 	tx.track(node)
 	return node
 }
@@ -77,10 +99,11 @@ func (tx *Tx) SkipInodeNumbers(count uint64) { tx.editCounters().NextIno += coun
 // Remove deletes an edited orphan that has no slices left.
 func (tx *Tx) Remove(node *Node) {
 	for _, name := range tx.XattrNames(node) {
-		tx.Delete(record.XattrKey(node.Ino, name))
+		tx.set(node, record.XattrKey(node.Ino, name), nil)
 	}
-	node.removed = true
-	tx.editCounters().Inodes--
+	if node.removed = true; !record.IsShadow(node.Ino) {
+		tx.editCounters().Inodes--
+	}
 }
 
 func (tx *Tx) saveNodes() {
@@ -93,6 +116,7 @@ func (tx *Tx) saveNodes() {
 			}
 		}
 	}
+	tx.keepInodes()
 	tx.countPolicyUsers()
 	for _, node := range tx.nodes {
 		if node.IsFile() {
@@ -138,6 +162,12 @@ func (tx *Tx) retally(file *Node) {
 	if !changed {
 		return
 	}
+	var change record.Contents
+	change.Add(old, -1)
+	if change.Add(&file.Inode, 1); change != (record.Contents{}) {
+		counters := tx.editCounters()
+		counters.Files, counters.Logical = counters.Files+change.Files, counters.Logical+change.Logical
+	}
 	if old != nil {
 		tx.editFolder(old.Home(), func(folder *record.Folder) {
 			folder.Add(record.TallyOf(old), -1)
@@ -165,10 +195,11 @@ func (tx *Tx) requeue(file *Node) {
 	file.Queued = pending
 }
 
-// editFolder edits the sums of a directory, or of the orphans if dir is 0.
+// editFolder edits the sums of a directory, of the shadows, or of the orphans if dir is 0.
 func (tx *Tx) editFolder(dir uint64, edit func(*record.Folder)) {
 	var parent uint64
-	if dir != 0 {
+	isDir := dir != 0 && dir != record.Attic
+	if isDir {
 		node := tx.Named(dir)
 		if node == nil {
 			return
@@ -177,7 +208,7 @@ func (tx *Tx) editFolder(dir uint64, edit func(*record.Folder)) {
 	}
 	folder := tx.Folder(parent, dir)
 	edit(&folder)
-	if key := record.FolderKey(parent, dir); dir == 0 && len(folder) == 0 {
+	if key := record.FolderKey(parent, dir); !isDir && len(folder) == 0 {
 		tx.Delete(key)
 	} else {
 		tx.Put(key, folder.Encode())
@@ -189,6 +220,18 @@ func (tx *Tx) Folder(parent, dir uint64) record.Folder {
 	folder, err := record.DecodeFolder(tx.Get(record.FolderKey(parent, dir)))
 	tx.check(err, "a directory's sums")
 	return folder
+}
+
+// sumFolders reads a record for each directory.
+func (tx *Tx) sumFolders() (sum record.Contents) {
+	// A malformed record is for those who need it to report.
+	for _, value := range tx.Scan(record.FolderKey(0, record.RootIno), record.In(record.FolderTable).End()) {
+		folder, _ := record.DecodeFolder(value)
+		for _, tally := range folder {
+			sum.Files, sum.Logical = sum.Files+tally.Files, sum.Logical+tally.Logical
+		}
+	}
+	return sum
 }
 
 // Subdirs yields the directories in dir, each with its sums, from the inode first on.

@@ -129,6 +129,9 @@ func (tx *Tx) countPolicyUsers() {
 			count(&node.Inode, 1)
 		}
 	}
+	for _, id := range tx.releasedPolicies {
+		count(&record.Inode{Policy: id}, -1)
+	}
 	for id, change := range changes {
 		if change != 0 {
 			tx.addPolicyUsers(id, change)
@@ -137,6 +140,9 @@ func (tx *Tx) countPolicyUsers() {
 }
 
 func (tx *Tx) addPolicyUsers(id record.PolicyID, change int64) {
+	if id <= record.DefaultPolicy {
+		return
+	}
 	key := record.PolicyUsersKey(id)
 	value := tx.Get(key)
 	if value == nil {

@@ -27,7 +27,7 @@ func (r *recentNodes) update(edited map[uint64]*Node) {
 			r.slot(node.Ino).Store(nil)
 			continue
 		}
-		node.saved, node.reconsider, node.linked = nil, false, nil
+		*node = Node{Ino: node.Ino, Inode: node.Inode}
 		// A decoded time has no zone and no reading of the monotonic clock.
 		for _, t := range [...]*time.Time{&node.Atime, &node.Mtime, &node.Ctime} {
 			*t = time.Unix(t.Unix(), int64(t.Nanosecond()))

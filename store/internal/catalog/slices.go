@@ -7,8 +7,40 @@ import (
 	"bczfs/store/internal/record"
 )
 
-// Slices yields, whole and in order, a file's slices that overlap [from, to).
+// Slices yields in order a file's slices that overlap [from, to). They are whole, except in a snapshot.
 func (tx *Tx) Slices(ino uint64, from, to int64) iter.Seq[record.Slice] {
+	if !record.IsPast(ino) {
+		return tx.ownSlices(ino, from, to)
+	}
+	return func(yield func(record.Slice) bool) {
+		for slice := range tx.readableSlices(ino, from, to) {
+			if slice.Length > 0 && !yield(slice) {
+				return
+			}
+		}
+	}
+}
+
+// StepEnd returns how far from an offset a transaction may go that takes up to limit slices.
+func (tx *Tx) StepEnd(ino uint64, from, to int64, limit int) int64 {
+	all := tx.ownSlices(ino, from, to)
+	if record.IsPast(ino) {
+		all = tx.readableSlices(ino, from, to)
+	}
+	keeping := len(tx.Snapshots()) > 0
+	for slice := range all {
+		if limit <= 0 && slice.Start > from {
+			return slice.Start
+		}
+		// Keeping a long slice takes records for each of its zones.
+		if limit--; keeping {
+			limit -= int(slice.Length / record.ZoneBytes)
+		}
+	}
+	return to
+}
+
+func (tx *Tx) ownSlices(ino uint64, from, to int64) iter.Seq[record.Slice] {
 	return func(yield func(record.Slice) bool) {
 		if from >= to {
 			return
@@ -31,7 +63,7 @@ func (tx *Tx) Clipped(ino uint64, from, to int64) (clipped []record.Slice) {
 	return clipped
 }
 
-// Punch makes [from, to) of an edited file a hole.
+// Punch makes [from, to) of an edited file a hole. Snapshots see that too, so it is for moving bytes: Erase deletes them.
 func (tx *Tx) Punch(file *Node, from, to int64) {
 	for _, slice := range slices.Collect(tx.Slices(file.Ino, from, to)) {
 		tx.link(file, slice, -1)
@@ -43,7 +75,7 @@ func (tx *Tx) Punch(file *Node, from, to int64) {
 	}
 }
 
-// Place puts a slice in an edited file, over whatever is there.
+// Place puts a slice in an edited file, over whatever is there. Snapshots see that too, so it is for the same bytes: Write changes them.
 func (tx *Tx) Place(file *Node, slice record.Slice) {
 	tx.Punch(file, slice.Start, min(slice.End(), file.Size))
 	tx.link(file, slice, 1)
@@ -52,6 +84,9 @@ func (tx *Tx) Place(file *Node, slice record.Slice) {
 
 // link adds a slice with its reference, or removes them if sign is -1.
 func (tx *Tx) link(file *Node, slice record.Slice, sign int64) {
+	if slice.IsLost() {
+		tx.Fail(ErrLost)
+	}
 	extent := tx.editExtent(slice.Extent)
 	if extent == nil {
 		return

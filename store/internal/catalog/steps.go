@@ -94,6 +94,9 @@ func (c *Catalog) eachUnder(ctx context.Context, prefix, first record.Key, visit
 // EachSlice visits in steps a file's slices from an offset on, until visit returns false.
 // They never overlap: each is cut to start no sooner than the offset, or than the end of the last.
 func (c *Catalog) EachSlice(ctx context.Context, ino uint64, from int64, visit func(*Tx, record.Slice) bool) error {
+	if record.IsPast(ino) {
+		return c.eachPastSlice(ctx, ino, from, visit)
+	}
 	return c.eachUnder(ctx, record.NodeKey(ino).Part(record.SlicePart), record.Key{}.Number(uint64(from)+1), func(tx *Tx, end string, value []byte) bool {
 		slice, err := record.DecodeSlice(end, value)
 		slice, from = slice.Clip(from, math.MaxInt64), slice.End()
@@ -101,11 +104,46 @@ func (c *Catalog) EachSlice(ctx context.Context, ino uint64, from int64, visit f
 	})
 }
 
+func (c *Catalog) eachPastSlice(ctx context.Context, ino uint64, from int64, visit func(*Tx, record.Slice) bool) error {
+	return c.ViewInSteps(ctx, func(tx *Tx) bool {
+		for slice := range tx.readableSlices(ino, from, math.MaxInt64) {
+			if slice.Length > 0 && !visit(tx, slice) {
+				break
+			}
+			if from = slice.End(); tx.Spent() {
+				return true
+			}
+		}
+		return false
+	})
+}
+
 // EachEntry visits in steps a directory's entries, until visit returns false.
 func (c *Catalog) EachEntry(ctx context.Context, dir uint64, visit func(*Tx, record.Entry) bool) error {
-	return c.eachUnder(ctx, record.NodeKey(dir).Part(record.EntryPart), nil, func(tx *Tx, key string, value []byte) bool {
-		entry, err := record.DecodeEntry(key, value)
-		return tx.check(err, "a directory entry") && visit(tx, entry)
+	if !record.IsPast(dir) {
+		return c.eachUnder(ctx, record.NodeKey(dir).Part(record.EntryPart), nil, func(tx *Tx, key string, value []byte) bool {
+			entry, err := record.DecodeEntry(key, value)
+			return tx.check(err, "a directory entry") && visit(tx, entry)
+		})
+	}
+	var cookie uint64
+	return c.ViewInSteps(ctx, func(tx *Tx) bool {
+		var entries []record.Entry
+		entries, cookie = tx.pastEntries(dir, cookie, stepRecords/4)
+		for _, entry := range entries {
+			if !visit(tx, entry) {
+				return false
+			}
+		}
+		return cookie != 0
+	})
+}
+
+// EachChange visits in steps the items that were kept for the snapshots from one id up to before another, until visit returns false.
+func (c *Catalog) EachChange(ctx context.Context, from, before record.SnapshotID, visit func(*Tx, record.SnapshotID, record.Item) bool) error {
+	return c.eachUnder(ctx, record.In(record.ChangeTable), record.Key{}.Number(uint64(from)), func(tx *Tx, key string, _ []byte) bool {
+		id, item, _ := record.CutNumber(key)
+		return id < uint64(before) && visit(tx, record.SnapshotID(id), record.Item(item))
 	})
 }
 

@@ -74,14 +74,18 @@ func planRepair(ctx context.Context, db *index.DB, data *segments.Set, progress 
 	if err != nil {
 		return nil, err
 	}
+	m.checkHistory()
 	m.checkTree()
 	m.checkData(damaged)
-	plan := &repairPlan{Report: Report{Inodes: int64(len(m.nodes)), Extents: int64(len(m.extents))}}
-	want := m.records()
+	plan := &repairPlan{Report: Report{Extents: int64(len(m.extents))}}
 	err = db.View(func(tx *index.Tx) error {
-		plan.fixes = difference(tx, want)
+		plan.fixes = difference(tx, m.records())
+		if kept := m.keepOriginals(tx, plan.fixes); m.checkPast() || kept {
+			plan.fixes = difference(tx, m.records())
+		}
 		return nil
 	})
+	plan.Inodes = m.counters.Inodes
 	if plan.Problems = m.problems; len(plan.Problems) == 0 && len(plan.fixes) > 0 {
 		plan.Problems = []Problem{{
 			Detail: fmt.Sprintf("%d counts or cross-references in the index are wrong, the first under key %q", len(plan.fixes), plan.fixes[0].key),

@@ -36,7 +36,7 @@ func (m *model) records() []pair {
 		m.counters.NextExtent = max(m.counters.NextExtent, id+1)
 	}
 	m.counters.NextExtent = max(m.counters.NextExtent, 1)
-	m.counters.Inodes = int64(len(m.nodes))
+	m.counters.Inodes, m.counters.Contents = 0, record.Contents{}
 
 	nodes := m.sortedNodes()
 	d.entries(nodes)
@@ -44,10 +44,10 @@ func (m *model) records() []pair {
 		d.inode(n)
 	}
 	for ino, folder := range d.folders {
-		if ino != 0 {
+		if ino != 0 && ino != record.Attic {
 			d.put(record.FolderKey(m.nodes[ino].Home(), ino), folder.Encode())
 		} else if len(*folder) > 0 {
-			d.put(record.FolderKey(0, 0), folder.Encode())
+			d.put(record.FolderKey(0, ino), folder.Encode())
 		}
 	}
 	d.extentsAndSegments()
@@ -57,13 +57,14 @@ func (m *model) records() []pair {
 			d.put(h.key, h.value)
 		}
 	}
-	d.policyRecords()
+	users := map[record.PolicyID]uint64{}
+	d.historyRecords(users)
+	d.policyRecords(users)
 	d.put(record.In(record.CountersTable).String(), m.counters.Encode())
 	return d.want
 }
 
-func (d *deriver) policyRecords() {
-	users := map[record.PolicyID]uint64{}
+func (d *deriver) policyRecords(users map[record.PolicyID]uint64) {
 	for _, n := range d.nodes {
 		for id := range record.PoliciesOf(&n.Inode) {
 			users[id]++
@@ -102,7 +103,9 @@ func (d *deriver) heritageIn(dir uint64) heritage {
 func (d *deriver) entries(nodes []*node) {
 	for _, n := range nodes {
 		for i := range n.Links {
-			n.Links[i].Count = 0
+			if !record.IsShadow(n.ino) {
+				n.Links[i].Count = 0
+			}
 		}
 		if d.policies[n.Policy] == "" {
 			n.Policy = 0
@@ -136,6 +139,9 @@ func (d *deriver) folder(dir uint64) *record.Folder {
 }
 
 func (d *deriver) inode(n *node) {
+	if d.counters.Add(&n.Inode, 1); !record.IsShadow(n.ino) {
+		d.counters.Inodes++
+	}
 	n.XattrListBytes = 0
 	for _, xattr := range n.xattrs {
 		n.XattrListBytes += uint32(len(xattr.key) + 1)

@@ -18,6 +18,7 @@ type model struct {
 	counted map[record.PolicyID]bool
 	nodes   map[uint64]*node
 	extents map[record.ExtentID]*record.Extent
+	history
 	// hints are records that steer background work. They are kept if what they name exists.
 	hints    []hint
 	problems []Problem
@@ -52,6 +53,7 @@ func newModel() *model {
 		counted:  map[record.PolicyID]bool{},
 		nodes:    map[uint64]*node{},
 		extents:  map[record.ExtentID]*record.Extent{},
+		history:  history{snapshots: map[record.SnapshotID]*record.Snapshot{}, kept: map[uint64]map[record.Item]versions{}, unmatched: map[string]bool{}},
 	}
 }
 
@@ -83,6 +85,13 @@ func (m *model) loadRecord(key string, value []byte) error {
 		}
 		return err
 	}
+	if key == record.In(record.ScheduleTable).String() {
+		_, err := record.DecodeSchedule(value)
+		if err == nil {
+			m.schedule = value
+		}
+		return err
+	}
 	id, rest, ok := record.CutNumber(key[1:])
 	if !ok {
 		return errStray
@@ -90,6 +99,16 @@ func (m *model) loadRecord(key string, value []byte) error {
 	switch table {
 	case record.NodeTable:
 		return m.loadNodeRecord(id, rest, value)
+	case record.ChangeTable:
+		m.unmatched[record.Item(rest).KeptKey(record.SnapshotID(id))] = true
+	case record.KeptTable:
+		return m.loadVersion(key, value)
+	case record.SnapshotTable:
+		snapshot, err := record.DecodeSnapshot(id, value)
+		if err == nil {
+			m.snapshots[snapshot.ID] = &snapshot
+		}
+		return err
 	case record.PolicyTable:
 		if rest == string(record.UsersPart) {
 			m.counted[record.PolicyID(id)] = record.PolicyID(id) > record.DefaultPolicy
@@ -134,6 +153,9 @@ func (m *model) loadHint(table record.Table, id uint64, key string, value []byte
 func (m *model) loadNodeRecord(ino uint64, rest string, value []byte) error {
 	if rest == "" {
 		inode, err := record.DecodeInode(value)
+		if record.IsPast(ino) || ino == record.Attic || record.IsShadow(ino) && !inode.IsFile() {
+			return errStray
+		}
 		if err == nil && ino != 0 {
 			m.nodes[ino] = &node{ino: ino, Inode: inode}
 		}

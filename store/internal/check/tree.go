@@ -32,7 +32,9 @@ func (m *model) sortedNodes() []*node {
 // checkTree makes the entries a tree that reaches every inode but the orphans.
 func (m *model) checkTree() {
 	for ino := range m.nodes {
-		m.counters.NextIno = max(m.counters.NextIno, ino+1)
+		if !record.IsShadow(ino) {
+			m.counters.NextIno = max(m.counters.NextIno, ino+1)
+		}
 	}
 	m.counters.NextIno = max(m.counters.NextIno, record.RootIno+1)
 	root := m.nodes[record.RootIno]
@@ -76,7 +78,7 @@ func (m *model) reach(top *node) {
 		dir.entries = slices.DeleteFunc(dir.entries, func(entry record.Entry) bool {
 			child := m.nodes[entry.Ino]
 			switch {
-			case child == nil:
+			case child == nil || record.IsShadow(child.ino):
 				m.report(path.Join(dir.path(), entry.Name), "its inode is lost, and its contents with it", "name removed")
 				return true
 			case child.IsDir() && child.reached, taken[entry.Name]:
@@ -139,7 +141,8 @@ func (m *model) checkData(damaged map[record.ExtentID]error) {
 	losses := map[uint64]Problem{}
 	nodes := m.sortedNodes()
 	for _, file := range nodes {
-		if loss := m.dropUnreadable(file, damaged); loss.LostBytes > 0 && file.reached {
+		// What a shadow loses shows in the snapshots that needed it.
+		if loss := m.dropUnreadable(file, damaged); loss.LostBytes > 0 && file.reached && !record.IsShadow(file.ino) {
 			losses[file.ino] = loss
 		}
 	}

@@ -26,7 +26,7 @@ type Report struct {
 
 // Run copies the tree, with its metadata, into the new or empty directory target. progress may be nil.
 func Run(ctx context.Context, s *Source, target string, progress func(done, total int64)) (Report, error) {
-	root, err := s.Attr(record.RootIno)
+	root, err := s.Attr(s.Root)
 	if err != nil {
 		return Report{}, fmt.Errorf("read the root directory: %w; run bczfs fsck --repair", err)
 	}
@@ -38,7 +38,7 @@ func Run(ctx context.Context, s *Source, target string, progress func(done, tota
 
 	e := &exporter{
 		ctx: ctx, source: s, progress: progress, top: out, buffer: make([]byte, 1<<20),
-		seen: map[uint64]bool{record.RootIno: true}, linked: map[uint64]string{}, report: Report{Problems: []check.Problem{}},
+		seen: map[uint64]bool{s.Root: true}, linked: map[uint64]string{}, report: Report{Problems: []check.Problem{}},
 	}
 	if total, err := s.DataBytes(); err == nil {
 		e.total = total
@@ -46,7 +46,7 @@ func Run(ctx context.Context, s *Source, target string, progress func(done, tota
 	for _, damage := range s.Losses() {
 		e.problem("", damage, "some changes or files may be missing")
 	}
-	err = errors.Join(e.dir(out, record.RootIno, "/"), e.removeLinkStash())
+	err = errors.Join(e.dir(out, s.Root, "/"), e.removeLinkStash())
 	e.setMetadata(out, ".", root, "/")
 	if syncErr := unix.Syncfs(int(out.Fd())); syncErr != nil {
 		err = errors.Join(err, fmt.Errorf("sync %q: %w", target, syncErr))
@@ -77,14 +77,10 @@ func (e *exporter) problem(path string, cause error, remedy string) {
 
 func (e *exporter) dir(out *os.File, ino uint64, at string) error {
 	for cookie := uint64(0); ; {
-		entries, err := e.source.readDirPastDamage(ino, cookie, func(name string, cause error) { e.problem(path.Join(at, name), cause, "left out") })
+		entries, resume, err := e.source.readDirPastDamage(ino, cookie, func(name string, cause error) { e.problem(path.Join(at, name), cause, "left out") })
 		if err != nil {
 			e.problem(at, err, "some of its entries are left out")
 		}
-		if len(entries) == 0 {
-			return nil
-		}
-		cookie = entries[len(entries)-1].Cookie
 		for _, entry := range entries {
 			if entry.Attr.Ino == 0 {
 				continue
@@ -96,6 +92,9 @@ func (e *exporter) dir(out *os.File, ino uint64, at string) error {
 			if err != nil {
 				e.problem(path.Join(at, entry.Name), err, "left out or incomplete")
 			}
+		}
+		if cookie = resume; cookie == 0 {
+			return nil
 		}
 	}
 }
@@ -160,7 +159,7 @@ func (e *exporter) stashLink(parent int, name string, ino uint64, at string) {
 	top := int(e.top.Fd())
 	var err error
 	if e.stash == "" {
-		e.stash = e.unusedName(top, record.RootIno, ".bczfs-links")
+		e.stash = e.unusedName(top, e.source.Root, ".bczfs-links")
 		err = unix.Mkdirat(top, e.stash, 0o700)
 	}
 	stashed := e.stash + "/" + strconv.FormatUint(ino, 10)
@@ -181,24 +180,20 @@ func (e *exporter) removeLinkStash() (err error) {
 	return err
 }
 
-// readDirPastDamage returns the next entries after a cookie. An entry whose inode is lost is reported, and has no attributes.
-func (s *Source) readDirPastDamage(dir, cookie uint64, lost func(name string, cause error)) ([]dirEntry, error) {
+// readDirPastDamage returns the next entries after a cookie, and the cookie to go on after, or 0.
+// An entry whose inode is lost is reported, and has no attributes.
+func (s *Source) readDirPastDamage(dir, cookie uint64, lost func(name string, cause error)) (entries []dirEntry, resume uint64, err error) {
 	var found []record.Entry
-	err := s.Catalog.View(func(tx *catalog.Tx) error {
-		for entry := range tx.Entries(dir, cookie) {
-			if found = append(found, entry); len(found) == 1024 {
-				break
-			}
-		}
+	err = s.Catalog.View(func(tx *catalog.Tx) error {
+		found, resume = tx.SomeEntries(dir, cookie, 1024)
 		return nil
 	})
-	entries := make([]dirEntry, len(found))
-	for i, entry := range found {
+	for _, entry := range found {
 		attr, err := s.Attr(entry.Ino)
 		if err != nil {
 			lost(entry.Name, err)
 		}
-		entries[i] = dirEntry{entry.Name, entry.Cookie, attr}
+		entries = append(entries, dirEntry{entry.Name, attr})
 	}
-	return entries, err
+	return entries, resume, err
 }

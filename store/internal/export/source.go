@@ -9,7 +9,9 @@ import (
 // Source is what an export reads, from a store that nothing changes meanwhile.
 type Source struct {
 	// Path is where DATA is. The target may not be under it.
-	Path    string
+	Path string
+	// Root is the live tree's, or a snapshot's.
+	Root    uint64
 	Catalog *catalog.Catalog
 	// View runs read on an inode, or fails if there is none.
 	View func(ino uint64, read func(*catalog.Tx, *catalog.Node) error) error
@@ -37,7 +39,6 @@ type Attr struct {
 }
 
 type dirEntry struct {
-	Name   string
-	Cookie uint64
-	Attr   Attr
+	Name string
+	Attr Attr
 }

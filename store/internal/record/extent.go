@@ -93,6 +93,9 @@ type Slice struct {
 
 func (s Slice) End() int64 { return s.Start + s.Length }
 
+// IsLost reports whether the slice stands for data that a snapshot has lost. No record holds such a slice.
+func (s Slice) IsLost() bool { return s.Extent == 0 }
+
 // Clip returns the part between two file offsets. Its Length is not positive if there is none.
 func (s Slice) Clip(from, to int64) Slice {
 	start, end := max(s.Start, from), min(s.End(), to)

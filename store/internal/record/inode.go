@@ -230,6 +230,10 @@ type Counters struct {
 	Salt uint64
 	// LastSegment is a number that no new segment may have, nor any below it.
 	LastSegment SegmentID
+	// Summed says that the record has the fields below, which format 1's has not.
+	Summed bool
+	Contents
+	LastSnapshot SnapshotID
 }
 
 func (c Counters) Encode() []byte {
@@ -238,8 +242,12 @@ func (c Counters) Encode() []byte {
 	w.Uint(uint64(c.NextExtent))
 	w.Int(c.Inodes)
 	w.Fixed64(c.Salt)
-	if c.LastSegment != 0 {
+	if c.LastSegment != 0 || c.Summed {
 		w.Uint(uint64(c.LastSegment))
+	}
+	if c.Summed {
+		c.appendTo(&w)
+		w.Uint(uint64(c.LastSnapshot))
 	}
 	return w
 }
@@ -249,6 +257,9 @@ func DecodeCounters(value []byte) (Counters, error) {
 	c := Counters{NextIno: r.Uint(), NextExtent: ExtentID(r.Uint()), Inodes: r.Int(), Salt: r.Fixed64()}
 	if r.More() {
 		c.LastSegment = SegmentID(r.Uint())
+	}
+	if c.Summed = r.More(); c.Summed {
+		c.Contents, c.LastSnapshot = readContents(&r), SnapshotID(r.UpTo(uint64(MaxSnapshotID)))
 	}
 	return c, r.Finish()
 }

@@ -22,14 +22,18 @@ const (
 	FolderTable      Table = 'd' // parent, directory
 	SegmentTable     Table = 'g' // segment, then nothing or a Part
 	FingerprintTable Table = 'h' // fingerprint
+	ChangeTable      Table = 'j' // snapshot, item that is kept for it
+	KeptTable        Table = 'k' // item, snapshot
 	NodeTable        Table = 'n' // inode, then nothing or a Part
 	OrphanTable      Table = 'o' // inode with no name left
 	PolicyTable      Table = 'p' // policy, then nothing or a Part
 	PendingFileTable Table = 'q' // file that the optimiser must visit
+	SnapshotTable    Table = 's' // snapshot
 	PendingTreeTable Table = 't' // directory whose policy may have changed
 	UnderfullTable   Table = 'u' // pack with room for more
 	ThinnedTable     Table = 'w' // extent that may hold dead bytes
 	ExtentTable      Table = 'x' // extent, then nothing or a Part
+	ScheduleTable    Table = 'y'
 )
 
 // Part selects one kind of record under an inode, an extent, a segment or a policy.
@@ -39,6 +43,7 @@ const (
 	EntryPart        Part = 'e' // cookie, name
 	SlicePart        Part = 's' // end of the slice in the file
 	XattrPart        Part = 'x' // name
+	ZonePart         Part = 'z' // zone; only in an Item
 	FingerprintsPart Part = 'h'
 	ReferencePart    Part = 'r' // inode, end of the slice in the file
 	MemberPart       Part = 'm' // extent

@@ -10,7 +10,29 @@ import (
 	"bczfs/store/internal/segments"
 )
 
-// diskStats accounts for DATA, given the sum of all files' shares.
+// describeDisk completes the root's report.
+func (s *Source) describeDisk(ctx context.Context, stats *Stats) error {
+	var held SnapshotStats
+	err := s.Catalog.View(func(tx *catalog.Tx) error {
+		held.Count = len(tx.Snapshots())
+		for _, shadows := range tx.Folder(0, record.Attic) {
+			held.DataBytes, held.StoredBytes = held.DataBytes+shadows.DataBytes(), held.StoredBytes+shadows.Stored
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if held != (SnapshotStats{}) {
+		stats.Snapshots = &held
+	}
+	if stats.Disk, err = s.diskStats(ctx, stats.StoredBytes+held.StoredBytes); err == nil {
+		stats.Disk.OtherBytes += held.StoredBytes
+	}
+	return err
+}
+
+// diskStats accounts for DATA, given the sum of the shares of all files and shadows.
 func (s *Source) diskStats(ctx context.Context, shares int64) (*DiskStats, error) {
 	var stats DiskStats
 	names, err := s.Data.List(".")

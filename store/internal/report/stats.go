@@ -51,7 +51,7 @@ func (s *Source) Stats(ctx context.Context, ino uint64, query StatsQuery) (Stats
 	}
 	s.describeActivity(&stats)
 	if ino == record.RootIno {
-		stats.Disk, err = s.diskStats(ctx, stats.StoredBytes)
+		err = s.describeDisk(ctx, &stats)
 	}
 	return stats, err
 }

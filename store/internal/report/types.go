@@ -26,6 +26,7 @@ type Stats struct {
 	Largest     []PathStats
 	File        *FileStats
 	Disk        *DiskStats
+	Snapshots   *SnapshotStats
 	Cache       *CacheStats
 	Optimiser   *OptimiserStats
 }
@@ -79,6 +80,13 @@ type DiskStats struct {
 	ReclaimableBytes int64
 	IndexBytes       int64
 	OtherBytes       int64
+}
+
+// SnapshotStats sums all snapshots.
+type SnapshotStats struct {
+	Count       int
+	DataBytes   int64
+	StoredBytes int64
 }
 
 // CacheStats describes the cache of decoded extents. Reads that the kernel serves never reach it.

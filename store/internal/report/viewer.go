@@ -23,3 +23,8 @@ func (v Viewer) may(tx *catalog.Tx, node *catalog.Node, permission uint32) bool 
 	}
 	return v.User.Granted(acl.File{UID: node.UID, GID: node.GID, Mode: node.Mode, List: tx.Xattr(node, acl.Access)})&permission == permission
 }
+
+// MayList reports whether the viewer may see what is in a directory.
+func (v Viewer) MayList(tx *catalog.Tx, dir *catalog.Node) bool {
+	return v.may(tx, dir, listPermission)
+}

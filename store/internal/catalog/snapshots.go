@@ -1,0 +1,174 @@
+package catalog
+
+import (
+	"cmp"
+	"slices"
+	"sort"
+	"syscall"
+	"time"
+
+	"bczfs/store/internal/record"
+)
+
+// A snapshot is one record. The first change to an item after it keeps the old version under the
+// snapshot's id (keep.go). So a snapshot sees the first version with its id or a later one, and the
+// live item if there is none (past.go). Deleting it hands its versions down to the snapshot before
+// it, or drops those that this has its own of (sweep.go).
+
+// snapshotTable mirrors the index's. It is used inside transactions only, and changes while an Update is being accepted.
+type snapshotTable struct {
+	// living is oldest first, and never changed in place.
+	living []record.Snapshot
+	ids    map[string]record.SnapshotID
+	// deleted holds those that are still to be swept.
+	deleted []record.SnapshotID
+}
+
+func (c *Catalog) loadSnapshots(tx *Tx) {
+	table := &c.snapshots
+	table.ids = map[string]record.SnapshotID{}
+	for id, value := range tx.numbered(record.In(record.SnapshotTable), 0) {
+		switch snapshot, err := record.DecodeSnapshot(id, value); {
+		case !tx.check(err, "a snapshot"):
+		case snapshot.Deleted:
+			table.deleted = append(table.deleted, snapshot.ID)
+		default:
+			table.living, table.ids[snapshot.Name] = append(table.living, snapshot), snapshot.ID
+		}
+	}
+}
+
+// Snapshots returns those there are, oldest first. The caller must not change them.
+func (tx *Tx) Snapshots() []record.Snapshot { return tx.catalog.snapshots.living }
+
+// snapshotsUpTo leaves out those after an id.
+func (tx *Tx) snapshotsUpTo(id record.SnapshotID) []record.Snapshot {
+	living := tx.Snapshots()
+	return living[:sort.Search(len(living), func(i int) bool { return living[i].ID > id })]
+}
+
+// Snapshot returns the snapshot with an id, or nil.
+func (tx *Tx) Snapshot(id record.SnapshotID) *record.Snapshot {
+	if upTo := tx.snapshotsUpTo(id); len(upTo) > 0 && upTo[len(upTo)-1].ID == id {
+		return &upTo[len(upTo)-1]
+	}
+	return nil
+}
+
+// SnapshotNamed returns the snapshot with a name, or nil.
+func (tx *Tx) SnapshotNamed(name string) *record.Snapshot {
+	return tx.Snapshot(tx.catalog.snapshots.ids[name])
+}
+
+// TakeSnapshot must be all that its transaction does. The name must be free, and ids must be left.
+func (tx *Tx) TakeSnapshot(name string, now time.Time, scheduled bool) record.Snapshot {
+	counters := tx.editCounters()
+	counters.LastSnapshot++
+	snapshot := record.Snapshot{
+		ID: counters.LastSnapshot, Name: name, Time: time.Unix(now.Unix(), int64(now.Nanosecond())),
+		NextIno: counters.NextIno, Contents: counters.Contents, Scheduled: scheduled,
+	}
+	tx.Put(record.SnapshotKey(snapshot.ID), snapshot.Encode())
+	tx.onAccept(func() {
+		table := &tx.catalog.snapshots
+		table.living, table.ids[name] = append(table.living, snapshot), snapshot.ID
+	})
+	return snapshot
+}
+
+// DeleteSnapshot must not share its transaction with a change to the tree. It leaves the rest to Sweep.
+func (tx *Tx) DeleteSnapshot(snapshot record.Snapshot) {
+	snapshot.Deleted = true
+	tx.Put(record.SnapshotKey(snapshot.ID), snapshot.Encode())
+	tx.onAccept(func() {
+		table := &tx.catalog.snapshots
+		table.living = slices.DeleteFunc(slices.Clone(table.living), func(s record.Snapshot) bool { return s.ID == snapshot.ID })
+		table.deleted = append(table.deleted, snapshot.ID)
+		delete(table.ids, snapshot.Name)
+	})
+}
+
+// ChangedSince reports whether anything has changed since a snapshot.
+func (tx *Tx) ChangedSince(id record.SnapshotID) bool {
+	for range tx.Scan(record.ChangesOf(id).String(), record.In(record.ChangeTable).End()) {
+		return true
+	}
+	return false
+}
+
+// Schedule is zero if there is none.
+func (tx *Tx) Schedule() record.Schedule {
+	value := tx.Get(record.In(record.ScheduleTable).String())
+	if value == nil {
+		return record.Schedule{}
+	}
+	schedule, err := record.DecodeSchedule(value)
+	tx.check(err, "the schedule of snapshots")
+	return schedule
+}
+
+func (tx *Tx) SetSchedule(schedule record.Schedule) {
+	if key := record.In(record.ScheduleTable).String(); schedule == (record.Schedule{}) {
+		tx.Delete(key)
+	} else {
+		tx.Put(key, schedule.Encode())
+	}
+}
+
+// The two directories that lead to the snapshots are made up as they are asked for.
+
+func isMadeUp(ino uint64) bool { return ino == record.ControlDir || ino == record.SnapshotsDir }
+
+func (tx *Tx) madeUpDir(ino uint64) *Node {
+	root := tx.Node(record.RootIno)
+	if root == nil {
+		return nil
+	}
+	home, subdirs, at := uint64(record.RootIno), 1, time.Unix(0, 0)
+	living := tx.Snapshots()
+	if ino == record.SnapshotsDir {
+		home, subdirs = record.ControlDir, len(living)
+	}
+	if len(living) > 0 {
+		at = living[len(living)-1].Time
+	}
+	return &Node{Ino: ino, Inode: record.Inode{
+		Mode: syscall.S_IFDIR | 0o555, UID: root.UID, GID: root.GID, Atime: at, Mtime: at, Ctime: at,
+		Size: int64(subdirs), Subdirs: uint32(subdirs), Links: []record.Link{{Dir: home, Count: 1}},
+	}}
+}
+
+func (tx *Tx) madeUpLookup(dir uint64, name string) uint64 {
+	if dir == record.ControlDir && name == record.SnapshotsName {
+		return record.SnapshotsDir
+	}
+	if snapshot := tx.SnapshotNamed(name); dir == record.SnapshotsDir && snapshot != nil {
+		return snapshot.ID.Ino(record.RootIno)
+	}
+	return 0
+}
+
+func (tx *Tx) madeUpEntries(dir, after uint64) (entries []record.Entry) {
+	add := func(name string, ino uint64) {
+		if cookie := record.Cookie(tx.catalog.salt, name); cookie > after {
+			entries = append(entries, record.Entry{Cookie: cookie, Name: name, Ino: ino, Type: syscall.S_IFDIR})
+		}
+	}
+	if dir == record.ControlDir {
+		add(record.SnapshotsName, record.SnapshotsDir)
+		return entries
+	}
+	for _, snapshot := range tx.Snapshots() {
+		add(snapshot.Name, snapshot.ID.Ino(record.RootIno))
+	}
+	slices.SortFunc(entries, func(a, b record.Entry) int { return cmp.Compare(a.Cookie, b.Cookie) })
+	return entries
+}
+
+// Parent returns what ".." in a directory is. Unlike Home, it leads out of a snapshot.
+func (n *Node) Parent() uint64 {
+	if n.Home() == 0 && record.IsPast(n.Ino) {
+		return record.SnapshotsDir
+	}
+	return max(n.Home(), record.RootIno)
+}

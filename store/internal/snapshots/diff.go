@@ -1,0 +1,100 @@
+package snapshots
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"strings"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/extents"
+	"bczfs/store/internal/record"
+)
+
+// Change is a path that differs. It was added unless Before is set, and removed unless After is.
+type Change struct {
+	Path          string
+	Before, After bool
+	IsDir         bool
+}
+
+// Differ lists the paths that differ between two trees.
+type Differ struct {
+	Catalog *catalog.Catalog
+	Read    func(ino uint64, offset int64, into []byte) (int, error)
+	// MayList says whether what is under a directory may be told of.
+	MayList func(*catalog.Tx, *catalog.Node) bool
+	Visit   func(Change) error
+
+	*comparison
+	// names leads to the inodes that are being compared.
+	names   []string
+	buffers [2][]byte
+}
+
+// Run visits each directory before what is in it.
+func (d *Differ) Run(ctx context.Context, before, after record.SnapshotID) (err error) {
+	if d.comparison, err = compare(ctx, d.Catalog, before, after); err != nil || d.same(record.RootIno, record.RootIno) {
+		return err
+	}
+	return d.diff(before.Ino(record.RootIno), after.Ino(record.RootIno))
+}
+
+func (d *Differ) diff(inoA, inoB uint64) error {
+	var a, b *catalog.Node
+	var dirs [2]uint64
+	alike, listable := false, true
+	err := d.Catalog.View(func(tx *catalog.Tx) error {
+		a, b = nodeOrNil(tx, inoA), nodeOrNil(tx, inoB)
+		// A directory's time and size only repeat what is said of its entries.
+		alike = a != nil && b != nil && sameMetadata(tx, a, b) && (a.IsDir() || a.Size == b.Size && a.Mtime.Equal(b.Mtime))
+		for i, node := range [2]*catalog.Node{a, b} {
+			if node != nil && node.IsDir() {
+				dirs[i], listable = node.Ino, listable && d.MayList(tx, node)
+			}
+		}
+		return nil
+	})
+	if err == nil && alike && a.IsFile() {
+		alike, err = d.sameBytes(a, b)
+	}
+	if err == nil && !alike && (a != nil || b != nil) {
+		err = d.Visit(Change{Path: "/" + strings.Join(d.names, "/"), Before: a != nil, After: b != nil, IsDir: dirs[1] != 0 || b == nil && dirs[0] != 0})
+	}
+	if err != nil || !listable || dirs == [2]uint64{} {
+		return err
+	}
+	return d.eachPair(dirs[0], dirs[1], func(next pair) error {
+		d.names = append(d.names, next.name)
+		defer func() { d.names = d.names[:len(d.names)-1] }()
+		return d.diff(next.a, next.b)
+	})
+}
+
+var errDiffers = errors.New("the files differ")
+
+// sameBytes reads only where the two have other slices. What cannot be read counts as different.
+func (d *Differ) sameBytes(a, b *catalog.Node) (bool, error) {
+	const bufferBytes = 256 << 10
+	if d.buffers[0] == nil {
+		d.buffers = [2][]byte{make([]byte, bufferBytes), make([]byte, bufferBytes)}
+	}
+	err := d.eachDifference(a.Ino, b.Ino, a.Size, func(r record.Range) error {
+		for ; r.From < r.To; r.From += bufferBytes {
+			length := min(r.To-r.From, bufferBytes)
+			lengthA, errA := d.Read(a.Ino, r.From, d.buffers[0][:length])
+			lengthB, errB := d.Read(b.Ino, r.From, d.buffers[1][:length])
+			if err := errors.Join(errA, errB, d.ctx.Err()); err != nil {
+				return err
+			}
+			if !bytes.Equal(d.buffers[0][:lengthA], d.buffers[1][:lengthB]) {
+				return errDiffers
+			}
+		}
+		return nil
+	})
+	if errors.Is(err, errDiffers) || errors.Is(err, extents.ErrUnreadable) || errors.Is(err, catalog.ErrLost) {
+		return false, nil
+	}
+	return err == nil, err
+}

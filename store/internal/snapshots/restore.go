@@ -1,0 +1,229 @@
+package snapshots
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
+)
+
+// Tree is how a restore changes the live tree.
+type Tree struct {
+	Catalog *catalog.Catalog
+	// Update runs a transaction that may add records.
+	Update func(func(*catalog.Tx) error) error
+	// Flush has the index take a file's buffered writes.
+	Flush    func(ino uint64) error
+	Truncate func(ino uint64, size int64) error
+	Clone    func(source uint64, from int64, target uint64, to, length int64) (int64, error)
+	// AdmitNumber must succeed before each new inode number is taken.
+	AdmitNumber func() error
+	// Retain keeps an inode that has no name yet from being deleted, until Release.
+	Retain, Release func(ino uint64)
+	// NameChanged and InodeChanged are for whoever caches them. They are called outside any transaction.
+	NameChanged  func(dir uint64, name string)
+	InodeChanged func(ino uint64)
+}
+
+// A restore is ordinary writing, in steps that each leave a sound tree. It goes down the snapshot, and
+// gives each name its original inode wherever that can be had, so that programs keep their open files and
+// a renamed directory is only renamed back. What is in the way is set aside, since it may be wanted
+// under another name, and is deleted last.
+type restorer struct {
+	*Tree
+	*comparison
+	// top is the live directory outside which no name may change, 0 until it is known.
+	top uint64
+	// placed maps the snapshot's inodes that have several names to the live ones that stand for them.
+	placed map[uint64]uint64
+	// surplus is to be deleted, and dirs are to get their times, at the end.
+	surplus []place
+	dirs    []pair
+	// subdirs holds the names of subdirectories, for the directories that one had to be taken from.
+	subdirs map[uint64]map[uint64]string
+	// lost has the files that the snapshot no longer has all the data of.
+	lost []uint64
+}
+
+// place is a name in a live directory, and what had it.
+type place struct {
+	dir  uint64
+	name string
+	ino  uint64
+}
+
+// ErrInterfered reports a change that another program made to what was being restored.
+var ErrInterfered = errors.New("another program removed or moved what was being restored; stop it, and restore again")
+
+// Find returns the inodes along a path in a snapshot, from its root on. It is short if the snapshot lacks the path.
+func Find(c *catalog.Catalog, id record.SnapshotID, path []string) (inos []uint64, err error) {
+	inos = []uint64{id.Ino(record.RootIno)}
+	err = c.ViewInSteps(context.Background(), func(tx *catalog.Tx) bool {
+		for len(inos) <= len(path) && !tx.Spent() {
+			next := tx.Lookup(inos[len(inos)-1], path[len(inos)-1])
+			if next == 0 {
+				return false
+			}
+			inos = append(inos, next)
+		}
+		return len(inos) <= len(path)
+	})
+	return inos, err
+}
+
+// Restore makes a path in the live tree what it is in a snapshot. inos is what Find returned for it.
+func (t *Tree) Restore(ctx context.Context, path []string, inos []uint64) (err error) {
+	id, _ := record.SplitIno(inos[0])
+	r := &restorer{Tree: t, placed: map[uint64]uint64{}, subdirs: map[uint64]map[uint64]string{}}
+	if r.comparison, err = compare(ctx, t.Catalog, id, record.Present); err != nil {
+		return err
+	}
+	if err = r.descend(path, inos); err == nil {
+		err = r.finish()
+	}
+	if err != nil || len(r.lost) == 0 {
+		return err
+	}
+	var paths []string
+	for _, ino := range r.lost[:min(len(r.lost), 10)] {
+		paths = append(paths, fmt.Sprintf("%q", t.Catalog.Path(ino)))
+	}
+	return fmt.Errorf("all is restored but %d files, among them %s: %w", len(r.lost), strings.Join(paths, ", "), catalog.ErrLost)
+}
+
+// descend uses the directories on the path that are there, whatever their past, and makes the others.
+func (r *restorer) descend(path []string, inos []uint64) error {
+	dir := uint64(record.RootIno)
+	for i, name := range path {
+		want, have, err := r.look(dir, name, inos[i+1])
+		switch {
+		case err != nil:
+			return err
+		case !want.IsDir():
+			return r.restoreName(dir, name, want.Ino)
+		case have != nil && have.IsDir():
+			dir = have.Ino
+		default:
+			if dir, err = r.makeDir(dir, name, want); err != nil {
+				return err
+			}
+			r.dirs = append(r.dirs, pair{a: want.Ino, b: dir})
+		}
+	}
+	r.top = dir
+	return r.restoreDir(inos[len(path)], dir)
+}
+
+// look returns an inode of the snapshot, and the live one that has the name that it should have, or nil.
+func (r *restorer) look(dir uint64, name string, wanted uint64) (want, have *catalog.Node, err error) {
+	err = r.Catalog.View(func(tx *catalog.Tx) error {
+		want, have = tx.Named(wanted), nodeOrNil(tx, tx.Lookup(dir, name))
+		return r.ctx.Err()
+	})
+	return want, have, err
+}
+
+func (r *restorer) restoreDir(want, dir uint64) error {
+	r.dirs = append(r.dirs, pair{a: want, b: dir})
+	// Its permissions come first, so that nothing appears in it for those whom they shut out.
+	if err := r.setMetadata(want, dir); err != nil {
+		return err
+	}
+	return r.eachPair(want, dir, func(next pair) error {
+		if next.a == 0 {
+			r.surplus = append(r.surplus, place{dir, next.name, next.b})
+			return nil
+		}
+		return r.restoreName(dir, next.name, next.a)
+	})
+}
+
+func (r *restorer) restoreName(dir uint64, name string, wanted uint64) error {
+	want, have, err := r.look(dir, name, wanted)
+	if err != nil {
+		return err
+	}
+	// Under its old name, it would pass for whole.
+	if want.Damage != record.Whole {
+		r.lost = append(r.lost, wanted)
+		return nil
+	}
+	target, filled := r.placed[wanted]
+	if !filled && have != nil && have.Ino == liveIno(wanted) {
+		target = have.Ino
+	} else if !filled {
+		if target, err = r.original(want); err != nil {
+			return err
+		}
+	}
+	inPlace := have != nil && have.Ino == target
+	if want.IsDir() {
+		if target == 0 {
+			target, err = r.makeDir(dir, name, want)
+		} else if !inPlace {
+			err = r.moveDir(target, dir, name)
+		}
+		if err != nil || r.same(wanted, target) {
+			return err
+		}
+		return r.restoreDir(wanted, target)
+	}
+
+	if !filled {
+		// A new file has no name until it is whole.
+		if target == 0 {
+			if target, err = r.makeUnnamed(want); err != nil {
+				return err
+			}
+			defer r.Release(target)
+		}
+		if err := r.fill(want, target); err != nil {
+			return err
+		}
+		if want.Names() > 1 {
+			r.placed[wanted] = target
+		}
+	}
+	if inPlace {
+		return nil
+	}
+	return r.link(dir, name, func(tx *catalog.Tx) (*catalog.Node, error) { return tx.Edit(target), nil })
+}
+
+// original returns the live number of one of the snapshot's inodes, if it has a name within what is being restored.
+func (r *restorer) original(want *catalog.Node) (ino uint64, err error) {
+	err = r.Catalog.View(func(tx *catalog.Tx) error {
+		node := tx.Node(liveIno(want.Ino))
+		if node != nil && r.top != 0 && slices.ContainsFunc(node.Links, func(link record.Link) bool { return tx.Within(tx.Node(link.Dir), r.top) }) {
+			ino = node.Ino
+		}
+		return nil
+	})
+	return ino, err
+}
+
+// finish deletes what the snapshot does not have.
+func (r *restorer) finish() error {
+	for _, extra := range r.surplus {
+		if err := r.remove(extra); err != nil {
+			return err
+		}
+	}
+	for _, dir := range r.dirs {
+		if err := r.setMetadata(dir.a, dir.b); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func touch(now time.Time, dirs ...*catalog.Node) {
+	for _, dir := range dirs {
+		dir.Mtime, dir.Ctime = now, now
+	}
+}

@@ -1,0 +1,137 @@
+package snapshots
+
+import (
+	"bytes"
+	"time"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
+)
+
+// newNode returns an empty inode like one of the snapshot's, under its old number if that is free.
+func (r *restorer) newNode(tx *catalog.Tx, want *catalog.Node) *catalog.Node {
+	now := time.Now()
+	// It is private until it has its attributes, which may shut out some whom its mode lets in.
+	inode := record.Inode{Mode: want.Type(), UID: want.UID, GID: want.GID, Atime: now, Mtime: now, Ctime: now, Target: want.Target, Device: want.Device}
+	if ino := liveIno(want.Ino); tx.Node(ino) == nil {
+		return tx.Revive(ino, inode)
+	}
+	return tx.NewNode(inode)
+}
+
+// makeUnnamed returns a new inode, retained.
+func (r *restorer) makeUnnamed(want *catalog.Node) (ino uint64, err error) {
+	if err := r.AdmitNumber(); err != nil {
+		return 0, err
+	}
+	err = r.Update(func(tx *catalog.Tx) error {
+		ino = r.newNode(tx, want).Ino
+		r.Retain(ino)
+		return nil
+	})
+	if err != nil && ino != 0 {
+		r.Release(ino)
+	}
+	return ino, err
+}
+
+// fill gives a live inode, which is no directory, the data and attributes of one of the snapshot's.
+func (r *restorer) fill(want *catalog.Node, ino uint64) error {
+	if want.IsFile() {
+		if err := r.fillData(want, ino); err != nil {
+			return err
+		}
+	}
+	return r.setMetadata(want.Ino, ino)
+}
+
+func (r *restorer) fillData(want *catalog.Node, ino uint64) error {
+	if err := r.Flush(ino); err != nil {
+		return err
+	}
+	var size int64
+	err := r.Catalog.View(func(tx *catalog.Tx) error {
+		file := tx.Node(ino)
+		if file == nil {
+			return ErrInterfered
+		}
+		size = file.Size
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	changed := size != want.Size
+	defer func() {
+		if changed {
+			r.InodeChanged(ino)
+		}
+	}()
+	if changed {
+		err = r.Truncate(ino, want.Size)
+	}
+	if err != nil {
+		return err
+	}
+	return r.eachDifference(want.Ino, ino, want.Size, func(part record.Range) error {
+		changed = true
+		_, err := r.Clone(want.Ino, part.From, ino, part.From, part.To-part.From)
+		return err
+	})
+}
+
+// setMetadata gives a live inode the owner, permissions, attributes, policy and times of one of the snapshot's.
+func (r *restorer) setMetadata(wanted, ino uint64) error {
+	for more := true; more; {
+		changed := false
+		err := r.Update(func(tx *catalog.Tx) error {
+			want, node := tx.Named(wanted), tx.Node(ino)
+			if want == nil || node == nil {
+				return ErrInterfered
+			}
+			if more = false; sameMetadata(tx, want, node) && node.Mtime.Equal(want.Mtime) && node.Atime.Equal(want.Atime) {
+				return nil
+			}
+			changed, more = true, copyMetadata(tx, want, tx.Edit(ino))
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		if changed {
+			r.InodeChanged(ino)
+		}
+	}
+	return nil
+}
+
+// copyMetadata reports whether it has left some for another step.
+func copyMetadata(tx *catalog.Tx, from, to *catalog.Node) (more bool) {
+	if to.Ctime, more = time.Now(), copyXattrs(tx, from, to); !more {
+		to.Mode, to.UID, to.GID, to.Policy, to.Atime, to.Mtime = from.Mode, from.UID, from.GID, from.Policy, from.Atime, from.Mtime
+		tx.Reconsider(to)
+	}
+	return more
+}
+
+// xattrBytesPerStep bounds a transaction on an inode with thousands of large attributes.
+const xattrBytesPerStep = 1 << 20
+
+// copyXattrs reports whether it has left some for another step.
+func copyXattrs(tx *catalog.Tx, from, to *catalog.Node) (more bool) {
+	room := xattrBytesPerStep
+	for _, name := range append(tx.XattrNames(to), tx.XattrNames(from)...) {
+		switch want, have := tx.Xattr(from, name), tx.Xattr(to, name); {
+		case (want == nil) == (have == nil) && bytes.Equal(want, have):
+		case room <= 0:
+			return true
+		case want == nil:
+			tx.RemoveXattr(to, name)
+			room -= len(have)
+		default:
+			tx.SetXattr(to, name, want)
+			room -= len(want) + len(have)
+		}
+	}
+	return false
+}

@@ -1,0 +1,167 @@
+package snapshots
+
+import (
+	"fmt"
+	"syscall"
+	"time"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
+)
+
+// asidePrefix starts the names of what a restore has set aside.
+const asidePrefix = ".bczfs-replaced-"
+
+// link gives a name to the inode that arrive returns edited, and in the same step sets aside what has it.
+func (r *restorer) link(dir uint64, name string, arrive func(*catalog.Tx) (*catalog.Node, error)) error {
+	var aside place
+	var ino uint64
+	err := r.Update(func(tx *catalog.Tx) error {
+		parent := tx.Edit(dir)
+		if parent == nil || parent.Orphaned() {
+			return ErrInterfered
+		}
+		node, err := arrive(tx)
+		if err != nil {
+			return err
+		} else if node == nil {
+			return ErrInterfered
+		}
+		now := time.Now()
+		if aside = (place{dir: dir, ino: tx.Lookup(dir, name)}); aside.ino != 0 && tx.Named(aside.ino) != nil {
+			aside.name = r.unusedName(tx, dir, aside.ino)
+			old := tx.Edit(aside.ino)
+			// The new name comes first, so that the directory stays the inode's home.
+			tx.Link(parent, aside.name, old)
+			tx.Unlink(parent, name, old)
+			old.Ctime = now
+		}
+		tx.Link(parent, name, node)
+		tx.Reconsider(node)
+		touch(now, parent)
+		node.Ctime, ino = now, node.Ino
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if r.changed(place{dir, name, ino}); aside.ino != 0 {
+		r.surplus = append(r.surplus, aside)
+		r.changed(aside)
+	}
+	return nil
+}
+
+// unusedName returns a name that neither the directory has, nor its past self, which may have been half restored.
+func (r *restorer) unusedName(tx *catalog.Tx, dir, ino uint64) string {
+	for n := 1; ; n++ {
+		name := fmt.Sprint(asidePrefix, ino, "-", n)
+		if tx.Lookup(dir, name) == 0 && tx.Lookup(r.older.Ino(dir), name) == 0 {
+			return name
+		}
+	}
+}
+
+func (r *restorer) changed(at place) {
+	if names := r.subdirs[at.dir]; names != nil {
+		names[at.ino] = at.name
+	}
+	r.NameChanged(at.dir, at.name)
+	r.InodeChanged(at.dir)
+}
+
+func (r *restorer) makeDir(dir uint64, name string, want *catalog.Node) (ino uint64, err error) {
+	if err := r.AdmitNumber(); err != nil {
+		return 0, err
+	}
+	err = r.link(dir, name, func(tx *catalog.Tx) (*catalog.Node, error) {
+		node := r.newNode(tx, want)
+		ino = node.Ino
+		copyMetadata(tx, want, node)
+		return node, nil
+	})
+	return ino, err
+}
+
+func (r *restorer) moveDir(ino, dir uint64, name string) error {
+	from, err := r.findDir(ino)
+	if err != nil {
+		return err
+	}
+	err = r.link(dir, name, func(tx *catalog.Tx) (*catalog.Node, error) {
+		if tx.Lookup(from.dir, from.name) != ino || tx.Within(tx.Node(dir), ino) {
+			return nil, ErrInterfered
+		}
+		parent, node := tx.Edit(from.dir), tx.Edit(ino)
+		if parent != nil && node != nil {
+			tx.Unlink(parent, from.name, node)
+			touch(time.Now(), parent)
+		}
+		return node, nil
+	})
+	if err == nil {
+		r.NameChanged(from.dir, from.name)
+		r.InodeChanged(from.dir)
+		r.InodeChanged(ino)
+	}
+	return err
+}
+
+// findDir returns where a live directory is.
+func (r *restorer) findDir(ino uint64) (at place, err error) {
+	err = r.Catalog.View(func(tx *catalog.Tx) error {
+		node := tx.Node(ino)
+		if node == nil || node.Orphaned() {
+			return ErrInterfered
+		}
+		at.dir = node.Home()
+		return nil
+	})
+	if err == nil && r.subdirs[at.dir] == nil {
+		names := map[uint64]string{}
+		r.subdirs[at.dir] = names
+		err = r.Catalog.EachEntry(r.ctx, at.dir, func(_ *catalog.Tx, entry record.Entry) bool {
+			if entry.Type == syscall.S_IFDIR {
+				names[entry.Ino] = entry.Name
+			}
+			return true
+		})
+	}
+	return place{at.dir, r.subdirs[at.dir][ino], ino}, err
+}
+
+// remove deletes a name and all under it, unless it has since been given to another inode.
+func (r *restorer) remove(at place) error {
+	for emptied := false; ; emptied = true {
+		var removed, full bool
+		err := r.Update(func(tx *catalog.Tx) error {
+			if tx.Lookup(at.dir, at.name) != at.ino || tx.Named(at.ino) == nil {
+				return r.ctx.Err()
+			}
+			if node := tx.Node(at.ino); node.IsDir() && node.Size > 0 {
+				full = true
+				return r.ctx.Err()
+			}
+			if parent, node := tx.Edit(at.dir), tx.Edit(at.ino); parent != nil {
+				tx.Unlink(parent, at.name, node)
+				touch(time.Now(), parent)
+				node.Ctime, removed = parent.Ctime, true
+			}
+			return r.ctx.Err()
+		})
+		switch {
+		case err != nil:
+			return err
+		case removed:
+			r.changed(at)
+			return nil
+		case !full:
+			return nil
+		case emptied:
+			return fmt.Errorf("another program keeps adding to %q, which the snapshot does not have; stop it, and restore again", r.Catalog.Path(at.ino))
+		}
+		if err := r.eachPair(0, at.ino, func(next pair) error { return r.remove(place{at.ino, next.name, next.b}) }); err != nil {
+			return err
+		}
+	}
+}

@@ -1,0 +1,328 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/collector"
+	"bczfs/store/internal/index"
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/snapshots"
+)
+
+// Snapshot is the whole store as it was at one instant.
+//
+// It is read through the other methods of Store, under .bczfs/snapshots in the root. Lookup finds .bczfs once
+// a snapshot has been taken, unless the root has an entry of that name, and ReadDir never lists it.
+type Snapshot struct {
+	Name string    `json:"name"`
+	Time time.Time `json:"time"`
+	// Scheduled says that the schedule took it, and will delete it.
+	Scheduled bool `json:"scheduled"`
+	// SnapshotSize is nil for a restricted viewer.
+	*SnapshotSize
+}
+
+// SnapshotSize sums a snapshot's regular files.
+type SnapshotSize struct {
+	Files        int64 `json:"files"`
+	LogicalBytes int64 `json:"logical_bytes"`
+	// ExclusiveBytes is the stored data that nothing else has, which deleting this snapshot alone would free.
+	ExclusiveBytes int64 `json:"exclusive_bytes"`
+}
+
+func publicSnapshot(from record.Snapshot) Snapshot {
+	return Snapshot{from.Name, from.Time.UTC(), from.Scheduled, &SnapshotSize{Files: from.Files, LogicalBytes: max(from.Logical, 0)}}
+}
+
+// snapshotLocks are taken in the order of their fields.
+type snapshotLocks struct {
+	scheduling sync.Mutex
+	// restoring is held by a restore, and to delete a snapshot, which it might be reading.
+	restoring sync.Mutex
+	sweeping  sync.Mutex
+	// instant is held to take a snapshot, and shared by whoever changes the write buffers.
+	instant sync.RWMutex
+}
+
+func refusal(errno syscall.Errno, format string, name string) error {
+	return &Refusal{Errno: errno, Reason: fmt.Errorf(format, name)}
+}
+
+func checkSnapshotName(name string) error {
+	switch {
+	case len(name) > MaxNameBytes:
+		return &Refusal{Errno: syscall.ENAMETOOLONG, Reason: fmt.Errorf("the snapshot's name is too long: it has %d bytes, and may have %d", len(name), MaxNameBytes)}
+	case strings.Contains(name, "/"):
+		return refusal(syscall.EINVAL, "the name %q has a slash; a snapshot is a directory, so choose one without", name)
+	case !record.ValidName(name):
+		return refusal(syscall.EINVAL, "no directory can have the name %q, so no snapshot can; choose another", name)
+	}
+	return nil
+}
+
+// CreateSnapshot takes a snapshot with all that was written before it, and returns once that is durable.
+// With no name, it is named after the time in UTC.
+func (s *Store) CreateSnapshot(name string) (Snapshot, error) {
+	if name == "" {
+		return s.takeSnapshot(timeName(""), false)
+	}
+	if err := checkSnapshotName(name); err != nil {
+		return Snapshot{}, err
+	}
+	return s.takeSnapshot(func(*catalog.Tx, time.Time) string { return name }, false)
+}
+
+// timeName returns what makes a free name of a prefix and the time.
+func timeName(prefix string) func(*catalog.Tx, time.Time) string {
+	return func(tx *catalog.Tx, now time.Time) string {
+		first := prefix + now.UTC().Format(time.RFC3339)
+		name := first
+		for n := 2; tx.SnapshotNamed(name) != nil; n++ {
+			name = fmt.Sprint(first, "-", n)
+		}
+		return name
+	}
+}
+
+func (s *Store) takeSnapshot(choose func(*catalog.Tx, time.Time) string, scheduled bool) (Snapshot, error) {
+	// Most is flushed before writers have to wait.
+	err := s.admit(nodeBytes)
+	if err == nil {
+		err = s.buffers.FlushAll()
+	}
+	var taken record.Snapshot
+	if err == nil {
+		taken, err = s.closeEpoch(choose, scheduled)
+	}
+	if err != nil {
+		return Snapshot{}, explainRefusal("take a snapshot", err)
+	}
+	if taken.ID == 1 {
+		s.watcher.nameChanged(Root, record.ControlName)
+	}
+	s.snapshotsChanged(taken.Name)
+	return publicSnapshot(taken), s.commit()
+}
+
+func (s *Store) closeEpoch(choose func(*catalog.Tx, time.Time) string, scheduled bool) (taken record.Snapshot, err error) {
+	s.snapshotLocks.instant.Lock()
+	defer s.snapshotLocks.instant.Unlock()
+	if err := s.buffers.FlushAll(); err != nil {
+		return taken, err
+	}
+	err = s.apply(func(tx *catalog.Tx) error {
+		now := time.Now()
+		switch name := choose(tx, now); {
+		case tx.SnapshotNamed(name) != nil:
+			return refusal(syscall.EEXIST, "the name %q is taken; choose another, or delete that snapshot first", name)
+		case len(tx.Snapshots()) >= record.MaxSnapshots:
+			return &Refusal{Errno: syscall.EMLINK, Reason: fmt.Errorf("there are %d snapshots, which is the limit; delete some", record.MaxSnapshots)}
+		case tx.Counters().LastSnapshot == record.MaxSnapshotID:
+			return &Refusal{Errno: syscall.EOVERFLOW, Reason: errors.New("the store has used up its snapshot numbers; copy its files to a new one")}
+		default:
+			taken = tx.TakeSnapshot(name, now, scheduled)
+		}
+		// The next write must not share its time with one that the snapshot has.
+		s.lastStamp.Store(nil)
+		return nil
+	})
+	return taken, err
+}
+
+// explainRefusal adds the cure to the refusals that a command can meet.
+func explainRefusal(work string, err error) error {
+	switch {
+	case errors.Is(err, errReadOnly):
+		return &Refusal{Errno: syscall.EROFS, Reason: fmt.Errorf("cannot %s, since the store is read-only; mount it writable", work)}
+	case errors.Is(err, errNoSpace):
+		return &Refusal{Errno: syscall.ENOSPC, Reason: fmt.Errorf("no space is left to %s; free some on the disk that holds DATA, or delete a snapshot", work)}
+	}
+	return err
+}
+
+func (s *Store) snapshotsChanged(names ...string) {
+	for _, name := range names {
+		s.watcher.nameChanged(record.SnapshotsDir, name)
+	}
+	s.watcher.inodeChanged(record.SnapshotsDir)
+}
+
+func (s *Store) livingSnapshots() (all []record.Snapshot, err error) {
+	err = s.catalog.View(func(tx *catalog.Tx) error {
+		all = tx.Snapshots()
+		return nil
+	})
+	return all, err
+}
+
+// Snapshots lists them, oldest first. Its time grows with the data that only snapshots have.
+func (s *Store) Snapshots(ctx context.Context, viewer Viewer) ([]Snapshot, error) {
+	all, err := s.livingSnapshots()
+	list := make([]Snapshot, len(all))
+	for i := 0; i < len(all) && err == nil; i++ {
+		if list[i] = publicSnapshot(all[i]); viewer.Restricted {
+			list[i].SnapshotSize = nil
+		} else {
+			list[i].ExclusiveBytes, err = snapshots.Weigh(ctx, s.catalog, all[i].ID)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return list, nil
+}
+
+func findSnapshot(tx *catalog.Tx, name string) (record.Snapshot, error) {
+	if found := tx.SnapshotNamed(name); found != nil {
+		return *found, nil
+	}
+	return record.Snapshot{}, refusal(syscall.ENOENT, "there is no snapshot named %q; bczfs snapshot list shows those there are", name)
+}
+
+func (s *Store) snapshotID(name string) (id record.SnapshotID, err error) {
+	err = s.catalog.View(func(tx *catalog.Tx) error {
+		found, err := findSnapshot(tx, name)
+		id = found.ID
+		return err
+	})
+	return id, err
+}
+
+// DeleteSnapshots deletes all of them, or none if one is not there, and returns once their space is free.
+// If ctx ends before that, or the process does, the background frees the rest. A full disk never refuses it.
+func (s *Store) DeleteSnapshots(ctx context.Context, names ...string) error {
+	s.freezeMu.RLock()
+	defer s.freezeMu.RUnlock()
+	s.snapshotLocks.restoring.Lock()
+	err := s.dropSnapshots(names)
+	s.snapshotLocks.restoring.Unlock()
+	if err != nil {
+		return explainRefusal("delete a snapshot", err)
+	}
+	if err := errors.Join(s.sweepSnapshots(ctx), s.reap(ctx)); err != nil {
+		return err
+	}
+	// On a full disk some of this may have to wait for the next deletion.
+	s.warn("free space", s.collect(ctx, collector.Routine, index.Routine))
+	return s.commit()
+}
+
+// dropSnapshots needs the lock on restoring.
+func (s *Store) dropSnapshots(names []string) error {
+	names = slices.Compact(slices.Sorted(slices.Values(names)))
+	for _, name := range names {
+		if _, err := s.snapshotID(name); err != nil {
+			return err
+		}
+	}
+	defer s.snapshotsChanged(names...)
+	defer s.tasks.sweepSnapshots.wake()
+	for _, name := range names {
+		err := s.shrink(func(tx *catalog.Tx) error {
+			found, err := findSnapshot(tx, name)
+			if err == nil {
+				tx.DeleteSnapshot(found)
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return s.commit()
+}
+
+// sweepSnapshots drops what was kept for deleted snapshots alone. It leaves their data to reap.
+func (s *Store) sweepSnapshots(ctx context.Context) error {
+	s.snapshotLocks.sweeping.Lock()
+	defer s.snapshotLocks.sweeping.Unlock()
+	for {
+		var sweeping bool
+		err := s.catalog.View(func(tx *catalog.Tx) error {
+			sweeping = tx.Sweeping()
+			return ctx.Err()
+		})
+		if err != nil || !sweeping {
+			return err
+		}
+		limit := s.stepLimit()
+		err = s.shrink(func(tx *catalog.Tx) error {
+			tx.Sweep(limit)
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		s.tasks.reap.wake()
+		s.paceBackground()
+	}
+}
+
+// Change is a path that differs between two states of the store.
+type Change struct {
+	// Path is from the store's root.
+	Path  string     `json:"path"`
+	Kind  ChangeKind `json:"change"`
+	IsDir bool       `json:"directory"`
+}
+
+// ChangeKind says how a path differs.
+type ChangeKind string
+
+// A path has changed if its type, owner, permissions, attributes or policy have, or
+// for anything but a directory its contents or modification time.
+const (
+	Added   ChangeKind = "added"
+	Changed ChangeKind = "changed"
+	Removed ChangeKind = "removed"
+)
+
+// Diff visits the paths that differ between one snapshot and another, or the present if to is empty.
+// A directory comes before what is in it. Only what has changed is read, and the directories above it.
+func (s *Store) Diff(ctx context.Context, from, to string, viewer Viewer, visit func(Change) error) error {
+	before, err := s.snapshotID(from)
+	after := record.Present
+	if err == nil && to != "" {
+		after, err = s.snapshotID(to)
+	} else if err == nil {
+		err = s.buffers.FlushAll()
+	}
+	if err != nil {
+		return err
+	}
+	differ := snapshots.Differ{Catalog: s.catalog, Read: s.Read, MayList: viewer.resolve().MayList, Visit: func(c snapshots.Change) error {
+		kind := Changed
+		if !c.Before {
+			kind = Added
+		} else if !c.After {
+			kind = Removed
+		}
+		return visit(Change{c.Path, kind, c.IsDir})
+	}}
+	return asRefusal(differ.Run(ctx, before, after))
+}
+
+// explainHeldSpace says, at most once a minute, why deleting files does not end a shortage.
+func (s *Store) explainHeldSpace() {
+	last := s.heldSpaceLog.Load()
+	if now := time.Now(); (last == nil || now.Sub(*last) > time.Minute) && s.heldSpaceLog.CompareAndSwap(last, &now) {
+		s.options.Log.Warn("the disk is full, and deleting files frees nothing while snapshots hold them; " +
+			"bczfs snapshot list shows what each holds, and bczfs snapshot delete frees it")
+	}
+}
+
+// checkLive refuses work that goes by the sums of directories, which snapshots do not keep.
+func checkLive(ino uint64) error {
+	if record.IsPast(ino) {
+		return &Refusal{Errno: syscall.EINVAL, Reason: errors.New("that is in a snapshot; name the mount or a place in the live tree, or run bczfs snapshot list")}
+	}
+	return nil
+}

@@ -1,0 +1,53 @@
+package store
+
+import (
+	"sync/atomic"
+
+	"bczfs/store/internal/record"
+)
+
+// TreeWatcher hears of the changes that snapshots and restores make to what a caller may have cached.
+// Its functions are called outside any transaction, and any may be nil.
+type TreeWatcher struct {
+	// Name is told of a name that has been made, removed or given to another inode.
+	Name func(dir uint64, name string)
+	// Inode is told of an inode whose attributes, data or entries have changed.
+	Inode func(ino uint64)
+	// Resizing is told the size of a retained file just before that changes.
+	Resizing func(ino uint64, size int64)
+}
+
+type watcher struct {
+	changed atomic.Pointer[func(ino uint64)]
+	tree    atomic.Pointer[TreeWatcher]
+}
+
+// Watch has changed called whenever the optimiser changes a file's StoredBytes. It replaces any earlier function.
+func (s *Store) Watch(changed func(ino uint64)) { s.watcher.changed.Store(&changed) }
+
+// WatchTree replaces any earlier watcher.
+func (s *Store) WatchTree(watcher TreeWatcher) { s.watcher.tree.Store(&watcher) }
+
+func (w *watcher) notify(ino uint64) {
+	if changed := w.changed.Load(); changed != nil && !record.IsShadow(ino) {
+		(*changed)(ino)
+	}
+}
+
+func (w *watcher) nameChanged(dir uint64, name string) {
+	if tree := w.tree.Load(); tree != nil && tree.Name != nil {
+		tree.Name(dir, name)
+	}
+}
+
+func (w *watcher) inodeChanged(ino uint64) {
+	if tree := w.tree.Load(); tree != nil && tree.Inode != nil {
+		tree.Inode(ino)
+	}
+}
+
+func (w *watcher) resizing(ino uint64, size int64) {
+	if tree := w.tree.Load(); tree != nil && tree.Resizing != nil {
+		tree.Resizing(ino, size)
+	}
+}
