@@ -61,9 +61,26 @@ func explainDead(err error) error {
 // Close releases the file or directory, which keeps the mount busy until then.
 func (c *Client) Close() error { return c.file.Close() }
 
-func (c *Client) call(ctx context.Context, r control.Request) (control.Reply, error) {
-	answer, err := control.Call(ctx, c.file, r)
-	return answer, explainDead(err)
+// writeBackMapped has the kernel send the pages that programs have written through mappings.
+func (c *Client) writeBackMapped() error {
+	// Someone has written to a mapping of a snapshot's file, which loses nothing.
+	if err := unix.Syncfs(int(c.file.Fd())); err != nil && !errors.Is(err, unix.EROFS) {
+		return explainDead(fmt.Errorf("write back mapped files: %w", err))
+	}
+	return nil
+}
+
+// call is for a job with one reply.
+func (c *Client) call(ctx context.Context, r control.Request) (answer control.Reply, err error) {
+	err = c.follow(ctx, r, func(only control.Reply) error {
+		answer = only
+		return nil
+	})
+	return answer, err
+}
+
+func (c *Client) follow(ctx context.Context, r control.Request, hear func(control.Reply) error) error {
+	return explainDead(control.Call(ctx, c.file, r, hear))
 }
 
 // Stats is store.Store.Stats. The daemon decides who the viewer is.

@@ -187,7 +187,6 @@ func (s *Server) start(request kernel.Mount, options Options) error {
 	if s.connection, err = kernel.Serve(request, s.adapter, adapter.ProtocolOptions(s.log, options.NoHandles), s.log); err != nil {
 		return explainMountFailure(request.Point, err)
 	}
-	opened.Watch(s.connection.ForgetAttributes)
 	if s.mount, err = newestMount(request); err == nil {
 		s.follower, err = s.followRemounts()
 	}
@@ -275,7 +274,7 @@ func (s *Server) Stop() {
 	mounts, err := s.ownMounts()
 	s.warn("find the mount", err)
 	for _, mount := range mounts {
-		if err = withDaemon(mount, func(client *Client) error { return unix.Syncfs(int(client.file.Fd())) }); err == nil {
+		if err = withDaemon(mount, (*Client).writeBackMapped); err == nil {
 			break
 		}
 	}

@@ -51,8 +51,8 @@ type ending struct{ filesystem, daemon *os.File }
 
 // prepare makes all durable, and starts watching.
 func (e *ending) prepare(ctx context.Context, client *Client) error {
-	if err := unix.Syncfs(int(client.file.Fd())); err != nil {
-		return fmt.Errorf("write back mapped files: %w", err)
+	if err := client.writeBackMapped(); err != nil {
+		return err
 	}
 	answer, err := client.call(ctx, control.Request{Operation: control.Sync})
 	if err != nil {

@@ -75,19 +75,24 @@ Exit codes: 0 no damage, 1 damage was repaired, 4 damage was found and left,
 }
 
 func newExportCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "export DATA DIR",
+	var snapshot string
+	command := &cobra.Command{
+		Use:   "export [flags] DATA DIR",
 		Short: "Copy everything out of a store, without FUSE",
 		Long: `Copy the whole tree of a store that is not mounted into the new or empty
 directory DIR, with owners, modes, times, links, holes and extended attributes.
 
 It goes on past damage, and then exits with 1. What is left of a damaged file
 is written as NAME.damaged. The store is not changed.`,
-		Example: "  bczfs export ./data ./recovered",
-		Args:    needs("DATA", "DIR"),
+		Example: `  bczfs export ./data ./recovered
+  bczfs export --snapshot monday ./data ./monday`,
+		Args: needs("DATA", "DIR"),
 		RunE: func(command *cobra.Command, args []string) error {
+			if snapshot == "" && command.Flags().Changed("snapshot") {
+				return usageError{errors.New("the snapshot's NAME is empty")}
+			}
 			bar := progress.New("exporting")
-			report, err := store.Export(command.Context(), args[0], args[1], bar.Set)
+			report, err := store.ExportSnapshot(command.Context(), args[0], snapshot, args[1], bar.Set)
 			bar.Clear()
 			printProblems(command, report.Problems, true)
 			if err != nil {
@@ -100,6 +105,8 @@ is written as NAME.damaged. The store is not changed.`,
 			return nil
 		},
 	}
+	command.Flags().StringVar(&snapshot, "snapshot", "", "copy the snapshot `NAME`, not the present")
+	return command
 }
 
 func printProblems(command *cobra.Command, problems []store.Problem, remedied bool) (lostBytes int64) {

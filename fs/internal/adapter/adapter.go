@@ -40,6 +40,7 @@ type Adapter struct {
 	// thaw lets a frozen store take changes again.
 	thaw                     func()
 	offsets                  offsets
+	staleSizes               staleSizes
 	numbering                numbering
 	lastReaders, lastWriters lastUsers
 }
@@ -49,7 +50,12 @@ func New(opened *store.Store, commands *control.Server, thaw func(), log *slog.L
 	return &Adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), store: opened, log: log, control: commands, thaw: thaw}
 }
 
-func (a *Adapter) Connect(connection *kernel.Connection) { a.connection = connection }
+// Connect has the kernel hear of the changes that it has not asked for.
+func (a *Adapter) Connect(connection *kernel.Connection) {
+	a.connection = connection
+	a.store.Watch(connection.ForgetAttributes)
+	a.store.WatchTree(store.TreeWatcher{Name: connection.ForgetName, Inode: connection.ForgetContents, Resizing: a.staleSizes.add})
+}
 
 func (a *Adapter) String() string { return "bczfs" }
 
@@ -123,7 +129,10 @@ func (a *Adapter) serveEntry(out *fuse.EntryOut, request func() (store.Attr, err
 }
 
 // Forget is also how a deleted file's last close arrives.
-func (a *Adapter) Forget(ino, count uint64) { a.store.Release(ino, count) }
+func (a *Adapter) Forget(ino, count uint64) {
+	a.staleSizes.take(ino)
+	a.store.Release(ino, count)
+}
 
 func (a *Adapter) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
 	return a.serve(func() error {

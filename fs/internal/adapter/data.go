@@ -1,6 +1,7 @@
 package adapter
 
 import (
+	"errors"
 	"math"
 	"syscall"
 
@@ -39,7 +40,12 @@ func (a *Adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 			}
 		}
 		a.lastWriters.note(&in.InHeader)
-		return a.store.Write(in.NodeId, int64(in.Offset), data)
+		err := a.write(in, data)
+		if in.WriteFlags&fuse.WRITE_CACHE != 0 && errors.Is(err, syscall.EROFS) {
+			// The kernel lets a snapshot's file be mapped for writing, and would keep the changed pages.
+			go a.connection.ForgetContents(in.NodeId)
+		}
+		return err
 	})
 }
 

@@ -1,51 +1,86 @@
 package control
 
 import (
-	"bytes"
 	"context"
 	"encoding/gob"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
-// Call runs a job about an open file or directory. If ctx ends, the daemon drops the job within a few seconds.
-func Call(ctx context.Context, file *os.File, r Request) (answer Reply, err error) {
-	next := packet{}
-	if next.payload, err = json.Marshal(r); err != nil {
-		return Reply{}, err
+// Call runs a job about an open file or directory, and passes on each of its replies.
+// If ctx ends or hear fails, the daemon drops the job within a few seconds.
+func Call(ctx context.Context, file *os.File, r Request, hear func(Reply) error) error {
+	request, err := json.Marshal(r)
+	if err != nil {
+		return err
 	}
-	var encoded bytes.Buffer
-	for buffer := make([]byte, packetBytes); !next.last; {
-		if err := ctx.Err(); err != nil {
-			return Reply{}, err
+	if len(request) > maxRequestBytes {
+		return errors.New("the command has too many names, or too long ones; give fewer at a time")
+	}
+	c := &call{ctx: ctx, file: file, request: request, buffer: make([]byte, packetBytes)}
+	for decoder, heard := gob.NewDecoder(c), false; ; heard = true {
+		var answer Reply
+		switch err := decoder.Decode(&answer); {
+		case c.err != nil:
+			return c.err
+		case heard && errors.Is(err, io.EOF):
+			return nil
+		case err != nil:
+			return fmt.Errorf("read the daemon's reply: %w", err)
+		case answer.Error != "":
+			return fmt.Errorf("%q: %w", file.Name(), RemoteError{answer.Error, answer.Errno})
 		}
-		next.encode(buffer)
-		_, _, errno := unix.Syscall(unix.SYS_IOCTL, file.Fd(), controlCommand, uintptr(unsafe.Pointer(&buffer[0])))
-		switch errno {
-		case 0:
-		case unix.EINTR:
-			continue
-		case unix.ESRCH:
-			return Reply{}, errors.New("the daemon gave up on this command while it was suspended; run it again")
-		default:
-			return Reply{}, fmt.Errorf("ask the daemon about %q: %w", file.Name(), errno)
+		if err := hear(answer); err != nil {
+			return err
 		}
-		if next, err = decodePacket(buffer); err != nil {
-			return Reply{}, err
+	}
+}
+
+// call sends a request, and reads as the replies.
+type call struct {
+	ctx     context.Context
+	file    *os.File
+	request []byte
+	buffer  []byte
+	answer  packet
+	err     error
+}
+
+func (c *call) Read(into []byte) (int, error) {
+	for len(c.answer.payload) == 0 && c.err == nil {
+		if c.answer.last {
+			return 0, io.EOF
 		}
-		encoded.Write(next.payload)
-		next.payload = nil
+		if c.err = c.ctx.Err(); c.err == nil {
+			c.err = c.exchange()
+		}
 	}
-	if err := gob.NewDecoder(&encoded).Decode(&answer); err != nil {
-		return Reply{}, fmt.Errorf("read the daemon's reply: %w", err)
+	n := copy(into, c.answer.payload)
+	c.answer.payload = c.answer.payload[n:]
+	return n, c.err
+}
+
+func (c *call) exchange() (err error) {
+	part := min(len(c.request), payloadBytes)
+	packet{job: c.answer.job, more: part < len(c.request), payload: c.request[:part]}.encode(c.buffer)
+	switch _, _, errno := unix.Syscall(unix.SYS_IOCTL, c.file.Fd(), controlCommand, uintptr(unsafe.Pointer(&c.buffer[0]))); errno {
+	case 0:
+		c.request = c.request[part:]
+		c.answer, err = decodePacket(c.buffer)
+		return err
+	case unix.EINTR:
+		return nil
+	case unix.ESRCH:
+		return errors.New("the daemon gave up on this command while it was suspended; run it again")
+	case unix.EPERM:
+		return fmt.Errorf("%q: %w", c.file.Name(), errNotOwner)
+	default:
+		return fmt.Errorf("ask the daemon about %q: %w", c.file.Name(), errno)
 	}
-	if answer.Error != "" {
-		return Reply{}, fmt.Errorf("%q: %w", file.Name(), RemoteError{answer.Error, answer.Errno})
-	}
-	return answer, nil
 }

@@ -13,20 +13,25 @@ import (
 // Commands reach the daemon by an ioctl on the file or directory that they are
 // about. So the kernel has checked that the caller may open it, and says who that is.
 //
-// The first call carries a request and starts a job. Each call is answered with
-// the job's number and the next part of its reply, until the last part.
+// The first calls carry a request, most often in one part, and start a job. Each call is
+// answered with the job's number and the next part of its replies, until the last part.
 const (
-	packetBytes       = 8192
-	packetHeaderBytes = 11
+	packetBytes        = 8192
+	packetHeaderBytes  = 11
+	payloadBytes       = packetBytes - packetHeaderBytes
+	lastFlag, moreFlag = 1, 2
+	// maxRequestBytes has room for the names of all snapshots.
+	maxRequestBytes = 4 << 20
 	// controlCommand is _IOWR('z', 0xbc, packet).
 	controlCommand = 3<<30 | packetBytes<<16 | 'z'<<8 | 0xbc
 )
 
 // packet is the ioctl's buffer, in both directions.
 type packet struct {
-	job     uint64
-	last    bool
-	payload []byte
+	job uint64
+	// last ends the replies, and more says that the request goes on.
+	last, more bool
+	payload    []byte
 }
 
 func (p packet) encode(into []byte) {
@@ -34,7 +39,10 @@ func (p packet) encode(into []byte) {
 	binary.LittleEndian.PutUint64(into, p.job)
 	binary.LittleEndian.PutUint16(into[8:], uint16(len(p.payload)))
 	if p.last {
-		into[10] = 1
+		into[10] |= lastFlag
+	}
+	if p.more {
+		into[10] |= moreFlag
 	}
 	copy(into[packetHeaderBytes:], p.payload)
 }
@@ -49,7 +57,7 @@ func decodePacket(buffer []byte) (packet, error) {
 	if end > len(buffer) {
 		return packet{}, errBadPacket
 	}
-	return packet{job: binary.LittleEndian.Uint64(buffer), last: buffer[10] != 0, payload: buffer[packetHeaderBytes:end]}, nil
+	return packet{job: binary.LittleEndian.Uint64(buffer), last: buffer[10]&lastFlag != 0, more: buffer[10]&moreFlag != 0, payload: buffer[packetHeaderBytes:end]}, nil
 }
 
 type Operation string
@@ -63,6 +71,14 @@ const (
 	Sync      Operation = "sync"
 	Describe  Operation = "describe"
 	Flags     Operation = "flags"
+
+	CreateSnapshot  Operation = "snapshot create"
+	Snapshots       Operation = "snapshot list"
+	Diff            Operation = "snapshot diff"
+	Restore         Operation = "snapshot restore"
+	DeleteSnapshots Operation = "snapshot delete"
+	Schedule        Operation = "snapshot schedule"
+	SetSchedule     Operation = "snapshot schedule set"
 )
 
 // MaxTop keeps a report's cost bounded.
@@ -76,6 +92,18 @@ type Request struct {
 	Paused     bool
 	// Flags are those of mount(2), after a remount.
 	Flags uintptr
+	// Names are snapshots'. Neither they nor Path need be UTF-8.
+	Names    [][]byte
+	Path     []byte
+	Schedule store.Schedule
+}
+
+// name returns "" for one that is not given.
+func (r Request) name(i int) string {
+	if i < len(r.Names) {
+		return string(r.Names[i])
+	}
+	return ""
 }
 
 func decodeRequest(payload []byte) (r Request, err error) {
@@ -85,13 +113,16 @@ func decodeRequest(payload []byte) (r Request, err error) {
 	return r, nil
 }
 
-// Reply is sent as a gob, which keeps names that are not UTF-8.
+// Reply is sent as a gob, which keeps names that are not UTF-8. A job sends one or more.
 type Reply struct {
-	Error    string
-	Errno    syscall.Errno
-	Stats    store.Stats
-	Policy   store.PolicyInForce
-	Policies []store.Assignment
+	Error     string
+	Errno     syscall.Errno
+	Stats     store.Stats
+	Policy    store.PolicyInForce
+	Policies  []store.Assignment
+	Snapshots []store.Snapshot
+	Changes   []store.Change
+	Schedule  store.Schedule
 	// PID is the daemon's, within PIDNamespace.
 	PID          int
 	PIDNamespace string

@@ -1,7 +1,6 @@
 package control
 
 import (
-	"bytes"
 	"context"
 	"encoding/gob"
 	"errors"
@@ -38,12 +37,15 @@ type Server struct {
 }
 
 type job struct {
-	uid     uint32
+	ino     uint64
+	viewer  store.Viewer
 	cancel  context.CancelFunc
 	abandon *time.Timer
-	done    chan struct{}
-	// reply is complete once done is closed, and then guarded by Server.mu.
-	reply bytes.Buffer
+	replies *replies
+	// The rest is for whoever has stopped abandon.
+	request []byte
+	// done is nil until the request is whole.
+	done chan struct{}
 }
 
 // Answer answers one ioctl about an inode. viewer is asked only if it starts a job.
@@ -56,25 +58,39 @@ func (c *Server) Answer(command uint32, ino uint64, uid uint32, viewer func() st
 		return refuse(syscall.EINVAL)
 	}
 	if call.job == 0 {
-		if call.job, err = c.start(ino, viewer(), call.payload); err != nil {
+		if call.job, err = c.open(ino, viewer()); err != nil {
 			return err
 		}
 	}
-	return c.poll(call.job, uid, output)
+	c.mu.Lock()
+	j := c.jobs[call.job]
+	c.mu.Unlock()
+	if j == nil || j.viewer.UID != uid || !j.abandon.Stop() {
+		return refuse(syscall.ESRCH)
+	}
+	answer := packet{job: call.job}
+	if j.done == nil {
+		err = c.gather(j, call)
+	}
+	if j.done != nil {
+		answer.payload, answer.last = j.replies.next(payloadBytes)
+	}
+	if answer.encode(output); answer.last || err != nil {
+		c.drop(call.job, j)
+	} else {
+		j.abandon.Reset(abandonTime)
+	}
+	return err
 }
 
 func refuse(errno syscall.Errno) error { return &store.Refusal{Errno: errno} }
 
-func (c *Server) start(ino uint64, viewer store.Viewer, payload []byte) (uint64, error) {
-	r, err := decodeRequest(payload)
-	if err != nil {
-		return 0, err
-	}
+func (c *Server) open(ino uint64, viewer store.Viewer) (uint64, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	own := 0
 	for _, other := range c.jobs {
-		if other.uid == viewer.UID {
+		if other.viewer.UID == viewer.UID {
 			own++
 		}
 	}
@@ -84,57 +100,59 @@ func (c *Server) start(ino uint64, viewer store.Viewer, payload []byte) (uint64,
 
 	ctx, cancel := context.WithCancel(context.Background())
 	c.lastJob++
-	id, j := c.lastJob, &job{uid: viewer.UID, cancel: cancel, done: make(chan struct{})}
-	j.abandon = time.AfterFunc(abandonTime, func() {
-		cancel()
-		<-j.done
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		delete(c.jobs, id)
-	})
+	id, j := c.lastJob, &job{ino: ino, viewer: viewer, cancel: cancel, replies: newReplies(ctx)}
+	j.abandon = time.AfterFunc(abandonTime, func() { c.drop(id, j) })
 	if c.jobs == nil {
 		c.jobs = map[uint64]*job{}
 	}
 	c.jobs[id] = j
+	return id, nil
+}
+
+// drop ends a job. It counts against its user until it has stopped.
+func (c *Server) drop(id uint64, j *job) {
+	if j.cancel(); j.done != nil {
+		<-j.done
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	delete(c.jobs, id)
+}
+
+// gather takes a part of a job's request, and starts the job once it has all.
+func (c *Server) gather(j *job, call packet) error {
+	switch j.request = append(j.request, call.payload...); {
+	case call.more && j.viewer.Restricted:
+		return refuse(syscall.EPERM)
+	case len(j.request) > maxRequestBytes:
+		return refuse(syscall.E2BIG)
+	case call.more:
+		return nil
+	}
+	r, err := decodeRequest(j.request)
+	if err != nil {
+		return err
+	}
+	j.request, j.done = nil, make(chan struct{})
 	c.running.Go(func() {
 		defer close(j.done)
-		answer, err := c.run(ctx, ino, viewer, r)
+		defer j.replies.close()
+		encoder := gob.NewEncoder(j.replies)
+		tell := func(answer Reply) error { return encoder.Encode(answer) }
+		answer, err := c.run(j.replies.ctx, j.ino, j.viewer, r, tell)
 		if err != nil {
 			answer = Reply{Error: err.Error()}
 			answer.Errno, _ = errors.AsType[syscall.Errno](err)
 		}
-		// A reply is plain data going to memory, and the caller refuses one that is cut short.
-		_ = gob.NewEncoder(&j.reply).Encode(answer)
+		_ = tell(answer) // It fails only once the caller has gone.
 	})
-	return id, nil
-}
-
-func (c *Server) poll(id uint64, uid uint32, output []byte) error {
-	c.mu.Lock()
-	j := c.jobs[id]
-	c.mu.Unlock()
-	if j == nil || j.uid != uid || !j.abandon.Stop() {
-		return refuse(syscall.ESRCH)
-	}
-	answer := packet{job: id}
-	select {
-	case <-time.After(PollTime):
-	case <-j.done:
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		answer.payload = j.reply.Next(packetBytes - packetHeaderBytes)
-		answer.last = j.reply.Len() == 0
-	}
-	if answer.encode(output); answer.last {
-		j.cancel()
-		delete(c.jobs, id)
-	} else {
-		j.abandon.Reset(abandonTime)
-	}
 	return nil
 }
 
-func (c *Server) run(ctx context.Context, ino uint64, viewer store.Viewer, r Request) (answer Reply, err error) {
+var errNotOwner = fmt.Errorf("only root and the user who mounted it may do this: %w", syscall.EPERM)
+
+// run returns a job's last reply. Any others go to tell.
+func (c *Server) run(ctx context.Context, ino uint64, viewer store.Viewer, r Request, tell func(Reply) error) (answer Reply, err error) {
 	switch r.Operation {
 	case Stats:
 		answer.Stats, err = c.Store.Stats(ctx, ino, store.StatsQuery{Depth: r.Depth, Top: r.Top, Viewer: viewer})
@@ -144,22 +162,37 @@ func (c *Server) run(ctx context.Context, ino uint64, viewer store.Viewer, r Req
 		answer.Policies, err = c.Store.Policies(ctx, ino, viewer)
 	case Describe:
 		answer.Data, answer.ReadOnly = c.Describe()
+	case Snapshots:
+		answer.Snapshots, err = c.Store.Snapshots(ctx, viewer)
+	case Diff:
+		return c.diff(ctx, viewer, r, tell)
+	case Schedule:
+		answer.Schedule, err = c.Store.Schedule()
 	default:
 		if viewer.Restricted {
-			return Reply{}, fmt.Errorf("only root and the user who mounted it may do this: %w", syscall.EPERM)
+			return Reply{}, errNotOwner
 		}
-		return c.runAsOwner(ctx, ino, r)
+		return c.runAsOwner(ctx, ino, r, tell)
 	}
 	return answer, err
 }
 
-func (c *Server) runAsOwner(ctx context.Context, ino uint64, r Request) (Reply, error) {
+func (c *Server) runAsOwner(ctx context.Context, ino uint64, r Request, tell func(Reply) error) (Reply, error) {
 	switch r.Operation {
 	case Optimize:
 		return Reply{}, c.Store.Optimize(ctx, ino)
 	case Optimiser:
 		c.Store.SetOptimiser(r.Workers, r.Paused)
 		return Reply{}, nil
+	case CreateSnapshot:
+		snapshot, err := c.Store.CreateSnapshot(r.name(0))
+		return Reply{Snapshots: []store.Snapshot{snapshot}}, err
+	case Restore:
+		return Reply{}, c.restore(ctx, ino, r, tell)
+	case DeleteSnapshots:
+		return Reply{}, c.deleteSnapshots(ctx, r)
+	case SetSchedule:
+		return Reply{}, c.Store.SetSchedule(r.Schedule)
 	case Flags:
 		return Reply{}, c.Adopt(r.Flags)
 	case Sync:

@@ -1,6 +1,7 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
 
 	"bczfs/cmd/bczfs/internal/text"
@@ -34,9 +35,13 @@ func (r Report) facts() (facts []fact) {
 	}
 	if disk := r.Disk; disk != nil {
 		add("Store", text.Name(r.Data))
+		held := cmp.Or(r.Snapshots, &store.SnapshotStats{})
 		add("On disk", fmt.Sprintf("%s = %s data + %s index\n+ %s reclaimable + %s other",
-			text.Bytes(disk.TotalBytes), text.Bytes(r.StoredBytes-disk.SharedBytes), text.Bytes(disk.IndexBytes),
-			text.Bytes(disk.ReclaimableBytes), text.Bytes(disk.OtherBytes)))
+			text.Bytes(disk.TotalBytes), text.Bytes(r.StoredBytes+held.StoredBytes-disk.SharedBytes), text.Bytes(disk.IndexBytes),
+			text.Bytes(disk.ReclaimableBytes), text.Bytes(disk.OtherBytes-held.StoredBytes)))
+		if r.Snapshots != nil {
+			add("Snapshots", fmt.Sprintf("%d; they hold %s that files no longer have, stored in %s", held.Count, text.Bytes(held.DataBytes), text.Bytes(held.StoredBytes)))
+		}
 		if disk.SharedBytes > 0 {
 			add("Sharing", "storing identical data once saves a further "+text.Bytes(disk.SharedBytes))
 		}

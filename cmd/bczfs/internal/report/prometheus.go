@@ -1,6 +1,7 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"strconv"
@@ -54,6 +55,9 @@ func WritePrometheus(w io.Writer, reports []Report) error {
 			e.add("index_bytes", "Space that the index, its copy and its journal take.", place, float64(disk.IndexBytes))
 			e.add("reclaimable_bytes", "Deleted data that is still on the disk.", place, float64(disk.ReclaimableBytes))
 			e.add("shared_bytes", "Saving from storing identical data once.", place, float64(disk.SharedBytes))
+			held := cmp.Or(r.Snapshots, &store.SnapshotStats{})
+			e.add("snapshots", "Snapshots.", place, float64(held.Count))
+			e.add("snapshot_bytes", "Space taken by data that files no longer have and snapshots do.", place, float64(held.StoredBytes))
 		}
 		if cache := r.Cache; cache != nil {
 			e.add("cache_hits_total", "Reads served from the cache of decoded extents.", place, float64(cache.Hits))

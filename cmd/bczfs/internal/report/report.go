@@ -17,12 +17,17 @@ type Report struct {
 
 // WriteJSON writes one object for each report.
 func WriteJSON(w io.Writer, reports []Report) error {
-	encoder := json.NewEncoder(w)
-	encoder.SetIndent("", "  ")
+	encoder := newEncoder(w)
 	for _, report := range reports {
 		if err := encoder.Encode(report); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func newEncoder(w io.Writer) *json.Encoder {
+	encoder := json.NewEncoder(w)
+	encoder.SetIndent("", "  ")
+	return encoder
 }

@@ -2,11 +2,13 @@
 package target
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 
 	"bczfs/fs"
@@ -19,6 +21,13 @@ type Target interface {
 	Policy(ctx context.Context) (store.PolicyInForce, error)
 	Policies(ctx context.Context) ([]store.Assignment, error)
 	Optimize(ctx context.Context) error
+	CreateSnapshot(ctx context.Context, name string) (store.Snapshot, error)
+	Snapshots(ctx context.Context) ([]store.Snapshot, error)
+	Diff(ctx context.Context, from, to string, visit func(store.Change) error) error
+	Restore(ctx context.Context, path, name string, saved func(store.Snapshot)) error
+	DeleteSnapshots(ctx context.Context, names ...string) error
+	Schedule(ctx context.Context) (store.Schedule, error)
+	SetSchedule(ctx context.Context, schedule store.Schedule) error
 	Close() error
 }
 
@@ -75,6 +84,39 @@ func openExisting(path string, options store.Options) (*store.Store, error) {
 	return store.Open(path, options)
 }
 
+// Split divides a path, which need not exist, into the last directory on it that does, and the rest.
+// A symbolic link at the end is followed only if it is not itself on a mount, as one to MNT.
+func Split(path string) (dir, rest string) {
+	if trimmed := strings.TrimRight(path, "/"); trimmed != "" {
+		path = trimmed
+	}
+	info, err := os.Lstat(path)
+	if err == nil && info.IsDir() {
+		return path, ""
+	}
+	// filepath.Dir would drop "link/.." without following the link.
+	for dir = path; dir != "." && dir != "/"; {
+		parent, name := filepath.Split(dir)
+		if dir, rest = cmp.Or(strings.TrimRight(parent, "/"), parent[:min(len(parent), 1)], "."), name+"/"+rest; isDir(dir) {
+			break
+		}
+	}
+	client, dialErr := fs.Dial(dir)
+	if dialErr == nil {
+		_ = client.Close() // It has only read.
+	}
+	// Off a mount, only all of DATA can be meant.
+	if errors.Is(dialErr, fs.ErrNotMounted) {
+		return path, ""
+	}
+	return dir, rest
+}
+
+func isDir(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.IsDir()
+}
+
 // Defaults returns what no PATH means: the mount that the working directory is on, or else every mount.
 func Defaults() ([]string, error) {
 	if client, err := fs.Dial("."); err == nil {
@@ -102,22 +144,3 @@ func Defaults() ([]string, error) {
 	}
 	return points, err
 }
-
-// unmounted is the root of a store that this process has opened.
-type unmounted struct{ *store.Store }
-
-func (u unmounted) Stats(ctx context.Context, query store.StatsQuery) (store.Stats, error) {
-	stats, err := u.Store.Stats(ctx, store.Root, query)
-	stats.Cache, stats.Optimiser = nil, nil
-	return stats, err
-}
-
-func (u unmounted) Policy(context.Context) (store.PolicyInForce, error) {
-	return u.Store.Policy(store.Root, store.Viewer{})
-}
-
-func (u unmounted) Policies(ctx context.Context) ([]store.Assignment, error) {
-	return u.Store.Policies(ctx, store.Root, store.Viewer{})
-}
-
-func (u unmounted) Optimize(ctx context.Context) error { return u.Store.Optimize(ctx, store.Root) }

@@ -1,0 +1,216 @@
+package main
+
+import (
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"bczfs/cmd/bczfs/internal/report"
+	"bczfs/cmd/bczfs/internal/schedule"
+	"bczfs/cmd/bczfs/internal/target"
+	"bczfs/cmd/bczfs/internal/text"
+	"bczfs/store"
+)
+
+func init() { register(newSnapshotCommand) }
+
+func newSnapshotCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "snapshot",
+		Short: "Take, compare, restore and delete snapshots",
+		Long: `A snapshot is the whole store at one instant. It takes no time, and no space
+until something changes. Each is a read-only directory:
+MNT/.bczfs/snapshots/NAME.
+
+MNT is any place on a mount, or a store's DATA. Only root and the user who
+mounted it may create, restore, delete and schedule snapshots.`,
+		Example: `  bczfs snapshot create /mnt/bcz before-upgrade
+  bczfs snapshot diff /mnt/bcz before-upgrade
+  bczfs snapshot restore /mnt/bcz/etc before-upgrade`,
+		Args: cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error { return command.Help() },
+	}
+	command.AddCommand(newSnapshotCreateCommand(), newSnapshotListCommand(), newSnapshotDiffCommand(),
+		newSnapshotRestoreCommand(), newSnapshotDeleteCommand(), newSnapshotScheduleCommand())
+	return command
+}
+
+// withStore opens path as target.Open does, with no background work to speak of.
+func withStore(path string, readOnly bool, use func(target.Target) error) error {
+	opened, _, err := target.Open(path, store.Options{ReadOnly: readOnly, Paused: true})
+	if err != nil {
+		return err
+	}
+	return errors.Join(use(opened), opened.Close())
+}
+
+// optional returns the argument at an index, or "".
+func optional(args []string, i int) string {
+	if i < len(args) {
+		return args[i]
+	}
+	return ""
+}
+
+func newSnapshotCreateCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "create MNT [NAME]",
+		Short: "Take a snapshot of the whole store",
+		Long: `Take a snapshot with everything written so far, and print its name once it is
+durable. NAME is by default the time in UTC.`,
+		Example: `  bczfs snapshot create /mnt/bcz
+  bczfs snapshot create /mnt/bcz before-upgrade`,
+		Args: needs("MNT", "[NAME]"),
+		RunE: func(command *cobra.Command, args []string) error {
+			return withStore(args[0], false, func(opened target.Target) error {
+				snapshot, err := opened.CreateSnapshot(command.Context(), optional(args, 1))
+				if err == nil {
+					command.Println(text.Name(snapshot.Name))
+				}
+				return err
+			})
+		},
+	}
+}
+
+func newSnapshotListCommand() *cobra.Command {
+	var asJSON bool
+	command := &cobra.Command{
+		Use:   "list [flags] MNT",
+		Short: "List snapshots, and what deleting each would free",
+		Long: `List the snapshots, oldest first. SIZE is that of their files. FREES is the
+stored data that only that one has, so deleting several may free more than
+their sum.`,
+		Example: "  bczfs snapshot list /mnt/bcz",
+		Args:    needs("MNT"),
+		RunE: func(command *cobra.Command, args []string) error {
+			return withStore(args[0], true, func(opened target.Target) error {
+				list, err := opened.Snapshots(command.Context())
+				switch {
+				case err != nil:
+					return err
+				case asJSON:
+					return report.WriteSnapshotsJSON(command.OutOrStdout(), list)
+				case len(list) == 0:
+					command.Println("there are no snapshots; bczfs snapshot create takes one")
+					return nil
+				}
+				command.Print(report.SnapshotTable(list))
+				return nil
+			})
+		},
+	}
+	command.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return command
+}
+
+func newSnapshotDiffCommand() *cobra.Command {
+	var asJSON bool
+	command := &cobra.Command{
+		Use:   "diff [flags] MNT NAME [NAME]",
+		Short: "List the paths that were added, changed or removed",
+		Long: `List the paths that differ between a snapshot and a second one, or the present.
+A path has changed if its type, owner, permissions, attributes or policy have,
+or, unless it is a directory, its contents or modification time.`,
+		Example: `  bczfs snapshot diff /mnt/bcz monday
+  bczfs snapshot diff --json /mnt/bcz monday tuesday`,
+		Args: needs("MNT", "NAME", "[NAME]"),
+		RunE: func(command *cobra.Command, args []string) error {
+			changes := []store.Change{}
+			err := withStore(args[0], true, func(opened target.Target) error {
+				return opened.Diff(command.Context(), args[1], optional(args, 2), func(change store.Change) error {
+					changes = append(changes, change)
+					return nil
+				})
+			})
+			if err != nil {
+				return err
+			}
+			slices.SortFunc(changes, func(a, b store.Change) int { return strings.Compare(a.Path, b.Path) })
+			if asJSON {
+				return report.WriteChangesJSON(command.OutOrStdout(), changes)
+			}
+			return report.WriteChanges(command.OutOrStdout(), changes)
+		},
+	}
+	command.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return command
+}
+
+func newSnapshotRestoreCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "restore PATH NAME",
+		Short: "Put a file, a directory or everything back",
+		Long: `Make PATH what it was in the snapshot NAME, by sharing its data. PATH is a file
+or a directory on a mount, there or not, or MNT or DATA for the whole tree.
+What has been added under it since is removed.
+
+It first takes a snapshot of the present, so nothing is lost. If it is
+interrupted, run it again. Stop the programs that write to PATH first.`,
+		Example: `  bczfs snapshot restore /mnt/bcz/notes.txt monday
+  bczfs snapshot restore /mnt/bcz monday`,
+		Args: needs("PATH", "NAME"),
+		RunE: func(command *cobra.Command, args []string) error {
+			dir, rest := target.Split(args[0])
+			return withStore(dir, false, func(opened target.Target) error {
+				err := opened.Restore(command.Context(), rest, args[1], func(saved store.Snapshot) {
+					command.Printf("saved the present state as the snapshot %s\n", text.Name(saved.Name))
+				})
+				if err == nil {
+					command.Printf("restored %s from %s\n", text.Name(args[0]), text.Name(args[1]))
+				}
+				return err
+			})
+		},
+	}
+}
+
+func newSnapshotDeleteCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "delete MNT NAME...",
+		Short: "Delete snapshots, and free their space",
+		Long: `Delete snapshots, and return once what only they held is free. It works on a
+full disk. If it is interrupted, the mount goes on with it.`,
+		Example: "  bczfs snapshot delete /mnt/bcz monday tuesday",
+		Args: func(command *cobra.Command, args []string) error {
+			return needs(append([]string{"MNT"}, slices.Repeat([]string{"NAME"}, max(len(args)-1, 1))...)...)(command, args)
+		},
+		RunE: func(command *cobra.Command, args []string) error {
+			return withStore(args[0], false, func(opened target.Target) error { return opened.DeleteSnapshots(command.Context(), args[1:]...) })
+		},
+	}
+}
+
+func newSnapshotScheduleCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "schedule MNT [COUNTS]",
+		Short: "Take snapshots regularly, and delete old ones",
+		Long: `Keep the first snapshot of each of the last so many hours, days, weeks and
+months in UTC. COUNTS has any of hourly=N, daily=N, weekly=N and monthly=N,
+separated by commas, or is off. Without it, print the schedule.
+
+The store remembers it. None is taken while nothing changes, and only those
+that the schedule took are deleted. With off, they all stay.`,
+		Example: `  bczfs snapshot schedule /mnt/bcz hourly=24,daily=7
+  bczfs snapshot schedule /mnt/bcz off`,
+		Args: needs("MNT", "[COUNTS]"),
+		RunE: func(command *cobra.Command, args []string) error {
+			if len(args) == 1 {
+				return withStore(args[0], true, func(opened target.Target) error {
+					current, err := opened.Schedule(command.Context())
+					if err == nil {
+						command.Println(schedule.String(current))
+					}
+					return err
+				})
+			}
+			next, err := schedule.Parse(args[1])
+			if err != nil {
+				return usageError{err}
+			}
+			return withStore(args[0], false, func(opened target.Target) error { return opened.SetSchedule(command.Context(), next) })
+		},
+	}
+}

@@ -1,0 +1,85 @@
+package fs
+
+import (
+	"context"
+
+	"bczfs/fs/internal/control"
+	"bczfs/store"
+)
+
+// Snapshots are of the whole store, whichever of its files or directories a client has open.
+// Only root and the user who mounted it may create, restore, delete or schedule them.
+
+func namesOf(names ...string) [][]byte {
+	encoded := make([][]byte, len(names))
+	for i, name := range names {
+		encoded[i] = []byte(name)
+	}
+	return encoded
+}
+
+// CreateSnapshot is store.Store.CreateSnapshot, and includes what was written through mappings.
+func (c *Client) CreateSnapshot(ctx context.Context, name string) (store.Snapshot, error) {
+	if err := c.writeBackMapped(); err != nil {
+		return store.Snapshot{}, err
+	}
+	answer, err := c.call(ctx, control.Request{Operation: control.CreateSnapshot, Names: namesOf(name)})
+	if err != nil {
+		return store.Snapshot{}, err
+	}
+	return answer.Snapshots[0], nil
+}
+
+// Snapshots is store.Store.Snapshots. The daemon decides who the viewer is.
+func (c *Client) Snapshots(ctx context.Context) ([]store.Snapshot, error) {
+	answer, err := c.call(ctx, control.Request{Operation: control.Snapshots})
+	return append([]store.Snapshot{}, answer.Snapshots...), err
+}
+
+// Diff is store.Store.Diff. If visit takes seconds, the daemon gives up.
+func (c *Client) Diff(ctx context.Context, from, to string, visit func(store.Change) error) error {
+	if to == "" {
+		if err := c.writeBackMapped(); err != nil {
+			return err
+		}
+	}
+	return c.follow(ctx, control.Request{Operation: control.Diff, Names: namesOf(from, to)}, func(answer control.Reply) error {
+		for _, change := range answer.Changes {
+			if err := visit(change); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// Restore is store.Store.Restore, for a path relative to the client's directory.
+func (c *Client) Restore(ctx context.Context, path, name string, saved func(store.Snapshot)) error {
+	if err := c.writeBackMapped(); err != nil {
+		return err
+	}
+	return c.follow(ctx, control.Request{Operation: control.Restore, Path: []byte(path), Names: namesOf(name)}, func(answer control.Reply) error {
+		for _, snapshot := range answer.Snapshots {
+			saved(snapshot)
+		}
+		return nil
+	})
+}
+
+// DeleteSnapshots is store.Store.DeleteSnapshots.
+func (c *Client) DeleteSnapshots(ctx context.Context, names ...string) error {
+	_, err := c.call(ctx, control.Request{Operation: control.DeleteSnapshots, Names: namesOf(names...)})
+	return err
+}
+
+// Schedule is store.Store.Schedule.
+func (c *Client) Schedule(ctx context.Context) (store.Schedule, error) {
+	answer, err := c.call(ctx, control.Request{Operation: control.Schedule})
+	return answer.Schedule, err
+}
+
+// SetSchedule is store.Store.SetSchedule.
+func (c *Client) SetSchedule(ctx context.Context, schedule store.Schedule) error {
+	_, err := c.call(ctx, control.Request{Operation: control.SetSchedule, Schedule: schedule})
+	return err
+}
