@@ -1,6 +1,6 @@
 // Command bench measures bczfs through real mounts beside its peers, and prints Markdown tables.
 //
-//	go run ./integration/bench [-runs N] [-tree DIR] [-size N] [-for TIME] [PART]...
+//	go run ./integration/bench [-runs N] [-tree DIR] [-size N] [-for TIME] [-against PROGRAM] [PART]...
 //
 // It needs root, and the packages btrfs-progs, squashfs-tools, sqlite3 and git.
 package main
@@ -27,6 +27,10 @@ type bench struct {
 	duration time.Duration
 	// tree is a directory of small files, and treeTar an archive of it.
 	tree, treeTar string
+	// treeFiles lists the tree, once that is needed.
+	treeFiles []string
+	// against is another build of bczfs, or empty.
+	against string
 	// large is the bytes of a tar of the Go toolchain.
 	large []byte
 }
@@ -39,6 +43,7 @@ var parts = []struct {
 	{"read", (*bench).read}, {"files", (*bench).manyFiles}, {"bytes", (*bench).manyBytes},
 	{"stalls", (*bench).stalls}, {"upkeep", (*bench).upkeep},
 	{"copy", (*bench).copying}, {"stream", (*bench).streaming}, {"logs", (*bench).logs}, {"update", (*bench).updating}, {"overwrite", (*bench).overwriting},
+	{"snapshots", (*bench).snapshots}, {"snapshot-scale", (*bench).snapshotScale},
 }
 
 func main() {
@@ -46,8 +51,9 @@ func main() {
 	b := &bench{}
 	flag.IntVar(&b.runs, "runs", 5, "alternating runs to take the median of")
 	flag.StringVar(&b.tree, "tree", "", "tree of small files (default: Go's src)")
-	flag.IntVar(&b.size, "size", 100_000, "files in the stores of stalls and upkeep")
+	flag.IntVar(&b.size, "size", 100_000, "files in the stores of stalls, upkeep and snapshot-scale")
 	flag.DurationVar(&b.duration, "for", 5*time.Minute, "how long stream writes at each speed; update takes a fifth of it")
+	flag.StringVar(&b.against, "against", "", "another build of bczfs, to take the place of the peers in write and read")
 	flag.Parse()
 	if b.size < 1000 {
 		check(fmt.Errorf("a size of %d is too small; use 1000 or more", b.size))
@@ -58,13 +64,14 @@ func main() {
 	}
 	for _, name := range flag.Args() {
 		known := len(chosen)
+		var names []string
 		for _, part := range parts {
-			if part.name == name {
+			if names = append(names, part.name); part.name == name {
 				chosen = append(chosen, part)
 			}
 		}
 		if len(chosen) == known {
-			check(fmt.Errorf("unknown part %q; use space, reclaim, write, read, files, bytes, stalls, upkeep, copy, stream, logs, update or overwrite", name))
+			check(fmt.Errorf("unknown part %q; use one of %s", name, strings.Join(names, ", ")))
 		}
 	}
 

@@ -125,7 +125,9 @@ func (b *bench) read() {
 	b.compare("Read the tree, warm", all, milliseconds, warm(reads[2].run))
 	b.compare("git status, warm", all, milliseconds, warm(func(s *system) { sh(`git -C "$1" status --short`, s.path("tree")) }))
 
-	b.readUnderOtherConditions(all[:len(presets)], reads)
+	if b.against == "" {
+		b.readUnderOtherConditions(all[:len(presets)], reads)
+	}
 	for _, s := range all {
 		s.unmount()
 	}

@@ -45,10 +45,15 @@ func (s *system) chill() {
 }
 
 func (b *bench) bczfs(policy string, flags ...string) *system {
+	return b.build("bczfs", policy, flags...)
+}
+
+// build mounts with some build of bczfs. This one still gives it its commands.
+func (b *bench) build(program, policy string, flags ...string) *system {
 	s := b.newSystem(policy)
 	s.flags = flags
 	s.mount = func() {
-		s.daemon = must(harness.Mount(s.backing, s.point, append([]string{"--policy", policy}, s.flags...)...))
+		s.daemon = must(harness.MountWith(program, s.backing, s.point, append([]string{"--policy", policy}, s.flags...)...))
 	}
 	s.unmount = func() { check(s.daemon.Unmount()) }
 	s.mount()
@@ -129,7 +134,14 @@ func (b *bench) allSystems(flags ...string) (all []*system) {
 	for _, policy := range presets {
 		all = append(all, b.bczfs(policy, flags...))
 	}
-	all = append(all, b.btrfs("zstd:3"), b.btrfs("lzo"), b.loopback(), b.plain())
+	if b.against == "" {
+		all = append(all, b.btrfs("zstd:3"), b.btrfs("lzo"), b.loopback(), b.plain())
+	} else {
+		for _, policy := range presets {
+			all = append(all, b.build(b.against, policy, flags...))
+			all[len(all)-1].name += ", other build"
+		}
+	}
 	names := []string{"Work"}
 	for _, s := range all {
 		names = append(names, s.name)

@@ -26,8 +26,13 @@ type Daemon struct {
 
 // Mount returns once the mount is usable.
 func Mount(data, point string, flags ...string) (*Daemon, error) {
+	return MountWith("bczfs", data, point, flags...)
+}
+
+// MountWith is Mount by another build.
+func MountWith(program, data, point string, flags ...string) (*Daemon, error) {
 	d := &Daemon{Data: data, Point: point, mounted: make(chan struct{}, 1), exited: make(chan struct{})}
-	command := exec.Command("bczfs", append([]string{"mount", "-f", data, point}, flags...)...)
+	command := exec.Command(program, append([]string{"mount", "-f", data, point}, flags...)...)
 	command.Stderr = logWriter{d}
 	// The kernel schedules a session as a group, and a detached daemon has its own.
 	command.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
