@@ -89,9 +89,9 @@ func TestWhatIsLeftOfAnExtentIsEncodedAgainOnlyOnce(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				f := newFixture(t)
 				thin(f)
-				want, jobs := f.snapshot(), f.countJobs()
+				want, jobs := f.tree(), f.countJobs()
 				f.pass(20, func(int) { f.runStage(catalog.QuickStage) })
-				if dead := f.deadInExtents(); dead > 0 || jobs.Load() > 2 || !maps.Equal(f.snapshot(), want) {
+				if dead := f.deadInExtents(); dead > 0 || jobs.Load() > 2 || !maps.Equal(f.tree(), want) {
 					t.Errorf("%d dead bytes are left after %d encodings", dead, jobs.Load())
 				}
 				f.expectPending(0)
