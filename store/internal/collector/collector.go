@@ -83,6 +83,11 @@ func (c *Collector) run(ctx context.Context, effort Effort) error {
 	if err := c.survey.refresh(c.Catalog, c.Segments, c.Space.SegmentBytes); err != nil {
 		return err
 	}
+	if c.Space.HasFilesToSpare() {
+		c.Segments.Fit(c.survey.live)
+	} else {
+		c.Segments.Unfit()
+	}
 	c.dueAt.Store(c.Catalog.DiedBytes.Load() + allowedDead(c.survey.live)/2)
 	if err := c.remove(slices.Collect(maps.Keys(c.survey.classes[empty]))); err != nil {
 		return err
@@ -136,7 +141,7 @@ func (c *Collector) choose(effort Effort) []segment {
 }
 
 // allowedDead is the dead space that a store may have in all, however thinly it is spread.
-func allowedDead(live int64) int64 { return 3<<20 + live/10 }
+func allowedDead(live int64) int64 { return max(1<<20, live/10) }
 
 // emptiest sorts segments, and returns the first of them that together have so many dead bytes.
 func emptiest(all []segment, dead int64) []segment {

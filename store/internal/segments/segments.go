@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/record"
@@ -17,10 +18,15 @@ import (
 // Dir is the directory in DATA that holds the segments.
 const Dir = "segments"
 
+// MinBytes is the least size at which a segment counts as full.
+const MinBytes = 1 << 20
+
 const (
 	suffix         = ".seg"
 	writebackBytes = 4 << 20
 	blockBytes     = disk.BlockBytes
+	// A segment takes up to one part in storeShare of the store, but at least MinBytes.
+	storeShare = 32
 )
 
 // Stream separates data by how long it is likely to live, so that segments tend to die whole.
@@ -41,6 +47,8 @@ func Name(id record.SegmentID) string { return fmt.Sprintf("%s/%010d%s", Dir, id
 type Set struct {
 	dir     disk.Dir
 	maxSize int64
+	// held is about how many bytes the store holds.
+	held    atomic.Int64
 	readers readers
 	writers [streams]writer
 
@@ -91,6 +99,7 @@ func Open(dir disk.Dir, maxSize int64) (*Set, error) {
 		unsynced: map[record.SegmentID]*handle{},
 		changed:  map[record.SegmentID]bool{},
 	}
+	s.Unfit()
 	for _, name := range names {
 		n, err := strconv.ParseUint(strings.TrimSuffix(name, suffix), 10, 64)
 		if id := record.SegmentID(n); err == nil && Name(id) == Dir+"/"+name {
@@ -100,6 +109,13 @@ func Open(dir disk.Dir, maxSize int64) (*Set, error) {
 	}
 	return s, nil
 }
+
+// Fit keeps new segments small beside a store of so many live bytes. They then tend to die
+// whole, and copying what is left of one adds little to DATA meanwhile.
+func (s *Set) Fit(live int64) { s.held.Store(live) }
+
+// Unfit lets new segments reach their greatest size, as at first.
+func (s *Set) Unfit() { s.held.Store(s.maxSize * storeShare) }
 
 // SkipUsed keeps new segments from taking the number of one that was deleted or lost.
 func (s *Set) SkipUsed(lastUsedFrom func(record.SegmentID) record.SegmentID) {
@@ -147,7 +163,7 @@ func (s *Set) Append(stream Stream, stored []byte) (record.Location, error) {
 		w.file.StartWriteback(w.writebackEnd, end-w.writebackEnd)
 		w.writebackEnd = end
 	}
-	if w.size >= s.maxSize {
+	if held := s.held.Add(int64(len(stored))); w.size >= min(max(held/storeShare, MinBytes), s.maxSize) {
 		s.seal(w)
 	}
 	return at, nil

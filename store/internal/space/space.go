@@ -25,6 +25,7 @@ const (
 	ampleBytes = 4 << 30
 
 	upkeepInodes = 6
+	ampleInodes  = 1024
 )
 
 // ErrFull refuses work that would leave too little room.
@@ -98,6 +99,12 @@ func (g *Gauge) measure() disk.Space {
 	space := disk.Measure(g.dir)
 	g.last.Store(&reading{space, time.Now()})
 	return space
+}
+
+// HasFilesToSpare reports whether the disk has the inodes for segments of less than SegmentBytes.
+func (g *Gauge) HasFilesToSpare() bool {
+	space := g.measure()
+	return !space.LimitsInodes || space.InodesLeft > ampleInodes
 }
 
 // Short reports whether writers are about to be refused.
