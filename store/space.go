@@ -22,7 +22,7 @@ func (s *Store) afterUpdate(maxBacklog int64) {
 	if s.collector.Overdue() {
 		s.tasks.sweep.wake()
 	}
-	if s.index.Backlog() > s.memory.Backlog/4 {
+	if s.index.Backlog() > s.memory.Backlog/4 || s.index.Outgrown() {
 		s.tasks.checkpoint.wake()
 	}
 	s.room.Pace(maxBacklog)

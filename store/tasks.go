@@ -129,7 +129,7 @@ func (s *Store) startTasks() {
 		return 0, err
 	})
 	start(s.tasks.checkpoint, 0, "update the index", func() (time.Duration, error) {
-		if s.index.Backlog() < s.memory.Backlog/8 {
+		if s.index.Backlog() < s.memory.Backlog/8 && !s.index.Outgrown() {
 			return 0, nil
 		}
 		return 0, errors.Join(s.commit(), s.index.Checkpoint())

@@ -96,6 +96,13 @@ func (s *spare) needs(more int64) (journal, tree int64) {
 	return journal, max(tree, 0)
 }
 
+// Outgrown reports whether the blocks set aside for the changes so far are out of proportion to the tree. A checkpoint ends that.
+func (db *DB) Outgrown() (outgrown bool) {
+	s := &db.spare
+	s.locked(func() { outgrown = treeGrowth*(s.made.puts-s.stored.puts) > max(s.treeBytes/2, maxTreeSpare/2) })
+	return outgrown
+}
+
 // Secure sets aside the blocks for more bytes of new records, or says why it cannot.
 func (db *DB) Secure(more int64) error {
 	journal, tree := db.spare.needs(more)

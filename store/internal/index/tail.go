@@ -72,8 +72,8 @@ func (t *tail) grow(dir disk.Dir, bytes int64) error {
 	if t.refusal != nil && time.Since(t.refusedAt) < refusalTime {
 		return t.refusal
 	}
-	// Half as much again keeps the calls few.
-	for _, length := range [...]int64{bytes + bytes/2, bytes} {
+	// A little more keeps the calls few.
+	for _, length := range [...]int64{bytes + min(bytes/2, 64<<10+bytes/8), bytes} {
 		end := (t.used + length + pageSize - 1) &^ (pageSize - 1)
 		if t.refusal = allocate(dir, t.name, t.allocated, end); t.refusal == nil {
 			t.allocated = end
