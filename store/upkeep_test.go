@@ -8,8 +8,10 @@ import (
 	"slices"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/collector"
 	"bczfs/store/internal/disk"
 )
 
@@ -98,4 +100,68 @@ func TestWhatIsLeftOfAnExtentIsEncodedAgainOnlyOnce(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestSegmentsStaySmallBesideTheStore(t *testing.T) {
+	f := newFixture(t)
+	f.must(f.collector.Run(t.Context(), collector.Routine))
+	f.put("file", noise(1, 8<<20))
+	f.must(f.SyncAll())
+	if count := len(f.dataFiles("segments/*")); count != 8 {
+		t.Errorf("8 MiB are in %d segments", count)
+	}
+	// The last inodes are counted as whole segments.
+	f = openFixture(t, reportingDir{disk.OS(t.TempDir()), disk.Space{Capacity: 1 << 40, Free: 1 << 39, InodesLeft: 20, LimitsInodes: true}})
+	f.must(f.collector.Run(t.Context(), collector.Routine))
+	f.put("file", noise(1, 8<<20))
+	f.must(f.SyncAll())
+	if count := len(f.dataFiles("segments/*")); count != 1 {
+		t.Errorf("with few inodes left, 8 MiB are in %d segments", count)
+	}
+}
+
+// reportingDir is a disk that always gives the same report of its space.
+type reportingDir struct {
+	disk.Dir
+	space disk.Space
+}
+
+func (d reportingDir) Space() (disk.Space, error) { return d.space, nil }
+
+func TestOnlyAWindowWithDeadBytesIsEncodedWithoutAWait(t *testing.T) {
+	const page, pages = 4096, 64
+	f := newFixture(t)
+	f.optimiser.Settle = time.Hour
+	worn, replaced := f.put("worn", prose(1, pages*page)), f.put("replaced", prose(2, pages*page))
+	f.optimize()
+	for i := range int64(pages / 2) {
+		f.must(f.Write(worn, 2*i*page, prose(uint64(10+i), page)))
+	}
+	f.must(errors.Join(f.Write(replaced, 0, prose(3, pages*page)), f.SyncAll()))
+	if f.runBackground(); f.tags("worn")[1] != pages*page || f.tags("replaced")[0] != pages*page {
+		t.Errorf("the worn file has %v and the replaced one %v", f.tags("worn"), f.tags("replaced"))
+	}
+}
+
+func TestBlocksSetAsideForTheIndexStayInProportion(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFixture(t)
+		f.startTasks()
+		defer f.abandon()
+		ino, random, most := f.put("file", nil), seeded(1), int64(0)
+		for range 200 {
+			for range 50 {
+				f.must(f.Write(ino, 200*random.Int64N(1000), []byte("changed")))
+			}
+			f.must(f.Sync(ino))
+			// A moment, but too short for the upkeep of each second.
+			time.Sleep(time.Millisecond)
+			info, err := f.dir.Stat("index.db")
+			f.must(err)
+			most = max(most, info.Allocated)
+		}
+		if most > 5<<18 {
+			t.Errorf("index.db took up to %d bytes for a thousand slices", most)
+		}
+	})
 }

@@ -19,6 +19,8 @@ const (
 	// A window that is never left alone gets the quick pass all the same once that should save
 	// busyPercent of a large part of it, or once it has busySlices new slices.
 	busyPercent, busySlices = 20, 512
+	// It does not wait at all once wornPercent of its space is dead, since each write then adds to DATA.
+	wornPercent = 10
 	// sliceBytes is about what a slice and its extent take in the index.
 	sliceBytes = 40
 	// lookCost times its slices is how long a changing window is left between looks.
@@ -86,13 +88,15 @@ func (p *pass) isDue(plan *filePlan, start int64, window []catalog.Span, pc piec
 	switch quiet := next.left(p.Settle, now) == 0; {
 	case quiet && p.stage == catalog.QuickStage:
 		p.rewrites.note(id, last.rounds)
+		p.lane.pressed.Store(false)
 		return true
 	case quiet:
 		return true
 	case p.stage == catalog.QuickStage && pc.isWasteful(plan.window):
-		// What is overwritten again at once is never worth it.
+		// What is overwritten again at once is not worth it, unless the window holds on to dead bytes meanwhile.
 		lasted := wait{since: p.timeline.madeBy(oldestWanted, plan.ctime), patience: 1}
-		if lasted.left(p.Settle, now) == 0 {
+		if worn := pc.isWorn(); worn || lasted.left(p.Settle, now) == 0 {
+			p.lane.pressed.Store(worn)
 			return true
 		}
 		next.since, next.patience = lasted.since, lasted.patience
@@ -114,6 +118,16 @@ func (pc piece) isWasteful(window int64) bool {
 	}
 	before := freedBy(pc.spans)
 	return written >= busySlices || pc.length() >= window/4 && (before-after)*100 >= before*busyPercent
+}
+
+// isWorn reports whether much of what a piece keeps on the disk has been overwritten.
+func (pc piece) isWorn() bool {
+	var live int64
+	for _, span := range pc.spans {
+		live += span.In.Share(span.Offset, span.Length).Stored + sliceBytes
+	}
+	held := freedBy(pc.spans)
+	return (held-live)*100 >= held*wornPercent
 }
 
 // freedBy returns the bytes that moving spans elsewhere frees: all of an extent that has no other slices, and else their shares.

@@ -27,6 +27,7 @@ type courteous struct {
 	context.Context
 	optimiser *Optimiser
 	stage     catalog.Stage
+	runnable  func() int
 	seenUses  uint64
 	turnEnds  time.Time
 }
@@ -59,12 +60,22 @@ func (c *courteous) Err() error {
 // isInTheWay reports whether the worker would take a core from users. The last pass leaves them two, for a program
 // and the thread that serves it. The quick pass has to keep up with them, and gives way only if there is none to spare.
 func (c *courteous) isInTheWay() bool {
-	var load string
-	var runnable int
-	text, _ := os.ReadFile("/proc/loadavg")
-	_, err := fmt.Sscanf(string(text), "%s %s %s %d/", &load, &load, &load, &runnable)
+	if c.optimiser.lanes[c.stage].pressed.Load() {
+		return false
+	}
+	runnable := c.runnable()
 	if c.stage == catalog.FinalStage {
 		runnable += 2
 	}
-	return err != nil || runnable > runtime.NumCPU()
+	return runnable > runtime.NumCPU()
+}
+
+// runnableThreads counts those of the whole machine. If it cannot, it takes the machine for busy.
+func runnableThreads() (runnable int) {
+	var load string
+	text, _ := os.ReadFile("/proc/loadavg")
+	if _, err := fmt.Sscanf(string(text), "%s %s %s %d/", &load, &load, &load, &runnable); err != nil {
+		return runtime.NumCPU() + 1
+	}
+	return runnable
 }

@@ -78,6 +78,8 @@ type lane struct {
 	shortage shortage
 
 	running atomic.Bool
+	// pressed says that the window in hand grows with each write, so that standing aside would only let it grow.
+	pressed atomic.Bool
 	stop    context.CancelFunc
 }
 

@@ -65,6 +65,7 @@ func (p *pass) wants(tag, policy record.PolicyID) bool {
 
 func (p *pass) run() error {
 	defer p.lane.running.Store(false)
+	defer p.lane.pressed.Store(false)
 	defer p.workers.stop()
 	err := p.eachDue(func(files []candidate) (err error) {
 		for i := 0; i < len(files) && err == nil; i++ {

@@ -86,7 +86,7 @@ func (w *workers) work(ctx context.Context) {
 		if err := unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_IDLE, Nice: 19}, 0); err != nil {
 			w.optimiser.Log.Warn("the optimiser runs at normal priority", "error", err)
 		}
-		ctx = &courteous{Context: ctx, optimiser: w.optimiser, stage: w.stage}
+		ctx = &courteous{Context: ctx, optimiser: w.optimiser, stage: w.stage, runnable: runnableThreads}
 	}
 	var encoder *bicrit.Encoder
 	var model bicrit.Model
