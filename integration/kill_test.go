@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
@@ -153,30 +154,96 @@ func TestKillDuringWrites(t *testing.T) {
 		&pageVictim{name: s.path("mnt/pages")}, upkeepVictim{s.path("mnt/cold")},
 	}
 	for round := range uint64(*killRounds) {
-		var users sync.WaitGroup
-		for i, v := range victims {
-			users.Go(func() {
-				for random := rand.New(rand.NewPCG(round, uint64(i))); v.step(random) == nil; {
-					time.Sleep(time.Millisecond)
-				}
-			})
-		}
-		random := rand.New(rand.NewPCG(round, 99))
-		time.Sleep(time.Duration(random.Int64N(int64(1500*time.Millisecond) >> random.IntN(5))))
-		s.daemon.Kill()
-		users.Wait()
-		if log := s.daemon.Log(); strings.Contains(log, "level=ERROR") || strings.Contains(log, "level=WARN") {
-			t.Fatalf("round %d: the daemon logged:\n%s", round, log)
-		}
-		s.sh(`bczfs fsck data`)
-		s.mount()
-		for _, v := range victims {
-			if err := v.check(); err != nil {
-				t.Fatalf("round %d: %v", round, err)
-			}
-		}
+		s.killDuring(round, victims, func() {
+			random := rand.New(rand.NewPCG(round, 99))
+			time.Sleep(time.Duration(random.Int64N(int64(1500*time.Millisecond) >> random.IntN(5))))
+		})
 		s.sh(`diff -r "$SRC/fmt" mnt/cold/fmt`)
 	}
+}
+
+// killDuring runs the victims, kills the daemon once wait returns, and checks them on a new mount with the flags.
+func (s *site) killDuring(round uint64, victims []victim, wait func(), flags ...string) {
+	var users sync.WaitGroup
+	for i, v := range victims {
+		users.Go(func() {
+			for random := rand.New(rand.NewPCG(round, uint64(i))); v.step(random) == nil; {
+				time.Sleep(time.Millisecond)
+			}
+		})
+	}
+	wait()
+	s.daemon.Kill()
+	users.Wait()
+	if log := s.daemon.Log(); strings.Contains(log, "level=ERROR") || strings.Contains(log, "level=WARN") {
+		s.Fatalf("round %d: the daemon logged:\n%s", round, log)
+	}
+	s.sh(`bczfs fsck data`)
+	s.mount(flags...)
+	for _, v := range victims {
+		if err := v.check(); err != nil {
+			s.Fatalf("round %d: %v", round, err)
+		}
+	}
+}
+
+// No command is given here. Each kill follows the first sign of one kind of background work, which must still show afterwards.
+func TestKillDuringBackgroundWork(t *testing.T) {
+	s := newSite(t)
+	s.mount("--policy", "level=0.2,extent=64KiB")
+	victims := []victim{&pageVictim{name: s.path("mnt/pages")}, &replaceVictim{name: s.path("mnt/config")}}
+	for round := range uint64(max(*killRounds/8, 3)) {
+		// Noise stays where it was written, so only the collector moves it.
+		bulk, noise := text(round, 6<<20), make([]byte, 32<<10)
+		_, _ = rand.NewChaCha8([32]byte{byte(round), byte(round >> 8)}).Read(noise)
+		s.sh(`rm -f mnt/bulk mnt/noise`)
+		s.must(errors.Join(os.WriteFile(s.path("mnt/noise"), noise, 0o644), syncFile(s.path("mnt/noise"))))
+		home := s.segmentWith(noise)
+		s.must(errors.Join(os.WriteFile(s.path("mnt/bulk"), bulk, 0o644), syncFile(s.path("mnt/bulk"))))
+		work := []struct {
+			name  string
+			shows func() bool
+		}{
+			{"the quick pass", func() bool { stats := s.stats("mnt/bulk"); return stats.WrittenBytes < stats.DataBytes }},
+			{"the last pass", func() bool { stats := s.stats("mnt/bulk"); return stats.PendingBytes < stats.DataBytes }},
+			{"the collector", func() bool { _, err := os.Stat(home); return errors.Is(err, os.ErrNotExist) }},
+		}[round%3]
+		s.killDuring(round, victims, func() {
+			for deadline := time.Now().Add(2 * time.Minute); !work.shows(); time.Sleep(10 * time.Millisecond) {
+				if time.Now().After(deadline) {
+					t.Fatalf("round %d: gave up waiting for %s", round, work.name)
+				}
+			}
+			s.must(syncFile(s.path("mnt/noise")))
+		}, "-o", "paused")
+		if !work.shows() {
+			t.Fatalf("round %d: the work of %s is lost", round, work.name)
+		}
+		stats := s.stats("mnt/bulk")
+		t.Logf("killed during %s, with %d bytes as written and %d quick", work.name, stats.WrittenBytes, stats.QuickBytes)
+		for name, want := range map[string][]byte{"mnt/bulk": bulk, "mnt/noise": noise} {
+			if got, err := os.ReadFile(s.path(name)); err != nil || !bytes.Equal(got, want) {
+				t.Fatalf("round %d: %s differs after a kill during %s: %v", round, name, work.name, err)
+			}
+		}
+		s.unmount()
+		s.mount()
+	}
+}
+
+// segmentWith returns the path of a segment that holds some bytes as they are.
+func (s *site) segmentWith(stored []byte) (path string) {
+	s.eventually("a segment has the bytes", func() bool {
+		names, _ := filepath.Glob(s.path("data/segments/*"))
+		for _, path = range names {
+			// Segments come and go.
+			if data, _ := os.ReadFile(path); bytes.Contains(data, stored) {
+				return true
+			}
+		}
+		return false
+	})
+	return path
 }
 
 func TestUnsyncedDataIsCommittedByItself(t *testing.T) {
