@@ -162,3 +162,36 @@ func TestJournalCutShortUnderAHalfDoneCheckpointIsNoticed(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestFrameWhoseSyncFailedIsNotReplayedOverANewerTree(t *testing.T) {
+	dir := newTightDisk(t)
+	db := openForTest(t, dir)
+	version := 0
+	change := func() {
+		version++
+		must(t, db.Update(func(tx *Tx) error { tx.Put("key", fmt.Append(nil, version)); return nil }))
+	}
+	change()
+	dir.BeforeStep = func(step string) error {
+		if !strings.HasPrefix(step, "sync journal") || db.journal.file == nil {
+			return nil
+		}
+		change()
+		return syscall.ENOSPC
+	}
+	must(t, errors.Join(db.CommitWithoutRoom(), db.Close()))
+	db = openForTest(t, disk.OS(dir.Path(".")))
+	defer db.Close()
+	expectRange(t, db, map[string]string{"key": fmt.Sprint(version)}, "", lastKey)
+}
+
+func TestPaddingOfAnEarlierJournalFileIsNoDamage(t *testing.T) {
+	dir, model := disk.OS(t.TempDir()), map[string]string{}
+	must(t, Create(dir))
+	db := openForTest(t, dir)
+	changeAtRandom(t, db, rand.New(rand.NewPCG(1, 1)), model)
+	must(t, errors.Join(db.Commit(), db.journal.startFile(), db.Close()))
+	db = openForTest(t, dir)
+	defer db.Close()
+	expectRange(t, db, model, "", lastKey)
+}
