@@ -113,7 +113,8 @@ func TestEachStepOfUpkeepFailsInTurn(t *testing.T) {
 	for _, c := range upkeepCases {
 		t.Run(c.name, func(t *testing.T) {
 			failAt := 1
-			for ; c.failStep(t, failAt); failAt++ {
+			for c.failStep(t, failAt) {
+				failAt++
 			}
 			if failAt < 5 {
 				t.Errorf("it has only %d steps", failAt-1)
