@@ -3,17 +3,17 @@
 #
 # Usage: bicrit/compare.sh [DIR [PART...]]
 #   DIR   where the corpus, tables and plots go (default: ~/.cache/bczfs/compare)
-#   PART  64KiB, 256KiB, 4MiB (the table at that extent size), quick, levels,
-#         model, phrases, bound or stress (default: all, about half an hour)
+#   PART  64KiB, 256KiB, 4MiB (the table at that extent size), release, quick,
+#         levels, model, phrases, bound or stress (default: all, about half an hour)
 #
-# Needs Go, lz4, zstd, xz and bzip2, for quick a C compiler, and for the corpus a
-# Debian system with a current package index. Files already in DIR/corpus are
-# used as they are, so any data can be measured.
+# Needs Go, lz4, zstd, xz and bzip2, for quick a C compiler, for release a full
+# clone, and for the corpus a Debian system with a current package index. Files
+# already in DIR/corpus are used as they are, so any data can be measured.
 set -euo pipefail
 
 dir=${1:-${XDG_CACHE_HOME:-$HOME/.cache}/bczfs/compare}
 parts=("${@:2}")
-[ ${#parts[@]} -gt 0 ] || parts=(64KiB 256KiB 4MiB quick levels model phrases bound stress)
+[ ${#parts[@]} -gt 0 ] || parts=(64KiB 256KiB 4MiB release quick levels model phrases bound stress)
 mkdir -p "$dir"
 dir=$(realpath "$dir")
 corpus=$dir/corpus
@@ -65,6 +65,13 @@ for part in "${parts[@]}"; do
   64KiB | 256KiB | 4MiB)
     go run ./integration/compare -extent "$part" "$corpus"/* | tee "$scratch/table"
     go run ./cmd/bczfs/internal/bench/chart <"$scratch/table" >"$dir/$part.svg"
+    ;;
+  release)
+    first=$(.ci/release-source "$scratch" | sed -n 1p)
+    cp -r integration/compare/meter "$first/"
+    go build -C "$first" -buildvcs=false -o "$scratch/release-meter" ./meter
+    go build -o "$scratch/meter" ./integration/compare/meter
+    go run ./integration/compare -release "$scratch/release-meter" -meter "$scratch/meter" "$corpus"/*
     ;;
   quick)
     go run ./integration/compare -quick "$corpus"/*

@@ -42,6 +42,8 @@ func main() {
 	model := flag.String("model", "", "instead, have this bczfs `program` calibrate, and compare its predicted with its measured times")
 	quick := flag.Bool("quick", false, "instead, compare the quick encoder with zstd and lz4 by CPU time")
 	levels := flag.Bool("levels", false, "instead, compare the quick encoder's levels with the optimal one's")
+	release := flag.String("release", "", "instead, compare this `program`, which is ./meter built in a release, with -meter")
+	meter := flag.String("meter", "", "./meter built in this source, as a `program`")
 	flag.Parse()
 	var err error
 	switch {
@@ -49,6 +51,8 @@ func main() {
 		err = errors.New("name the files to measure")
 	case *model != "":
 		err = checkModel(*model, flag.Args())
+	case *release != "":
+		err = compareRelease(*release, *meter, flag.Args())
 	case *quick:
 		err = compareQuick(flag.Args())
 	case *levels:
