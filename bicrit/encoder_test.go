@@ -86,17 +86,31 @@ func TestEveryBoundHoldsOnAnyData(t *testing.T) {
 	}
 }
 
+// The lower bound moves with the search, so a worse one shows only against known
+// sizes. These are the first release's.
 func TestLevelsTradeTimeForSize(t *testing.T) {
 	e := bicrit.NewEncoder(bicrit.Options{})
-	for name, generate := range map[string]func(*rand.Rand, int) []byte{"text": sample.Text, "records": sample.Records, "code": sample.Code} {
-		data := generate(sample.Source(1), 200<<10)
+	for name, c := range map[string]struct {
+		generate      func(*rand.Rand, int) []byte
+		sizes, bounds [6]float64
+		// overLowerBound is widest where the tokens are most alike.
+		overLowerBound float64
+	}{
+		"text":    {sample.Text, [6]float64{95278, 81448, 72801, 68108, 66108, 65373}, [6]float64{22940, 32116, 41292, 50468, 59645, 68623}, 1.1},
+		"records": {sample.Records, [6]float64{21343, 17814, 16149, 15204, 14580, 14194}, [6]float64{12726, 17636, 22546, 27456, 32366, 37872}, 1.35},
+		"code":    {sample.Code, [6]float64{78405, 67182, 65472, 60952, 55001, 54295}, [6]float64{20437, 34658, 48880, 61773, 75429, 88612}, 1.18},
+	} {
+		data := c.generate(sample.Source(1), 200<<10)
 		var reports []bicrit.Report
 		for step := range 6 {
 			r := optimal(t, e, data, bicrit.Level(float64(step)/5))
 			if step > 0 && (r.Size >= reports[step-1].Size || r.Predicted <= reports[step-1].Predicted) {
 				t.Errorf("%s: %+v follows %+v", name, r, reports[step-1])
 			}
-			if float64(r.Size) > 1.25*float64(r.LowerBound) {
+			if float64(r.Size) > 1.02*c.sizes[step] || step == 5 && float64(r.Size) > 1.003*c.sizes[step] || float64(r.Bound) > 1.02*c.bounds[step] {
+				t.Errorf("%s: %+v, where %v bytes in %v ns are known", name, r, c.sizes[step], c.bounds[step])
+			}
+			if float64(r.Size) > c.overLowerBound*float64(r.LowerBound) {
 				t.Errorf("%s: far from the lower bound: %+v", name, r)
 			}
 			reports = append(reports, r)

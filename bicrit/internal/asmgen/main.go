@@ -15,7 +15,7 @@ import (
 )
 
 func main() {
-	target := flag.String("for", "", "the package to write for: decode, format, greedy, huffman, quick or x86")
+	target := flag.String("for", "", "the package to write for: decode, format, greedy, huffman, quick, solve or x86")
 	flag.Parse()
 	if err := os.Chdir("../" + *target); err != nil {
 		log.Fatal(err)
@@ -36,21 +36,38 @@ func main() {
 	case "quick":
 		findFast()
 		relaxFast()
+	case "solve":
+		startFast()
+		descendFast()
+		searchFast()
+		sweepFast()
 	case "x86":
 		markWords()
 	}
 	Generate()
 }
 
-// address returns where a scalar is, or where an array starts.
+// address returns where a scalar is, or where an array of any rank starts.
 func address(c gotypes.Component) operand.Mem {
+	const maxRank = 3
 	basic, err := c.Resolve()
+	for rank := 0; err != nil && rank < maxRank; rank++ {
+		c = c.Index(0)
+		basic, err = c.Resolve()
+	}
 	if err != nil {
-		if basic, err = c.Index(0).Resolve(); err != nil {
-			log.Fatal(err)
-		}
+		log.Fatal(err)
 	}
 	return basic.Addr
+}
+
+// words declares read-only words.
+func words(name string, values ...uint64) operand.Mem {
+	mem := GLOBL(name, RODATA|NOPTR)
+	for i, value := range values {
+		DATA(8*i, operand.U64(value))
+	}
+	return mem
 }
 
 // constant declares read-only bytes.

@@ -18,8 +18,12 @@ const (
 	// Any chunk may shrink by sizeRoom of its size, and by luckRoom times the
 	// root of it, as the best of many near-equal parses does.
 	sizeRoom, luckRoom = 0.01, 1.5
+	// One of a few KiB has few symbols to settle its codes by, and may shrink by
+	// codeRoom as well, up to codeLimit times that root.
+	codeRoom, codeLimit = 0.035, 2
 	// Where the frontier is steep, a slightly faster parse is a much smaller one.
-	timeRoom = 0.02
+	// A search that is not thorough may lack the matches for a faster one still.
+	timeRoom, hastyTimeRoom = 0.02, 0.04
 	// A parse whose tokens are all alike has locked on to one pattern in the
 	// data, and another may suit far better. That puts up to patternRoom of a
 	// chunk at stake, but no more than of tokenStake bytes for each token.
@@ -39,7 +43,11 @@ func (s *Solver) lowerBound(points []point, time float64, filtered bool) int {
 		f.rebuild()
 		room, size = room+f.room(float64(p.size)), size+p.size
 	}
-	time += timeRoom * time
+	if s.thorough {
+		time += timeRoom * time
+	} else {
+		time += hastyTimeRoom * time
+	}
 	bound := s.estimate(time + 1) // reported times are whole nanoseconds
 	if s.filter.gain > 0 {
 		shift := s.filter.shift(filtered, size)
@@ -62,5 +70,6 @@ func (f *frontier) room(size float64) float64 {
 			pattern = max(pattern, alike*alike*min(size, tokenStake*tokens))
 		}
 	}
-	return sizeRoom*size + luckRoom*math.Sqrt(size) + patternRoom*pattern
+	root := math.Sqrt(size)
+	return sizeRoom*size + luckRoom*root + min(codeRoom*size, codeLimit*root) + patternRoom*pattern
 }

@@ -128,7 +128,7 @@ func TestSearchEndsWithinEpsilonOfItsEstimate(t *testing.T) {
 		data := generate(sample.Source(1), 200<<10)
 		for _, level := range []float64{0, 0.2, 0.4, 0.6, 0.8, 1} {
 			const epsilon = 0.005
-			s := &Solver{model: cost.Default, overhead: outcome{0, cost.Default[cost.Block]}}
+			s := &Solver{model: cost.Default, thorough: level == 1, overhead: outcome{0, cost.Default[cost.Block]}}
 			must(t, s.buildGraphs(t.Context(), data))
 			l, err := s.findLimit(t.Context(), Goal{Kind: Level, Value: level, Epsilon: epsilon}, false)
 			must(t, err)

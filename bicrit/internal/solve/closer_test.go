@@ -14,7 +14,7 @@ import (
 // finds: with and without the filter, next to no epsilon, and many rounds from
 // each of many starting prices.
 func closerSearch(t testing.TB, r *rand.Rand, src []byte, time float64, starts int) int {
-	s := &Solver{model: cost.Default}
+	s := &Solver{model: cost.Default, thorough: true}
 	must(t, s.tryFilter(t.Context(), src))
 	best := s.searchClosely(t, r, src, outcome{0, s.model[cost.Block]}, time, starts)
 	if s.filter.gain > 0 {

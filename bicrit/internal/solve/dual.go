@@ -21,6 +21,8 @@ const (
 	// maxCuts stops the search on a frontier that converges slowly. The gap
 	// that is left shows in the lower bound.
 	maxCuts = 16
+	// dualShare is how much of epsilon the dual may leave. The rest is for the swap.
+	dualShare = 2.0 / 3
 	// fewChunks is the most chunks for which one Huffman table can be a
 	// noticeable part of a block, so that settleTables may need old paths.
 	fewChunks = 4
@@ -119,8 +121,7 @@ func (s *Solver) peak(l limit) basis {
 	return b
 }
 
-// dual cuts until the envelope's peak is within half of epsilon of the
-// estimate. The other half is for the swap.
+// dual cuts until the envelope's peak is within its share of epsilon of the estimate.
 func (s *Solver) dual(ctx context.Context, l limit, epsilon float64) (basis, error) {
 	// The dual needs a line on each side of the bound. A stored chunk is the
 	// fast one as a rule; where it is not, a faster parse may yet exist.
@@ -132,10 +133,10 @@ func (s *Solver) dual(ctx context.Context, l limit, epsilon float64) (basis, err
 	for {
 		b := s.peak(l)
 		size, time := b.relaxed()
-		tolerance := size * epsilon / 2
+		tolerance := size * epsilon * dualShare
 		if l.bySize && b.lambda > 0 {
 			// It is time that must be near its optimum, and λ is its price.
-			tolerance = min(tolerance, b.lambda*time*epsilon/2)
+			tolerance = min(tolerance, b.lambda*time*epsilon*dualShare)
 		}
 		gap := size - s.estimate(time)
 		if gap > tolerance && len(s.searched) < maxCuts {

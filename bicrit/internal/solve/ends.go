@@ -20,6 +20,13 @@ const fastestRate = 32
 // for prices that leave them out to be trusted.
 const tinyChunk = 1 << 10
 
+const (
+	// tailSize is enough of a chunk to find its first prices.
+	tailSize = 8 << 10
+	// A chunk that shrinks this many times is very repetitive.
+	repetitive = 16
+)
+
 // findLimit searches the ends as far as the goal needs them, and returns it as
 // a time or a size.
 func (s *Solver) findLimit(ctx context.Context, goal Goal, filtered bool) (limit, error) {
@@ -35,8 +42,15 @@ func (s *Solver) findLimit(ctx context.Context, goal Goal, filtered bool) (limit
 		return limit{}, err
 	}
 	l := limit{outcome{int(goal.Value), goal.Value}, goal.Kind == Size}
-	// If the smallest parse is the answer, it is worth settling its prices.
+	// If the smallest parse is the answer, it is worth a thorough search, and settling its prices.
 	if goal.Kind == Level && goal.Value == 1 || goal.Kind != Level && l.allows(s.lightest(0)) != l.bySize {
+		if !s.thorough {
+			s.thorough = true
+			if err := s.buildGraphs(ctx, s.finder.block); err != nil {
+				return l, err
+			}
+			return s.findLimit(ctx, goal, filtered)
+		}
 		if err := s.cut(ctx, 0); err != nil {
 			return l, err
 		}
@@ -72,23 +86,28 @@ func (s *Solver) findLimit(ctx context.Context, goal Goal, filtered bool) (limit
 // which is nearly always right. Where a parse of quite another kind could be
 // smaller, it starts from there too.
 func (s *Solver) findSmallest(ctx context.Context) error {
-	s.greedy.Reset(s.finder.size)
+	s.greedy.Reset(len(s.finder.block))
 	for chunk := range s.graphs {
 		g, f := &s.graphs[chunk], &s.frontiers[chunk]
 		size := len(g.data())
 		allLiterals := s.measure(g, []format.Token{{Literals: uint32(size)}})
 		byLiterals := allLiterals.smallest().size
+		var before point
+		if chunk > 0 {
+			before = s.frontiers[chunk-1].lightest(0)
+		}
 		var err error
-		startedByLiterals := chunk == 0 || s.frontiers[chunk-1].lightest(0).path == nil
+		startedByLiterals := before.path == nil
 		if startedByLiterals {
 			err = s.startAfresh(ctx, chunk, statistics{format.Literals: new(huffman.Count(g.data()))})
 		} else {
-			s.priceLike(g, &s.graphs[chunk-1], s.frontiers[chunk-1].lightest(0))
+			s.priceLike(g, &s.graphs[chunk-1], before)
 			_, err = s.search(ctx, chunk, 0)
 		}
 
 		switch best := f.lightest(0); {
 		case err != nil:
+		case !s.thorough && !startedByLiterals && alike(best.size, before.size):
 		case best.path == nil || best.path.symbols[format.Literals] > size/3 || startedByLiterals && best.size < tinyChunk:
 			err = s.startAfresh(ctx, chunk, statistics{})
 		case !startedByLiterals && byLiterals < best.size*5/4:
@@ -101,8 +120,10 @@ func (s *Solver) findSmallest(ctx context.Context) error {
 		f.paths = append(f.paths, allLiterals)
 		// The finder stops at the nearest nice match, so on very repetitive
 		// data the greedy parse can be the better.
-		if parse := s.greedy.Parse(g.block, g.start); len(parse) <= size/niceLength {
-			f.paths = append(f.paths, s.measure(g, parse))
+		if s.thorough || f.lightest(0).size <= size/repetitive {
+			if parse := s.greedy.Parse(g.block, g.start); len(parse) <= size/niceLength {
+				f.paths = append(f.paths, s.measure(g, parse))
+			}
 		}
 		f.rebuild()
 	}
@@ -110,16 +131,32 @@ func (s *Solver) findSmallest(ctx context.Context) error {
 	return nil
 }
 
-// startAfresh parses a chunk at prices that owe nothing to a parse, and then at
-// the prices of that parse.
+// alike reports whether two chunks have sizes so close as to hold the same kind of data.
+func alike(a, b int) bool { return max(a, b)-min(a, b) <= min(a, b)/8 }
+
+// startAfresh parses a chunk, or its tail, at prices that owe nothing to a parse,
+// and then the chunk at the prices of that parse.
 func (s *Solver) startAfresh(ctx context.Context, chunk int, stats statistics) error {
 	g := &s.graphs[chunk]
 	s.prices.set(&s.model, format.DefaultLayout(len(g.block)), stats)
-	first, err := s.search(ctx, chunk, 0)
-	if err != nil {
-		return err
+	if size := len(g.data()); s.thorough || size < 2*tailSize {
+		first, err := s.search(ctx, chunk, 0)
+		if err != nil {
+			return err
+		}
+		s.priceLike(g, g, first.smallest())
+	} else {
+		tail := g.tail(size - tailSize)
+		parse, err := s.paths.shortest(ctx, tail, &s.prices, 0)
+		if err != nil {
+			return err
+		}
+		first := s.measure(tail, parse)
+		for stream := range first.table {
+			first.table[stream].size /= size / tailSize // the tail's share
+		}
+		s.priceLike(g, tail, first.smallest())
 	}
-	s.priceLike(g, g, first.smallest())
-	_, err = s.search(ctx, chunk, 0)
+	_, err := s.search(ctx, chunk, 0)
 	return err
 }

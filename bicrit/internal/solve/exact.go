@@ -40,18 +40,13 @@ type partial struct {
 }
 
 type exactSearch struct {
-	graph  *graph
-	prices *prices
-	words  [][]uint32 // by position
+	graph   *graph
+	prices  *prices
+	matches [][]candidate // by position
 }
 
 func newExactSearch(g *graph, p *prices) *exactSearch {
-	e := &exactSearch{graph: g, prices: p, words: make([][]uint32, len(g.wordCounts))}
-	reader := wordReader{pages: g.pages}
-	for i, count := range g.wordCounts {
-		e.words[i] = reader.next(count)
-	}
-	return e
+	return &exactSearch{graph: g, prices: p, matches: g.unpack()}
 }
 
 // arcs yields the edges that leave a node.
@@ -73,7 +68,7 @@ func (e *exactSearch) arcs(node int) iter.Seq[arc] {
 			}
 			if count <= format.MaxLiterals {
 				lead := literals.plus(p.newLiterals[min(count, format.WideLiteralCode)])
-				for t := range phrases(e.words[at]) {
+				for t := range phrases(e.matches[at]) {
 					if !yield(arc{to: 2 * (at + int(t.Length)), price: lead.plus(p.ofMatch(t)), token: t}) {
 						return
 					}

@@ -4,6 +4,7 @@ import (
 	"iter"
 
 	"bczfs/bicrit/internal/format"
+	"bczfs/bicrit/internal/match"
 )
 
 // The paper's graph has a node for each byte and an edge for each phrase,
@@ -11,31 +12,37 @@ import (
 // to keep each position's maximal matches: the longest of each width. A
 // phrase nested in one of those is no cheaper a way to get as far.
 
-// A packed match is distance<<lengthBits | length. One that is too long for
-// that has longLength there, and its length in the next word.
+// A packed match is distance<<lengthBits | length. A long one has longLength
+// there, and its length in a list apart.
 const (
 	lengthBits = 6
 	lengthMask = 1<<lengthBits - 1
-	longLength = lengthMask
+	longLength = format.MaxShortMatch + 1
 
-	// maxMatches bounds the words of one position, and so the graph's memory.
-	maxMatches = 8
+	// maxMatches bounds the matches of one position, and so the graph's memory.
+	maxMatches = 7
 
-	// A path never needs a match cut short, since the next one can start later
+	// A path hardly needs a match cut short, since the next one can start later
 	// instead; unless that leaves the next too short to be a match at all.
-	maxCut = format.MinMatch - 1
+	maxCut = format.MinMatch
+
+	// A stride is some positions whose matches are read together. No long
+	// match ends in the stride that it starts in.
+	strideSize = 30
 )
 
 // graph is the pruned graph of one chunk. No edge leaves a chunk, though its
 // matches reach back to the start of the block.
 type graph struct {
-	block      []byte // up to the chunk's end, with padding in its capacity
-	start      int
-	last       bool    // the chunk ends its block
-	wordCounts []uint8 // for each position
-	// pages holds the packed matches, by position and then by distance. No
-	// position's words straddle two pages.
-	pages [][]uint32
+	block []byte // up to the chunk's end, with padding on both sides
+	start int
+	last  bool // the chunk ends its block
+	// counts has the number of matches of each node, in whole strides.
+	counts []uint8
+	// matches is ordered by position and then by distance, and longLengths
+	// alike. That stops at niceLength.
+	matches     list[uint32]
+	longLengths list[uint8]
 }
 
 func (g *graph) data() []byte { return g.block[g.start:] }
@@ -43,80 +50,77 @@ func (g *graph) data() []byte { return g.block[g.start:] }
 // reach returns the largest distance that the chunk can hold.
 func (g *graph) reach() uint32 { return uint32(len(g.block) - 1) }
 
+// empty leaves the graph with its nodes and no edges.
+func (g *graph) empty() {
+	g.counts = match.Sized(g.counts, (len(g.data())/strideSize+1)*strideSize)
+	clear(g.counts)
+	g.matches, g.longLengths = g.matches[:0], g.longLengths[:0]
+}
+
+// tail returns the graph of the chunk from about a position on.
+func (g *graph) tail(from int) *graph {
+	from -= from % strideSize
+	words := 0
+	for _, count := range g.counts[:from] {
+		words += int(count)
+	}
+	tail := *g
+	tail.start, tail.counts = g.start+from, g.counts[from:]
+	tail.matches = g.matches.last(g.matches.size() - words)
+	long := uint32(0)
+	for _, page := range tail.matches {
+		for _, word := range page {
+			long += bit(word&lengthMask == longLength)
+		}
+	}
+	tail.longLengths = g.longLengths.last(int(long))
+	return &tail
+}
+
+// fullLength returns the length of a long match at node i from its entry in longLengths.
+func (g *graph) fullLength(i int, distance uint32, entry uint8) uint32 {
+	if entry < niceLength {
+		return uint32(entry)
+	}
+	return g.measure(i, distance)
+}
+
+// measure returns how far a distance matches from node i on.
+func (g *graph) measure(i int, distance uint32) uint32 {
+	return uint32(match.Length(g.block, g.start+i-int(distance), g.start+i))
+}
+
 // candidate is a maximal match.
 type candidate struct{ distance, length uint32 }
 
-// pageWords is the capacity of a page. Pages, unlike one growing slice, are
-// never copied and waste next to nothing.
-const pageWords = 4 << 10
-
-// pagePool hands out pages, and takes them all back for the next block.
-type pagePool struct {
-	pages [][]uint32
-	used  int
-}
-
-func (p *pagePool) take() []uint32 {
-	if p.used == len(p.pages) {
-		p.pages = append(p.pages, make([]uint32, 0, pageWords))
-	}
-	p.used++
-	return p.pages[p.used-1]
-}
-
-// add records the matches of the next position that has any. If they need too
-// many words, the nearest and the longest stay.
-func (g *graph) add(position int, matches []candidate, pool *pagePool) {
-	if len(g.pages) == 0 || len(g.pages[len(g.pages)-1]) > pageWords-maxMatches {
-		g.pages = append(g.pages, pool.take())
-	}
-	page := &g.pages[len(g.pages)-1]
-	words := *page
-	for i, m := range matches {
-		if len(words)-len(*page) > maxMatches-4 && i < len(matches)-1 {
-			continue
-		}
-		words = append(words, m.distance<<lengthBits|min(m.length, longLength))
-		if m.length >= longLength {
-			words = append(words, m.length)
-		}
-	}
-	g.wordCounts[position], *page = uint8(len(words)-len(*page)), words
-}
-
-// wordReader reads a graph's words in order.
-type wordReader struct {
-	words []uint32
-	pages [][]uint32
-}
-
-// next returns the words of the next position, which has count of them.
-func (r *wordReader) next(count uint8) []uint32 {
-	if len(r.words) < int(count) {
-		r.words, r.pages = r.pages[0], r.pages[1:]
-	}
-	words := r.words[:count]
-	r.words = r.words[count:]
-	return words
-}
-
-// phrases yields the match edges that the words of one position stand for: each
-// maximal match, the most of it that is a short match, and that less a cut.
-func phrases(words []uint32) iter.Seq[format.Token] {
-	return func(yield func(format.Token) bool) {
-		for i := 0; i < len(words); i++ {
-			distance, length := words[i]>>lengthBits, words[i]&lengthMask
-			if length == longLength {
-				i++
-				length = words[i]
+// unpack returns the matches of each position.
+func (g *graph) unpack() [][]candidate {
+	all := make([][]candidate, len(g.data()))
+	matches, longLengths := g.matches.reader(), g.longLengths.reader()
+	for i := range all {
+		for _, word := range matches.next(int(g.counts[i])) {
+			m := candidate{word >> lengthBits, word & lengthMask}
+			if m.length == longLength {
+				m.length = g.fullLength(i, m.distance, longLengths.next(1)[0])
 			}
-			short := min(length, format.MaxShortMatch)
-			for cut := max(short-maxCut, format.MinMatch); cut <= short; cut++ {
-				if !yield(format.Token{Length: cut, Distance: distance}) {
+			all[i] = append(all[i], m)
+		}
+	}
+	return all
+}
+
+// phrases yields the edges that the matches of one position stand for: each
+// maximal match, and what is a short match after a cut.
+func phrases(matches []candidate) iter.Seq[format.Token] {
+	return func(yield func(format.Token) bool) {
+		for _, m := range matches {
+			packed := min(m.length, longLength)
+			for cut := max(packed-maxCut, format.MinMatch); cut < packed; cut++ {
+				if !yield(format.Token{Length: cut, Distance: m.distance}) {
 					return
 				}
 			}
-			if length > short && !yield(format.Token{Length: length, Distance: distance}) {
+			if !yield(format.Token{Length: m.length, Distance: m.distance}) {
 				return
 			}
 		}

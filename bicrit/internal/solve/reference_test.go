@@ -23,7 +23,7 @@ var testModel = cost.Model{
 
 func newSolver(tb testing.TB, data []byte, model cost.Model) *Solver {
 	tb.Helper()
-	s := &Solver{model: model, overhead: outcome{time: model[cost.Block]}}
+	s := &Solver{model: model, thorough: true, overhead: outcome{time: model[cost.Block]}}
 	if err := s.buildGraphs(tb.Context(), data); err != nil {
 		tb.Fatal(err)
 	}

@@ -36,7 +36,7 @@ func allStrings(letters, maxSize int) iter.Seq[[]byte] {
 }
 
 func TestShortestEqualsBruteForceOnAllShortStrings(t *testing.T) {
-	s := &Solver{model: testModel}
+	s := &Solver{model: testModel, thorough: true}
 	s.prices.set(&s.model, format.Layout{}, statistics{})
 	s.prices.forbidRepeats()
 	for letters, maxSize := range map[int]int{2: 14, 3: 9} {
@@ -94,8 +94,9 @@ func TestShortestEqualsPlainSearchOfTheGraph(t *testing.T) {
 }
 
 // Within its depth, the finder misses nothing: every match has an edge as long
-// whose distance is no wider.
+// whose distance is no wider. Those too short for a tree are lost when keys collide.
 func TestGraphHasEveryMaximalMatch(t *testing.T) {
+	short, lost := 0, 0
 	for seed := range uint64(40) {
 		r := sample.Source(seed)
 		data := sample.Letters(r, 1500, 2+int(seed)%4)
@@ -103,8 +104,8 @@ func TestGraphHasEveryMaximalMatch(t *testing.T) {
 		e := newExactSearch(g, nil)
 		for at := range data {
 			var longest [32]int // by width of distance, and any narrower
-			words := e.words[at]
-			for token := range phrases(words) {
+			matches := e.matches[at]
+			for token := range phrases(matches) {
 				if match.Length(data, at-int(token.Distance), at) < int(token.Length) {
 					t.Fatalf("seed %d: %+v is no match at %d", seed, token, at)
 				}
@@ -114,13 +115,20 @@ func TestGraphHasEveryMaximalMatch(t *testing.T) {
 			}
 			for distance := 1; distance <= at; distance++ {
 				width := bits.Len(uint(distance))
-				if len(words) > maxMatches-3 {
+				if len(matches) == maxMatches {
 					width = len(longest) - 1 // a full list keeps only the longest for sure
 				}
-				if length := match.Length(data, at-distance, at); length > max(longest[width], format.MinMatch) {
+				length := match.Length(data, at-distance, at)
+				if length >= format.MinMatch && length < treeKey {
+					short++
+					lost += int(bit(length > longest[width]))
+				} else if length > max(longest[width], format.MinMatch) {
 					t.Fatalf("seed %d: at %d, %d bytes at distance %d have no edge", seed, at, length, distance)
 				}
 			}
 		}
+	}
+	if lost > short/1000 {
+		t.Errorf("%d of %d short matches have no edge", lost, short)
 	}
 }

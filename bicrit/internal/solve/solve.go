@@ -2,16 +2,17 @@
 // given time, or the fastest within a given size. It follows Farruggia,
 // Ferragina, Frangioni and Venturini, "Bicriteria data compression": the
 // parses are the paths of a graph (graph.go, finder.go), whose edges have a
-// size and a time (prices.go); shortest paths under size + λ·time (shortest.go)
-// solve the Lagrangian dual (dual.go, frontier.go); a path swap closes the gap
-// (swap.go); tiny inputs are searched exactly (exact.go); and the dual's value,
-// less some room, is the lower bound (bound.go).
+// size and a time (prices.go); shortest paths under size + λ·time (shortest.go,
+// sweep.go) solve the Lagrangian dual (dual.go, frontier.go); a path swap closes
+// the gap (swap.go); tiny inputs are searched exactly (exact.go); and the dual's
+// value, less some room, is the lower bound (bound.go).
 //
 // docs/algorithm.md lists where this departs from the paper.
 package solve
 
 import (
 	"context"
+	"unsafe"
 
 	"bczfs/bicrit/internal/cost"
 	"bczfs/bicrit/internal/format"
@@ -37,6 +38,9 @@ type Goal struct {
 	Epsilon float64
 }
 
+// smallBlock is the most bytes for which trees are so shallow as to cost little.
+const smallBlock = 4 << 10
+
 // Result describes a block that Append wrote.
 type Result struct {
 	LowerBound int       // bytes
@@ -51,17 +55,25 @@ type Result struct {
 // data that changes.
 const chunkSize = 128 << 10
 
+const cacheLine = 64
+
 // Solver keeps its buffers from one block to the next.
 type Solver struct {
-	model     cost.Model
+	// A solver is large enough to start on a page, and these two on a cache line.
+	paths  pathFinder
+	_      [cacheLine - unsafe.Sizeof(pathFinder{})%cacheLine]byte
+	finder finder
+
+	model cost.Model
+	// thorough asks for every maximal match, and every start of the search. The
+	// last of them take much of the time, and as a rule save under 1%.
+	thorough  bool
 	filter    filter
 	overhead  outcome // of the block apart from its chunks
 	graphs    []graph
 	frontiers []frontier
 	searched  []float64 // the λ of each cut so far
 
-	finder finder
-	paths  pathFinder
 	prices prices
 	chunk  format.Chunk
 	greedy greedy.Encoder
@@ -87,7 +99,7 @@ func (a *attempt) answer(o outcome, work cost.Work) {
 // Append appends a block for src to dst. src must not be empty.
 func (s *Solver) Append(ctx context.Context, dst, src []byte, model *cost.Model, goal Goal) ([]byte, Result, error) {
 	defer func() { clear(s.frontiers) }()
-	s.model = *model
+	s.model, s.thorough = *model, len(src) <= smallBlock || goal.Kind == Level && goal.Value == 1
 	out, best, err := s.bestAttempt(ctx, dst, src, goal)
 	if err != nil {
 		return dst, Result{}, err
@@ -105,10 +117,16 @@ func (s *Solver) Append(ctx context.Context, dst, src []byte, model *cost.Model,
 // the better answer. It can be where the graph lacks its edges, or the swap
 // loses more than the two differ by.
 func (s *Solver) tryGreedy(out, src []byte, goal Goal, best *attempt) []byte {
-	block, work := s.greedy.Append(s.filter.scratch[:0], src)
-	s.filter.scratch = block
+	useless := len(src)
+	if !best.limit.bySize && !best.Missed {
+		useless = min(useless, best.size+1)
+	}
+	block, work, _ := s.greedy.AppendUnder(context.Background(), s.filter.scratch[:0], src, useless) // only the context can fail it
+	if s.filter.scratch = block; len(block) == 0 {
+		return out // the data as it is has been tried already
+	}
 	rival := outcome{len(block), s.model.Predict(&work)}
-	best.Incompressible = best.Incompressible && rival.size == len(src)
+	best.Incompressible = false
 	if goal.Kind == Level && goal.Value == 1 && rival.size < best.size {
 		best.limit.time = max(best.limit.time, rival.time)
 	}
@@ -194,7 +212,7 @@ func (s *Solver) attempt(ctx context.Context, dst, src []byte, goal Goal, filter
 func (s *Solver) buildGraphs(ctx context.Context, src []byte) error {
 	count := (len(src) + chunkSize - 1) / chunkSize
 	s.graphs, s.frontiers, s.searched = match.Sized(s.graphs, count), match.Sized(s.frontiers, count), s.searched[:0]
-	src = s.finder.reset(src)
+	src = s.finder.reset(src, s.thorough)
 	for i := range s.graphs {
 		g := &s.graphs[i]
 		g.start, g.block, g.last = chunkStart(len(src), count, i), src[:chunkStart(len(src), count, i+1)], i == count-1

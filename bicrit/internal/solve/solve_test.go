@@ -73,6 +73,7 @@ func TestSwapMeetsTheGuarantee(t *testing.T) {
 
 func TestExactSearchReachesTheOptimum(t *testing.T) {
 	var s Solver
+	var solves, byteOver, optima, sizes, lowerBounds int
 	for seed := range uint64(40) {
 		data := smallInput(seed)
 		var p prices
@@ -88,11 +89,18 @@ func TestExactSearchReachesTheOptimum(t *testing.T) {
 			if result.Missed || got.size > optimum+1 || result.LowerBound > optimum {
 				t.Errorf("seed %d within %v: %+v, bound %d, want %d bytes", seed, best.nanos, got, result.LowerBound, optimum)
 			}
+			solves, byteOver = solves+1, byteOver+int(bit(got.size > optimum))
+			optima, sizes, lowerBounds = optima+optimum, sizes+got.size, lowerBounds+result.LowerBound
 			got, result = solve(t, &s, data, testModel, Goal{Kind: Size, Value: float64(optimum + 1), Epsilon: 1e-6})
 			if result.Missed || got.time > best.nanos {
 				t.Errorf("seed %d within %d bytes: %+v, want time %v", seed, optimum+1, got, best.nanos)
 			}
 		}
+	}
+	// Repeats, which the optimum lacks, gain more than pruning loses. The room
+	// in a lower bound is a large part of so small a block.
+	if byteOver > solves/20 || sizes > optima*995/1000 || lowerBounds < optima*55/100 {
+		t.Errorf("%d of %d blocks are a byte over; in all %d bytes, optima of %d and lower bounds of %d", byteOver, solves, sizes, optima, lowerBounds)
 	}
 }
 

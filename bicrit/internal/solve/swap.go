@@ -100,11 +100,14 @@ const roundingRoom = 0.001
 func (s *Solver) join(front, back point, at, size int) ([]format.Token, format.Coding) {
 	s.joined = slices.Grow(s.joined[:0], max(len(front.parse(size)), len(back.parse(size))))
 	head, literals := prefix(front.parse(size), at, s.joined)
+	var coding format.Coding
+	if front.coding == coding && back.coding == coding {
+		s.joined = appendSuffix(head, literals, back.parse(size), at)
+		return s.joined, coding
+	}
 	inHead := format.CountSymbols(head)
 	inHead[format.Literals] += int(literals)
 	s.joined = appendSuffix(head, literals, back.parse(size), at)
-
-	var coding format.Coding
 	for stream, count := range format.CountSymbols(s.joined) {
 		if front.coding[stream] > 0 {
 			coding[stream] += min(inHead[stream], count)

@@ -1,6 +1,9 @@
 package solve
 
 import (
+	"math/bits"
+	"unsafe"
+
 	"bczfs/bicrit/internal/cost"
 	"bczfs/bicrit/internal/format"
 )
@@ -29,31 +32,47 @@ const (
 
 func distanceOf(l label) uint32 { return uint32(l) >> lengthBits }
 
-// lengthWeights holds a weight and a step for each short length of one class.
-type lengthWeights [labelsAhead]label
+// cuts holds a label for a match, and for each cut of it.
+type cuts [maxCut + 1]int64
 
 // widthWeights is what the distances of one bit width have in common.
 type widthWeights struct {
-	lengths *lengthWeights
-	access  label
-	class   uint8
-	lowBits uint8
+	access int64
+	// row is the offset of the class in lengths, in bytes.
+	row            uint32
+	class, lowBits uint8
+	// highShift takes a packed match to its high byte.
+	highShift uint8
 }
 
 // weights holds the prices as the Lagrangian weights s + λ·t, in fixed point
-// and in the form of labels.
+// and in the form of labels. What the assembly reads is declared as int64,
+// since its generator does not see through an alias.
 type weights struct {
+	// lengths holds weights and steps by the packed length.
+	lengths [format.Classes][longLength + 1]cuts
+	// overlaps is indexed by how much longer than its distance a match is.
+	overlaps [maxCut + 2]cuts
+	// leads is for the literals before a new match and before a repeat. The
+	// first has its literal code for a step.
+	leads [format.LiteralCodes][2]int64
+
+	literal, high              [256]int64
+	byWidth                    [33]widthWeights // by the leading zeros of a packed match
+	inLongRun                  int64
+	shortRun, longRun, overlap int64
+	// long holds the lengths of long matches that need no varint.
+	long [format.Classes][format.LongEscape]int64
+
 	prices          *prices
 	perBit, perNano float64
+}
 
-	literal, high               [256]label
-	lengths                     [format.Classes]lengthWeights
-	byWidth                     [32]widthWeights
-	newLiterals, repeatLiterals [format.LiteralCodes]label
-	inLongRun                   label
-	shortRun, longRun, overlap  label
-	// long holds the lengths of long matches that need no varint.
-	long [format.Classes][format.LongEscape]label
+// The two kinds of lead.
+const toNew, toRepeat = 0, 1
+
+func (w *weights) ofWidth(distance uint32) *widthWeights {
+	return &w.byWidth[bits.LeadingZeros32(distance<<lengthBits)]
 }
 
 func (w *weights) of(p price) label {
@@ -81,11 +100,14 @@ func (w *weights) set(p *prices, lambda float64, size int) {
 		if class == format.RepeatClass {
 			shortest, longest, firstStep = shortest-1, longest-1, repeatStep
 		}
-		for length := range shortest {
-			w.lengths[class][length] = maxWeight << weightShift
-		}
-		for length := shortest; length <= longest; length++ {
-			w.lengths[class][length] = w.of(p.ofLength(class, length)) | label(firstStep+length)
+		const never = maxWeight << weightShift
+		row := cuts{never, never, never, never}
+		for length := range uint32(longLength + 1) {
+			row = cuts{never, row[0], row[1], row[2]}
+			if length >= shortest && length <= longest {
+				row[0] = w.of(p.ofLength(class, length)) | label(firstStep+length)
+			}
+			w.lengths[class][length] = row
 		}
 		for value := range uint32(min(format.LongEscape, size)) {
 			w.long[class][value] = w.of(p.ofLength(class, format.MaxShortMatch+1+value))
@@ -95,19 +117,29 @@ func (w *weights) set(p *prices, lambda float64, size int) {
 		distance := uint32(1) << (width - 1)
 		class := p.layout.Class(distance)
 		access := w.of(price{nanos: p.model[cost.DistanceTerm(distance)]})
-		w.byWidth[width] = widthWeights{&w.lengths[class], access, class, p.layout[class]}
+		*w.ofWidth(distance) = widthWeights{access, uint32(class) * uint32(unsafe.Sizeof(w.lengths[0])), class, p.layout[class], p.layout[class] + lengthBits}
 	}
 	for code := range format.LiteralCodes {
-		w.newLiterals[code], w.repeatLiterals[code] = w.of(p.newLiterals[code]), w.of(p.repeatLiterals[code])
+		w.leads[code] = [2]label{toNew: w.of(p.newLiterals[code]) | label(code), toRepeat: w.of(p.repeatLiterals[code])}
 	}
 	w.shortRun, w.longRun = w.of(p.shortRun), w.of(p.longRun)
 	w.inLongRun = w.of(p.inLongRun)
 	w.overlap = w.of(price{nanos: p.model[cost.Overlap]})
+	for excess := range w.overlaps {
+		for cut := range excess {
+			w.overlaps[excess][cut] = w.overlap
+		}
+	}
 }
 
 func (w *weights) ofLong(class uint8, length uint32) label {
-	if value := length - (format.MaxShortMatch + 1); value < format.LongEscape {
-		return w.long[class][value]
+	if length < longLength+format.LongEscape {
+		return w.long[class][length-longLength]
 	}
+	return w.ofEscaped(class, length)
+}
+
+//go:noinline
+func (w *weights) ofEscaped(class uint8, length uint32) label {
 	return w.of(w.prices.ofLength(class, length))
 }

@@ -1,0 +1,72 @@
+package solve
+
+import "slices"
+
+// pageSize is the capacity of a page. Pages, unlike one growing slice, are
+// never copied and waste next to nothing.
+const pageSize = 4 << 10
+
+// pool hands out pages, and takes them all back for the next block.
+type pool[T any] struct {
+	pages [][]T
+	used  int
+}
+
+func (p *pool[T]) take() []T {
+	if p.used == len(p.pages) {
+		p.pages = append(p.pages, make([]T, 0, pageSize))
+	}
+	p.used++
+	return p.pages[p.used-1]
+}
+
+// list holds an item for each of some matches. No stride's items straddle two pages.
+type list[T any] [][]T
+
+// reserve leaves the last page with room for the items of one more stride.
+func (l *list[T]) reserve(pages *pool[T]) {
+	if len(*l) == 0 || len(*l.lastPage()) > pageSize-strideSize*maxMatches {
+		*l = append(*l, pages.take())
+	}
+}
+
+func (l list[T]) lastPage() *[]T { return &l[len(l)-1] }
+
+func (l list[T]) size() (items int) {
+	for _, page := range l {
+		items += len(page)
+	}
+	return items
+}
+
+// last returns a list of so many items from the end.
+func (l list[T]) last(items int) (rest list[T]) {
+	for i := len(l) - 1; items > 0; i-- {
+		rest, items = append(rest, l[i][max(len(l[i])-items, 0):]), items-len(l[i])
+	}
+	slices.Reverse(rest)
+	return rest
+}
+
+// reader reads a list in order.
+type reader[T any] struct {
+	items []T
+	pages list[T]
+}
+
+func (l list[T]) reader() reader[T] { return reader[T]{pages: l} }
+
+// turn moves on to the next page if this one is used up.
+func (r *reader[T]) turn() {
+	if len(r.items) == 0 && len(r.pages) > 0 {
+		r.items, r.pages = r.pages[0], r.pages[1:]
+	}
+}
+
+// next returns some items of one stride.
+func (r *reader[T]) next(count int) []T {
+	r.turn()
+	items := r.items[:count]
+	r.items = r.items[count:]
+	return items
+}
