@@ -17,6 +17,8 @@ const (
 	codeBytes = 14 << 20
 	// Huge pages are resident beyond what Go counts, which only a ceiling this high can afford.
 	hugePageCeiling = 1 << 30
+	// upkeepTasks is how many of the store's other tasks tend to be busy at once.
+	upkeepTasks = 3
 )
 
 func tuneRuntime(cacheBytes, ceiling int64) {
@@ -28,8 +30,9 @@ func tuneRuntime(cacheBytes, ceiling int64) {
 	// The mapped index takes a thirty-second. A lower GOMEMLIMIT stands.
 	debug.SetMemoryLimit(min(debug.SetMemoryLimit(-1), ceiling-ceiling/32-codeBytes))
 	if os.Getenv("GOMAXPROCS") == "" {
-		// An optimiser thread that the kernel has set aside still holds one of Go's processors.
-		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + max(runtime.NumCPU()/2, 1))
+		// Go makes a request wait its turn for a processor, 10 ms for each busy task, where the kernel would run
+		// it at once. Even a worker of either pass that the kernel has set aside holds one.
+		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2*max(runtime.NumCPU()/2, 1) + upkeepTasks)
 	}
 	if os.Getenv("GOGC") == "" {
 		paceCollection(struct{}{})
