@@ -43,6 +43,7 @@ var parts = []struct {
 	{"read", (*bench).read}, {"files", (*bench).manyFiles}, {"bytes", (*bench).manyBytes},
 	{"stalls", (*bench).stalls}, {"upkeep", (*bench).upkeep},
 	{"copy", (*bench).copying}, {"stream", (*bench).streaming}, {"logs", (*bench).logs}, {"update", (*bench).updating}, {"overwrite", (*bench).overwriting},
+	{"meanwhile", (*bench).meanwhile},
 	{"snapshots", (*bench).snapshots}, {"snapshot-scale", (*bench).snapshotScale},
 }
 

@@ -126,40 +126,25 @@ func (b *bench) read() {
 	b.compare("git status, warm", all, milliseconds, warm(func(s *system) { sh(`git -C "$1" status --short`, s.path("tree")) }))
 
 	if b.against == "" {
-		b.readUnderOtherConditions(all[:len(presets)], reads)
+		b.readAsAUser(all[:len(presets)], reads)
 	}
 	for _, s := range all {
 		s.unmount()
 	}
 }
 
-// readUnderOtherConditions alternates a quiet mount with one whose optimiser works, and with an ordinary user's read-ahead.
-func (b *bench) readUnderOtherConditions(stores []*system, reads []coldRead) {
-	heading("Cold read", "Quiet", "While the optimiser works", "With a user's 128 KiB read-ahead")
-	level := 1.0
-	conditions := []func(*system){
-		func(*system) {},
-		func(s *system) {
-			level -= 0.0001 // A new policy each time keeps the data pending.
-			sh(`bczfs policy set "$1" "$2"; bczfs optimize --resume "$1"
-				until bczfs stats --json "$1" | grep '"running": true'; do sleep 0.2; done`, s.path("busy"), fmt.Sprintf("archive,level=%.4f", level))
-		},
-		func(s *system) { s.setReadAhead(128) },
-	}
+// readAsAUser alternates root's read-ahead with an ordinary user's.
+func (b *bench) readAsAUser(stores []*system, reads []coldRead) {
+	heading("Cold read", "Root's mount", "With a user's 128 KiB read-ahead")
+	root, user := &system{}, &system{}
 	for _, s := range stores {
-		check(os.Mkdir(s.path("busy"), 0o755))
-		writeFile(s.path("busy/file"), b.large[:len(b.large)/4], 1<<20)
 		for _, read := range reads {
-			times := make([][]time.Duration, len(conditions))
-			for range b.runs {
-				for i, arrange := range conditions {
-					s.chill()
-					// A virtual machine's memory gets dearer once it has lain free, so all wait alike.
-					time.Sleep(startTime - timed(func() { arrange(s) }))
-					times[i] = append(times[i], timed(func() { read.run(s) }))
+			b.compare(read.name+", "+s.name, []*system{root, user}, read.format, func(who *system) time.Duration {
+				if s.chill(); who == user {
+					s.setReadAhead(128)
 				}
-			}
-			row(read.name+", "+s.name, read.format(median(times[0])), read.format(median(times[1])), read.format(median(times[2])))
+				return timed(func() { read.run(s) })
+			})
 		}
 	}
 }
