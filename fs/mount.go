@@ -67,6 +67,7 @@ type Server struct {
 // It returns once the mount is usable. The caller must then call Wait. ctx only ends a wait for the store.
 func Mount(ctx context.Context, data, point string, options Options) (*Server, error) {
 	log := cmp.Or(options.Store.Log, slog.New(slog.DiscardHandler))
+	releaseKilledDaemons()
 	mount := Mounted{Data: resolve(data), Point: resolve(point)}
 	var err error
 	if options.Store, err = options.Store.Resolve(); err != nil {

@@ -2,6 +2,12 @@ package fs
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
 
 	"bczfs/fs/internal/control"
 	"bczfs/store"
@@ -53,8 +59,11 @@ func (c *Client) Diff(ctx context.Context, from, to string, visit func(store.Cha
 	})
 }
 
-// Restore is store.Store.Restore, for a path relative to the client's directory.
+// Restore is store.Store.Restore, for a path relative to the client's directory. It is refused while anything is mounted under that.
 func (c *Client) Restore(ctx context.Context, path, name string, saved func(store.Snapshot)) error {
+	if err := c.checkRestorable(path); err != nil {
+		return err
+	}
 	if err := c.writeBackMapped(); err != nil {
 		return err
 	}
@@ -64,6 +73,26 @@ func (c *Client) Restore(ctx context.Context, path, name string, saved func(stor
 		}
 		return nil
 	})
+}
+
+// checkRestorable refuses what only the caller's table of mounts shows.
+func (c *Client) checkRestorable(path string) error {
+	dir, err := os.Readlink(procPath(c.file))
+	table, tableErr := readTable(nil)
+	var stat unix.Statfs_t
+	if err := errors.Join(err, tableErr, unix.Fstatfs(int(c.file.Fd()), &stat)); err != nil {
+		return explainDead(err)
+	}
+	if stat.Flags&unix.ST_RDONLY != 0 {
+		return fmt.Errorf("cannot restore %q; mount it writable: %w", dir, unix.EROFS)
+	}
+	// The kernel unmounts what is at or under a name that a restore changes.
+	for _, mount := range table {
+		if mount.Mountpoint != dir && isWithin(mount.Mountpoint, filepath.Join(dir, path)) {
+			return fmt.Errorf("%q is mounted within what is to be restored; unmount it first, or restore the paths beside it: %w", mount.Mountpoint, unix.EBUSY)
+		}
+	}
+	return nil
 }
 
 // DeleteSnapshots is store.Store.DeleteSnapshots.

@@ -23,6 +23,7 @@ var ErrMountedElsewhere = errors.New("another mount namespace still has a copy o
 // If the data cannot be made durable, the mount stays. A bind mount keeps the daemon serving,
 // and so does a copy in another namespace, for which the error is ErrMountedElsewhere.
 func Unmount(ctx context.Context, path string) error {
+	releaseKilledDaemons()
 	mount, err := namedMount(path)
 	if err != nil {
 		return err

@@ -290,3 +290,37 @@ func TestFirstSnapshotUpgradesAStoreOfEachRelease(t *testing.T) {
 			sha256sum -c sums; bczfs fsck data`, old.binary)
 	})
 }
+
+func TestRestoreSparesWhatIsInUse(t *testing.T) {
+	mounted(t).sh(`mkdir -p mnt/d mnt/an/b; echo a >mnt/d/a; touch mnt/an/b/f; cp /bin/true mnt/d/program; bczfs snapshot create mnt s
+		mkdir mnt/new; mount -t tmpfs other mnt/new; fails 'is mounted within' bczfs snapshot restore mnt s
+		mkdir bound; mount --bind -o ro mnt bound; fails 'mount it writable' bczfs snapshot restore bound/d s; umount bound
+		rm -r mnt/an; echo file >mnt/an; fails 'in the way' bczfs snapshot restore mnt/an/b/f s; equal "$(cat mnt/an)" file
+
+		ln mnt/d/a mnt/d/b; sync mnt; stat mnt/d/a; cat /bin/bash >mnt/d/program; mkfifo go ready
+		mnt/d/program -c 'echo >ready; read <go; printf "%05d\n" $((6 * 7))' >said & read <ready
+		bczfs snapshot restore mnt/d s; timeout 20 sh -c 'echo >go'; wait $!
+		equal "$(cat said) $(stat -c %h mnt/d/a)" "00042 1"; cmp /bin/true mnt/d/program; umount mnt/new`)
+}
+
+func TestAnInterruptedRestoreHasStopped(t *testing.T) {
+	mounted(t).sh(`mkdir mnt/d; bczfs snapshot create mnt s; (cd mnt/d; seq 15000 | xargs touch)
+		set -m; bczfs snapshot restore mnt s >said & until [ -s said ]; do sleep 0.01; done
+		kill -INT $!; wait $! || true
+		left=$(stat -c %s mnt/d); sleep 1; equal "$(stat -c %s mnt/d)" "$left"`)
+}
+
+func TestDaemonKilledWithinANoticeIsCleared(t *testing.T) {
+	newSite(t).sh(daemonHelpers+`
+		start home/data home/mnt; cd home/mnt; mkdir d; (cd d; seq 3000 | xargs touch); bczfs snapshot create . s; cd ../..
+		# A lookup holds the lock that the notice about a name needs.
+		for n in 1 2 3; do (i=0; while [ -e home/mnt/d/absent$n-$((i++)) ] || [ ! -e stop ]; do :; done) & done
+		waiting() { kill -STOP "$pid"; sleep 0.03; grep -qs fuse_reverse_inval_entry /proc/"$pid"/task/*/wchan || { kill -CONT "$pid"; false; }; }
+		for try in 1 2 3 4 5; do
+			find home/mnt/d -type f -delete; bczfs snapshot restore home/mnt s & restore=$!
+			while kill -0 $restore 2>/dev/null; do sleep 0.01; ! waiting || break 2; done
+		done
+		kill -9 "$pid"; until grep -q '^State:.Z' "/proc/$pid/status" || [ ! -e "/proc/$pid" ]; do sleep 0.01; done; touch stop
+		timeout -s KILL 60 bczfs mount home/data home/mnt; wait
+		bczfs snapshot restore home/mnt s; equal "$(ls home/mnt/d | wc -l)" 3000; bczfs umount home/mnt; bczfs fsck home/data`, "env")
+}

@@ -75,7 +75,7 @@ const numbersPerCommit = 512
 func (s *Store) restorableTree() *snapshots.Tree {
 	taken := 0
 	return &snapshots.Tree{
-		Catalog: s.catalog, Flush: s.buffers.Flush, Clone: s.Clone,
+		Catalog: s.catalog, Read: s.Read, Flush: s.buffers.Flush, Clone: s.Clone,
 		Update: func(edit func(*catalog.Tx) error) error {
 			if err := s.admit(nodeBytes); err != nil {
 				return err

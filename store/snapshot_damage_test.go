@@ -77,7 +77,7 @@ func TestRepairLeavesNoWrongBytesInSnapshots(t *testing.T) {
 
 	f.must(f.DeleteSnapshots(t.Context(), "new"))
 	f.remove("sound")
-	if err := f.Restore(t.Context(), Root, ".", "old", func(Snapshot) {}); !errors.Is(err, syscall.EIO) || !strings.Contains(err.Error(), "but 3 files") {
+	if err := f.Restore(t.Context(), Root, ".", "old", func(Snapshot) {}); !errors.Is(err, syscall.EIO) || !strings.Contains(err.Error(), "(3 in all)") {
 		t.Errorf("a restore gives %v", err)
 	}
 	f.expect("sound", noise(4, 50000))

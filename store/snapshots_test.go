@@ -295,3 +295,40 @@ func TestExportOfASnapshot(t *testing.T) {
 		t.Errorf("the export gives %+v, and %d bytes", report, len(data))
 	}
 }
+
+func TestRestoreShowsNoOneWhatNeitherStateDid(t *testing.T) {
+	f := newFixture(t)
+	chmod := func(name string, mode uint32) {
+		_, err := f.SetAttr(f.ino(name), AttrChange{Mode: &mode})
+		f.must(err)
+	}
+	for _, dir := range []string{"closed-since", "hidden-since", "private"} {
+		f.mkdir(dir, "")
+	}
+	redacted, published := f.put("redacted", []byte("secret")), f.put("private/published", []byte("secret"))
+	chmod("private", 0o700)
+	chmod("redacted", 0o600)
+	f.take("s")
+	chmod("closed-since", 0o700)
+	chmod("redacted", 0o644)
+	f.must(errors.Join(f.move("hidden-since", "private/dir", Replace), f.move("private/published", "published", Replace)))
+	f.must(errors.Join(f.Write(redacted, 0, []byte("public")), f.Write(published, 0, []byte("public"))))
+	f.put("closed-since/added", []byte("secret"))
+	f.put("private/dir/added", []byte("secret"))
+
+	var look func(dir uint64)
+	look = func(dir uint64) {
+		entries, err := f.ReadDir(dir, 2, 100)
+		f.must(err)
+		for _, entry := range entries {
+			if data, _ := f.readAll(entry.Attr); entry.Attr.Mode&0o004 != 0 && string(data) == "secret" {
+				t.Errorf("anyone can read %s", entry.Name)
+			} else if entry.Attr.Mode&(syscall.S_IFDIR|0o001) == syscall.S_IFDIR|0o001 {
+				look(entry.Attr.Ino)
+			}
+		}
+	}
+	f.WatchTree(TreeWatcher{Inode: func(uint64) { look(Root) }})
+	f.restore(".", "s")
+	f.expectFacts("the restored", restorable(f.describe(".")), restorable(f.describe(in("s", "."))))
+}

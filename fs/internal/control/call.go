@@ -14,7 +14,7 @@ import (
 )
 
 // Call runs a job about an open file or directory, and passes on each of its replies.
-// If ctx ends or hear fails, the daemon drops the job within a few seconds.
+// If ctx ends or hear fails, it returns once the job has stopped. If the caller dies, that takes a few seconds.
 func Call(ctx context.Context, file *os.File, r Request, hear func(Reply) error) error {
 	request, err := json.Marshal(r)
 	if err != nil {
@@ -24,6 +24,7 @@ func Call(ctx context.Context, file *os.File, r Request, hear func(Reply) error)
 		return errors.New("the command has too many names, or too long ones; give fewer at a time")
 	}
 	c := &call{ctx: ctx, file: file, request: request, buffer: make([]byte, packetBytes)}
+	defer c.stop()
 	for decoder, heard := gob.NewDecoder(c), false; ; heard = true {
 		var answer Reply
 		switch err := decoder.Decode(&answer); {
@@ -44,12 +45,13 @@ func Call(ctx context.Context, file *os.File, r Request, hear func(Reply) error)
 
 // call sends a request, and reads as the replies.
 type call struct {
-	ctx     context.Context
-	file    *os.File
-	request []byte
-	buffer  []byte
-	answer  packet
-	err     error
+	ctx      context.Context
+	file     *os.File
+	request  []byte
+	buffer   []byte
+	answer   packet
+	err      error
+	stopping bool
 }
 
 func (c *call) Read(into []byte) (int, error) {
@@ -66,9 +68,15 @@ func (c *call) Read(into []byte) (int, error) {
 	return n, c.err
 }
 
+func (c *call) stop() {
+	for c.stopping = true; c.answer.job != 0 && !c.answer.last && c.exchange() == nil; {
+		c.request = nil
+	}
+}
+
 func (c *call) exchange() (err error) {
 	part := min(len(c.request), payloadBytes)
-	packet{job: c.answer.job, more: part < len(c.request), payload: c.request[:part]}.encode(c.buffer)
+	packet{job: c.answer.job, more: part < len(c.request), stop: c.stopping, payload: c.request[:part]}.encode(c.buffer)
 	switch _, _, errno := unix.Syscall(unix.SYS_IOCTL, c.file.Fd(), controlCommand, uintptr(unsafe.Pointer(&c.buffer[0]))); errno {
 	case 0:
 		c.request = c.request[part:]

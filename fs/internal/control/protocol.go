@@ -16,10 +16,10 @@ import (
 // The first calls carry a request, most often in one part, and start a job. Each call is
 // answered with the job's number and the next part of its replies, until the last part.
 const (
-	packetBytes        = 8192
-	packetHeaderBytes  = 11
-	payloadBytes       = packetBytes - packetHeaderBytes
-	lastFlag, moreFlag = 1, 2
+	packetBytes                  = 8192
+	packetHeaderBytes            = 11
+	payloadBytes                 = packetBytes - packetHeaderBytes
+	lastFlag, moreFlag, stopFlag = 1, 2, 4
 	// maxRequestBytes has room for the names of all snapshots.
 	maxRequestBytes = 4 << 20
 	// controlCommand is _IOWR('z', 0xbc, packet).
@@ -29,9 +29,9 @@ const (
 // packet is the ioctl's buffer, in both directions.
 type packet struct {
 	job uint64
-	// last ends the replies, and more says that the request goes on.
-	last, more bool
-	payload    []byte
+	// last ends the replies, more says that the request goes on, and stop that the caller is leaving.
+	last, more, stop bool
+	payload          []byte
 }
 
 func (p packet) encode(into []byte) {
@@ -43,6 +43,9 @@ func (p packet) encode(into []byte) {
 	}
 	if p.more {
 		into[10] |= moreFlag
+	}
+	if p.stop {
+		into[10] |= stopFlag
 	}
 	copy(into[packetHeaderBytes:], p.payload)
 }
@@ -57,7 +60,11 @@ func decodePacket(buffer []byte) (packet, error) {
 	if end > len(buffer) {
 		return packet{}, errBadPacket
 	}
-	return packet{job: binary.LittleEndian.Uint64(buffer), last: buffer[10]&lastFlag != 0, more: buffer[10]&moreFlag != 0, payload: buffer[packetHeaderBytes:end]}, nil
+	flags := buffer[10]
+	return packet{
+		job: binary.LittleEndian.Uint64(buffer), last: flags&lastFlag != 0, more: flags&moreFlag != 0, stop: flags&stopFlag != 0,
+		payload: buffer[packetHeaderBytes:end],
+	}, nil
 }
 
 type Operation string

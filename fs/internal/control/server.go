@@ -69,7 +69,11 @@ func (c *Server) Answer(command uint32, ino uint64, uid uint32, viewer func() st
 		return refuse(syscall.ESRCH)
 	}
 	answer := packet{job: call.job}
-	if j.done == nil {
+	if call.stop {
+		// It is polled until it has stopped, like any other.
+		j.cancel()
+		answer.last = j.done == nil
+	} else if j.done == nil {
 		err = c.gather(j, call)
 	}
 	if j.done != nil {

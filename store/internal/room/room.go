@@ -83,7 +83,11 @@ func (k *Keeper) reclaim() {
 	err := k.Reclaim()
 	if time.Since(k.lastWarning) > time.Minute {
 		k.lastWarning = time.Now()
-		k.Log.Warn("the disk that holds DATA is nearly full", "error", err)
+		log := k.Log
+		if err != nil {
+			log = log.With("error", err)
+		}
+		log.Warn("the disk that holds DATA is nearly full")
 	}
 }
 

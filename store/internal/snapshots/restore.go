@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"bczfs/store/internal/catalog"
@@ -17,6 +18,7 @@ type Tree struct {
 	Catalog *catalog.Catalog
 	// Update runs a transaction that may add records.
 	Update func(func(*catalog.Tx) error) error
+	Read   func(ino uint64, offset int64, into []byte) (int, error)
 	// Flush has the index take a file's buffered writes.
 	Flush    func(ino uint64) error
 	Truncate func(ino uint64, size int64) error
@@ -41,9 +43,9 @@ type restorer struct {
 	top uint64
 	// placed maps the snapshot's inodes that have several names to the live ones that stand for them.
 	placed map[uint64]uint64
-	// surplus is to be deleted, and dirs are to get their times, at the end.
-	surplus []place
-	dirs    []pair
+	// surplus is to be deleted, and then unfinished are to get their permissions and times.
+	surplus    []place
+	unfinished []pair
 	// subdirs holds the names of subdirectories, for the directories that one had to be taken from.
 	subdirs map[uint64]map[uint64]string
 	// lost has the files that the snapshot no longer has all the data of.
@@ -93,7 +95,7 @@ func (t *Tree) Restore(ctx context.Context, path []string, inos []uint64) (err e
 	for _, ino := range r.lost[:min(len(r.lost), 10)] {
 		paths = append(paths, fmt.Sprintf("%q", t.Catalog.Path(ino)))
 	}
-	return fmt.Errorf("all is restored but %d files, among them %s: %w", len(r.lost), strings.Join(paths, ", "), catalog.ErrLost)
+	return fmt.Errorf("all is restored but what the snapshot has lost (%d in all): %s: %w", len(r.lost), strings.Join(paths, ", "), catalog.ErrLost)
 }
 
 // descend uses the directories on the path that are there, whatever their past, and makes the others.
@@ -108,11 +110,13 @@ func (r *restorer) descend(path []string, inos []uint64) error {
 			return r.restoreName(dir, name, want.Ino)
 		case have != nil && have.IsDir():
 			dir = have.Ino
+		case have != nil && i < len(path)-1:
+			return fmt.Errorf("%q is in the way; move it, or restore that path: %w", "/"+strings.Join(path[:i+1], "/"), syscall.ENOTDIR)
 		default:
 			if dir, err = r.makeDir(dir, name, want); err != nil {
 				return err
 			}
-			r.dirs = append(r.dirs, pair{a: want.Ino, b: dir})
+			r.unfinished = append(r.unfinished, pair{a: want.Ino, b: dir})
 		}
 	}
 	r.top = dir
@@ -129,9 +133,8 @@ func (r *restorer) look(dir uint64, name string, wanted uint64) (want, have *cat
 }
 
 func (r *restorer) restoreDir(want, dir uint64) error {
-	r.dirs = append(r.dirs, pair{a: want, b: dir})
-	// Its permissions come first, so that nothing appears in it for those whom they shut out.
-	if err := r.setMetadata(want, dir); err != nil {
+	r.unfinished = append(r.unfinished, pair{a: want, b: dir})
+	if err := r.shield(want, dir, false); err != nil {
 		return err
 	}
 	return r.eachPair(want, dir, func(next pair) error {
@@ -155,7 +158,9 @@ func (r *restorer) restoreName(dir uint64, name string, wanted uint64) error {
 	}
 	target, filled := r.placed[wanted]
 	if !filled && have != nil && have.Ino == liveIno(wanted) {
-		target = have.Ino
+		if !r.mayBeRunning(want, have) {
+			target = have.Ino
+		}
 	} else if !filled {
 		if target, err = r.original(want); err != nil {
 			return err
@@ -166,7 +171,7 @@ func (r *restorer) restoreName(dir uint64, name string, wanted uint64) error {
 		if target == 0 {
 			target, err = r.makeDir(dir, name, want)
 		} else if !inPlace {
-			err = r.moveDir(target, dir, name)
+			err = r.moveDir(wanted, target, dir, name)
 		}
 		if err != nil || r.same(wanted, target) {
 			return err
@@ -176,13 +181,14 @@ func (r *restorer) restoreName(dir uint64, name string, wanted uint64) error {
 
 	if !filled {
 		// A new file has no name until it is whole.
+		moving := target != 0 && !inPlace
 		if target == 0 {
 			if target, err = r.makeUnnamed(want); err != nil {
 				return err
 			}
 			defer r.Release(target)
 		}
-		if err := r.fill(want, target); err != nil {
+		if err := r.fill(want, target, moving); err != nil {
 			return err
 		}
 		if want.Names() > 1 {
@@ -214,8 +220,8 @@ func (r *restorer) finish() error {
 			return err
 		}
 	}
-	for _, dir := range r.dirs {
-		if err := r.setMetadata(dir.a, dir.b); err != nil {
+	for _, inode := range r.unfinished {
+		if err := r.setMetadata(inode.a, inode.b); err != nil {
 			return err
 		}
 	}

@@ -2,8 +2,10 @@ package snapshots
 
 import (
 	"bytes"
+	"syscall"
 	"time"
 
+	"bczfs/store/internal/acl"
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/record"
 )
@@ -35,12 +37,62 @@ func (r *restorer) makeUnnamed(want *catalog.Node) (ino uint64, err error) {
 	return ino, err
 }
 
+// mayBeRunning finds a program or a library that has been overwritten. Changing its pages would crash whoever runs it.
+func (r *restorer) mayBeRunning(want, have *catalog.Node) bool {
+	const magic = "\x7fELF"
+	if !have.IsFile() || have.Mtime.Equal(want.Mtime) && have.Size == want.Size || have.Names() > 1 || want.Names() > 1 {
+		return false
+	}
+	start := make([]byte, len(magic))
+	_, err := r.Read(have.Ino, 0, start)
+	return err == nil && string(start) == magic
+}
+
+// shield shuts out whoever may not see both what an inode has now and what it is about to get, until it is finished.
+// One that is moving may have been hidden by its directory, at either end.
+func (r *restorer) shield(wanted, ino uint64, moving bool) error {
+	changed := false
+	err := r.Update(func(tx *catalog.Tx) error {
+		want, node := tx.Named(wanted), tx.Node(ino)
+		if want == nil || node == nil {
+			return ErrInterfered
+		}
+		mode, owner := node.Mode&want.Mode, node.UID
+		if list := tx.Xattr(node, acl.Access); moving || node.UID != want.UID || node.GID != want.GID ||
+			!bytes.Equal(list, tx.Xattr(want, acl.Access)) || list != nil && node.Mode != want.Mode {
+			// With no rights for the group, the kernel does not consult the list.
+			mode &= syscall.S_IFMT | syscall.S_IRWXU
+		}
+		if node.UID != want.UID {
+			owner = 0
+		}
+		if changed = mode != node.Mode || owner != node.UID; changed {
+			node = tx.Edit(ino)
+			node.Mode, node.UID, node.Ctime = mode, owner, time.Now()
+		}
+		return nil
+	})
+	if changed {
+		r.InodeChanged(ino)
+	}
+	return err
+}
+
 // fill gives a live inode, which is no directory, the data and attributes of one of the snapshot's.
-func (r *restorer) fill(want *catalog.Node, ino uint64) error {
+func (r *restorer) fill(want *catalog.Node, ino uint64, moving bool) error {
 	if want.IsFile() {
-		if err := r.fillData(want, ino); err != nil {
+		err := r.shield(want.Ino, ino, moving)
+		if err == nil {
+			err = r.fillData(want, ino)
+		}
+		if err != nil {
 			return err
 		}
+	}
+	if moving {
+		// Its other name goes only at the end.
+		r.unfinished = append(r.unfinished, pair{a: want.Ino, b: ino})
+		return nil
 	}
 	return r.setMetadata(want.Ino, ino)
 }

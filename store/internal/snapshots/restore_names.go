@@ -68,6 +68,7 @@ func (r *restorer) changed(at place) {
 	}
 	r.NameChanged(at.dir, at.name)
 	r.InodeChanged(at.dir)
+	r.InodeChanged(at.ino)
 }
 
 func (r *restorer) makeDir(dir uint64, name string, want *catalog.Node) (ino uint64, err error) {
@@ -83,8 +84,11 @@ func (r *restorer) makeDir(dir uint64, name string, want *catalog.Node) (ino uin
 	return ino, err
 }
 
-func (r *restorer) moveDir(ino, dir uint64, name string) error {
+func (r *restorer) moveDir(wanted, ino, dir uint64, name string) error {
 	from, err := r.findDir(ino)
+	if err == nil {
+		err = r.shield(wanted, ino, true)
+	}
 	if err != nil {
 		return err
 	}
@@ -102,7 +106,6 @@ func (r *restorer) moveDir(ino, dir uint64, name string) error {
 	if err == nil {
 		r.NameChanged(from.dir, from.name)
 		r.InodeChanged(from.dir)
-		r.InodeChanged(ino)
 	}
 	return err
 }
