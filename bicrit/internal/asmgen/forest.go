@@ -112,16 +112,27 @@ func startFast() {
 		return s.field("found").Offset(4 * (maxMatches - key + minMatch))
 	}
 
+	entryOf := func(key int) Mem {
+		table, slot := s.forest.Field("newest").Index(key-minMatch), GP64()
+		MOVQ(word, slot)
+		IMULQ(address(table.Field("multiplier")), slot)
+		SHRXQ(Load(table.Field("shift"), GP64()), slot, slot)
+		return Mem{Base: Load(table.Field("nodes").Base(), GP64()), Index: slot, Scale: 4}
+	}
+	each("announce", func() {
+		for key := minMatch + 1; key <= treeKey; key++ {
+			PREFETCHT0(entryOf(key))
+		}
+	})
 	each("swap", func() {
 		for key := minMatch; key <= treeKey; key++ {
-			table, slot := s.forest.Field("newest").Index(key-minMatch), GP64()
-			MOVQ(word, slot)
-			IMULQ(address(table.Field("multiplier")), slot)
-			SHRXQ(Load(table.Field("shift"), GP64()), slot, slot)
-			entry := Mem{Base: Load(table.Field("nodes").Base(), GP64()), Index: slot, Scale: 4}
+			entry := entryOf(key)
 			MOVL(entry, node.As32())
 			MOVL(at.As32(), entry)
 			MOVL(node.As32(), parked(key))
+			if key < treeKey {
+				PREFETCHT0(Mem{Base: s.padded, Index: node, Scale: 1})
+			}
 		}
 	})
 

@@ -12,9 +12,11 @@ const (
 	keyCount         = 4
 	longestKey       = 10
 	grownKey, topRow = 4, 5
-	maxGrowths       = 8
-	lateKey          = 2
-	keyMultiplier    = 0x9E3779B1
+	// slotsAhead may run on into the next row, since a prefetch never faults.
+	slotsAhead    = 24
+	maxGrowths    = 8
+	lateKey       = 2
+	keyMultiplier = 0x9E3779B1
 )
 
 // batcher writes searchFast as a series of short loops over the batch, so that
@@ -119,9 +121,16 @@ func (b *batcher) swap() {
 		for k, table := range newest {
 			slot, from := GP64(), GP64()
 			entry := Mem{Base: table, Index: slot, Scale: 4}
+			if k > 0 {
+				MOVL(b.row("rows", k).Offset(4*slotsAhead), slot.As32())
+				PREFETCHT0(entry)
+			}
 			MOVL(b.row("rows", k), slot.As32())
 			MOVL(entry, from.As32())
 			MOVL(from.As32(), b.row("earlier", k))
+			if k > 0 {
+				PREFETCHT0(Mem{Base: b.block, Index: from, Scale: 1})
+			}
 			if k != lateKey {
 				MOVL(at.As32(), entry)
 				continue
@@ -250,8 +259,8 @@ func (b *batcher) listGrowing() {
 	})
 }
 
-// grow takes two loops a round: one to keep the keys that the table has, with
-// their distances, and one to keep those that give a longer match.
+// grow takes three loops a round: to prefetch the keys' slots, to keep the keys that
+// the table has, with their distances, and to keep those that give a longer match.
 func (b *batcher) grow() {
 	rounds, k, kept := AllocLocal(8), GP64(), GP64()
 	distances := address(b.tables.Field("earlier"))
@@ -275,15 +284,26 @@ func (b *batcher) grow() {
 	}
 	MOVQ(U32(maxGrowths), rounds)
 	Label("round")
-	filter("enter", func(at reg.GPVirtual) {
-		hash, slot, before, sums := GP64(), GP64(), GP32(), address(b.tables.Field("sums"))
+	entryOf := func(hash reg.GPVirtual) Mem {
+		slot := GP64()
+		SHRXL(Load(b.tables.Field("shifts").Index(grownKey), GP32()), hash.As32(), slot.As32())
+		return Mem{Base: Load(b.tables.Field("newest").Index(grownKey).Base(), GP64()), Index: slot, Scale: 4}
+	}
+	filter("announce", func(reg.GPVirtual) {
+		hash, sums := GP64(), address(b.tables.Field("sums"))
 		MOVBLZX(b.bytes("longest", b.i), hash.As32())
 		ADDQ(b.i, hash)
 		MOVL(sums.Idx(hash, 4).Offset(-2*4), hash.As32())
 		SUBL(sums.Idx(b.i, 4), hash.As32())
 		IMUL3L(I32(keyMultiplier-1<<32), hash.As32(), hash.As32())
-		SHRXL(Load(b.tables.Field("shifts").Index(grownKey), GP32()), hash.As32(), slot.As32())
-		entry := Mem{Base: Load(b.tables.Field("newest").Index(grownKey).Base(), GP64()), Index: slot, Scale: 4}
+		MOVL(hash.As32(), distances.Idx(b.i, 4))
+		PREFETCHT0(entryOf(hash))
+		STC()
+	})
+	filter("enter", func(at reg.GPVirtual) {
+		hash, before := GP64(), GP32()
+		MOVL(distances.Idx(b.i, 4), hash.As32())
+		entry := entryOf(hash)
 		SHLL(U8(32-packedShift), hash.As32())
 		ORL(at.As32(), hash.As32())
 		MOVL(entry, before)

@@ -25,6 +25,8 @@ const (
 	tailSize = 8 << 10
 	// A chunk that shrinks this many times is very repetitive.
 	repetitive = 16
+	// maxSettlings is the most passes that follow the first at λ = 0.
+	maxSettlings = 4
 )
 
 // findLimit searches the ends as far as the goal needs them, and returns it as
@@ -51,7 +53,7 @@ func (s *Solver) findLimit(ctx context.Context, goal Goal, filtered bool) (limit
 			}
 			return s.findLimit(ctx, goal, filtered)
 		}
-		if err := s.cut(ctx, 0); err != nil {
+		if err := s.settleSmallest(ctx, goal.Epsilon); err != nil {
 			return l, err
 		}
 	}
@@ -126,6 +128,26 @@ func (s *Solver) findSmallest(ctx context.Context) error {
 			}
 		}
 		f.rebuild()
+	}
+	s.searched = append(s.searched, 0)
+	return nil
+}
+
+// settleSmallest parses each chunk at the prices of its smallest parse, and again
+// while that gains more than epsilon.
+func (s *Solver) settleSmallest(ctx context.Context, epsilon float64) error {
+	for chunk := range s.graphs {
+		g, f := &s.graphs[chunk], &s.frontiers[chunk]
+		for range maxSettlings {
+			before := f.lightest(0)
+			s.priceLike(g, g, before)
+			if _, err := s.search(ctx, chunk, 0); err != nil {
+				return err
+			}
+			if float64(before.size-f.lightest(0).size) <= float64(before.size)*epsilon {
+				break
+			}
+		}
 	}
 	s.searched = append(s.searched, 0)
 	return nil

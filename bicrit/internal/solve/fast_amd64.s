@@ -16,39 +16,62 @@ TEXT ·startFast(SB), NOSPLIT, $8-32
 	MOVQ first+8(FP), SI
 	XORL CX, CX
 
+announce:
+	INCQ       SI
+	MOVQ       (DX)(SI*1), R8
+	MOVQ       R8, DI
+	IMULQ      17016(AX), DI
+	MOVQ       17024(AX), R9
+	SHRXQ      R9, DI, DI
+	MOVQ       16992(AX), R9
+	PREFETCHT0 (R9)(DI*4)
+	MOVQ       R8, DI
+	IMULQ      17056(AX), DI
+	MOVQ       17064(AX), R8
+	SHRXQ      R8, DI, DI
+	MOVQ       17032(AX), R8
+	PREFETCHT0 (R8)(DI*4)
+	ADDQ       $0x40, CX
+	CMPQ       CX, (SP)
+	JB         announce
+	MOVQ       first+8(FP), SI
+	XORL       CX, CX
+
 swap:
-	INCQ  SI
-	MOVQ  (DX)(SI*1), R8
-	MOVQ  R8, DI
-	IMULQ 16976(AX), DI
-	MOVQ  16984(AX), R9
-	SHRXQ R9, DI, DI
-	MOVQ  16952(AX), R10
-	MOVL  (R10)(DI*4), R9
-	MOVL  SI, (R10)(DI*4)
-	MOVL  R9, 28(AX)(CX*1)
-	MOVQ  R8, DI
-	IMULQ 17016(AX), DI
-	MOVQ  17024(AX), R9
-	SHRXQ R9, DI, DI
-	MOVQ  16992(AX), R10
-	MOVL  (R10)(DI*4), R9
-	MOVL  SI, (R10)(DI*4)
-	MOVL  R9, 24(AX)(CX*1)
-	MOVQ  R8, DI
-	IMULQ 17056(AX), DI
-	MOVQ  17064(AX), R8
-	SHRXQ R8, DI, DI
-	MOVQ  17032(AX), R8
-	MOVL  (R8)(DI*4), R9
-	MOVL  SI, (R8)(DI*4)
-	MOVL  R9, 36(AX)(CX*1)
-	ADDQ  $0x40, CX
-	CMPQ  CX, (SP)
-	JB    swap
-	XORL  DI, DI
-	MOVQ  first+8(FP), SI
-	XORL  CX, CX
+	INCQ       SI
+	MOVQ       (DX)(SI*1), R8
+	MOVQ       R8, DI
+	IMULQ      16976(AX), DI
+	MOVQ       16984(AX), R9
+	SHRXQ      R9, DI, DI
+	MOVQ       16952(AX), R10
+	MOVL       (R10)(DI*4), R9
+	MOVL       SI, (R10)(DI*4)
+	MOVL       R9, 28(AX)(CX*1)
+	PREFETCHT0 (DX)(R9*1)
+	MOVQ       R8, DI
+	IMULQ      17016(AX), DI
+	MOVQ       17024(AX), R9
+	SHRXQ      R9, DI, DI
+	MOVQ       16992(AX), R10
+	MOVL       (R10)(DI*4), R9
+	MOVL       SI, (R10)(DI*4)
+	MOVL       R9, 24(AX)(CX*1)
+	PREFETCHT0 (DX)(R9*1)
+	MOVQ       R8, DI
+	IMULQ      17056(AX), DI
+	MOVQ       17064(AX), R8
+	SHRXQ      R8, DI, DI
+	MOVQ       17032(AX), R8
+	MOVL       (R8)(DI*4), R9
+	MOVL       SI, (R8)(DI*4)
+	MOVL       R9, 36(AX)(CX*1)
+	ADDQ       $0x40, CX
+	CMPQ       CX, (SP)
+	JB         swap
+	XORL       DI, DI
+	MOVQ       first+8(FP), SI
+	XORL       CX, CX
 
 begin:
 	INCQ       SI
@@ -289,7 +312,7 @@ longer:
 	JMP       note
 
 // func searchFast(t *keyTables, first int, count int, end int)
-// Requires: AVX, AVX2, BMI, BMI2, CMOV
+// Requires: AVX, AVX2, BMI, BMI2, CMOV, MMX+
 TEXT ·searchFast(SB), NOSPLIT, $8-32
 	MOVQ         t+0(FP), AX
 	MOVQ         count+16(FP), DX
@@ -349,36 +372,45 @@ hash:
 	XORQ           CX, CX
 
 swap:
-	MOVL (AX)(CX*4), R11
-	MOVL (DI)(R11*4), R12
-	MOVL R12, 6144(AX)(CX*4)
-	MOVL SI, (DI)(R11*4)
-	MOVL 1024(AX)(CX*4), R11
-	MOVL (R8)(R11*4), R12
-	MOVL R12, 7168(AX)(CX*4)
-	MOVL SI, (R8)(R11*4)
-	MOVL 2048(AX)(CX*4), R11
-	MOVL (R9)(R11*4), R12
-	MOVL R12, 8192(AX)(CX*4)
-	MOVL SI, R13
-	ANDL $0x7f, R13
-	MOVL R11, R12
-	MOVL 18960(AX)(R13*8), R11
-	MOVL R12, 18960(AX)(R13*8)
-	MOVL 18964(AX)(R13*8), R12
-	MOVL SI, 18964(AX)(R13*8)
-	MOVL R12, (R9)(R11*4)
-	MOVL 3072(AX)(CX*4), R11
-	MOVL (R10)(R11*4), R12
-	MOVL R12, 9216(AX)(CX*4)
-	MOVL SI, (R10)(R11*4)
-	INCL SI
-	ADDQ $0x01, CX
-	CMPQ CX, DX
-	JB   swap
-	MOVQ first+8(FP), SI
-	ADDQ BX, SI
-	XORQ CX, CX
+	MOVL       (AX)(CX*4), R11
+	MOVL       (DI)(R11*4), R12
+	MOVL       R12, 6144(AX)(CX*4)
+	MOVL       SI, (DI)(R11*4)
+	MOVL       1120(AX)(CX*4), R11
+	PREFETCHT0 (R8)(R11*4)
+	MOVL       1024(AX)(CX*4), R11
+	MOVL       (R8)(R11*4), R12
+	MOVL       R12, 7168(AX)(CX*4)
+	PREFETCHT0 (BX)(R12*1)
+	MOVL       SI, (R8)(R11*4)
+	MOVL       2144(AX)(CX*4), R11
+	PREFETCHT0 (R9)(R11*4)
+	MOVL       2048(AX)(CX*4), R11
+	MOVL       (R9)(R11*4), R12
+	MOVL       R12, 8192(AX)(CX*4)
+	PREFETCHT0 (BX)(R12*1)
+	MOVL       SI, R13
+	ANDL       $0x7f, R13
+	MOVL       R11, R12
+	MOVL       18960(AX)(R13*8), R11
+	MOVL       R12, 18960(AX)(R13*8)
+	MOVL       18964(AX)(R13*8), R12
+	MOVL       SI, 18964(AX)(R13*8)
+	MOVL       R12, (R9)(R11*4)
+	MOVL       3168(AX)(CX*4), R11
+	PREFETCHT0 (R10)(R11*4)
+	MOVL       3072(AX)(CX*4), R11
+	MOVL       (R10)(R11*4), R12
+	MOVL       R12, 9216(AX)(CX*4)
+	PREFETCHT0 (BX)(R12*1)
+	MOVL       SI, (R10)(R11*4)
+	INCL       SI
+	ADDQ       $0x01, CX
+	CMPQ       CX, DX
+	JB         swap
+	MOVQ       first+8(FP), SI
+	ADDQ       BX, SI
+	XORQ       CX, CX
 
 compare:
 	VMOVDQU      (SI)(CX*1), Y0
@@ -564,24 +596,46 @@ round:
 	XORL  DI, DI
 	XORL  R8, R8
 
+announce:
+	MOVBLZX    11780(AX)(DI*1), CX
+	MOVB       CL, 11780(AX)(R8*1)
+	MOVQ       first+8(FP), R9
+	ADDQ       CX, R9
+	MOVBLZX    18702(AX)(CX*1), R9
+	ADDQ       CX, R9
+	MOVL       10232(AX)(R9*4), R9
+	SUBL       10240(AX)(CX*4), R9
+	IMUL3L     $-1640531535, R9, R9
+	MOVL       R9, 6144(AX)(CX*4)
+	MOVL       20120(AX), CX
+	SHRXL      CX, R9, CX
+	MOVQ       20080(AX), R9
+	PREFETCHT0 (R9)(CX*4)
+	STC
+	ADCQ       $0x00, R8
+	INCQ       DI
+	CMPQ       DI, SI
+	JB         announce
+	MOVQ       R8, SI
+	TESTQ      SI, SI
+	JZ         grown
+	XORL       DI, DI
+	XORL       R8, R8
+
 enter:
 	MOVBLZX 11780(AX)(DI*1), CX
 	MOVB    CL, 11780(AX)(R8*1)
 	MOVQ    first+8(FP), R9
 	ADDQ    CX, R9
-	MOVBLZX 18702(AX)(CX*1), R10
-	ADDQ    CX, R10
-	MOVL    10232(AX)(R10*4), R10
-	SUBL    10240(AX)(CX*4), R10
-	IMUL3L  $-1640531535, R10, R10
+	MOVL    6144(AX)(CX*4), R10
 	MOVL    20120(AX), R11
-	SHRXL   R11, R10, R11
+	SHRXL   R11, R10, R12
 	MOVQ    20080(AX), R13
 	SHLL    $0x1a, R10
 	ORL     R9, R10
-	MOVL    (R13)(R11*4), R12
-	MOVL    R10, (R13)(R11*4)
-	SUBL    R12, R10
+	MOVL    (R13)(R12*4), R11
+	MOVL    R10, (R13)(R12*4)
+	SUBL    R11, R10
 	MOVL    R10, 6144(AX)(CX*4)
 	DECL    R10
 	CMPL    R10, R9
