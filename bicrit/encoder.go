@@ -31,7 +31,7 @@ type Report struct {
 	// LowerBound is a size that no closer search of the same block is expected
 	// to beat by over 0.5% within Bound, or at level 1 within any time. That
 	// covers a smaller epsilon, more passes and other Huffman prices, but only
-	// the matches that this encoder finds, under the same Model. It rests on
+	// the matches that this encoder can find, under the same Model. It rests on
 	// trials and is not proved. It is 0 from Greedy and Quick.
 	LowerBound int
 	// Bound is the decode time allowed: 0 from Greedy, and the time reached
@@ -74,7 +74,7 @@ func NewEncoder(options Options) *Encoder {
 	return e
 }
 
-// Greedy appends a block for src to dst, a hundred times as fast as Optimal
+// Greedy appends a block for src to dst, tens of times as fast as Optimal
 // but under no bound. No block is larger than its input.
 func (e *Encoder) Greedy(dst, src []byte) ([]byte, Report, error) {
 	if err := e.check(src); err != nil {
@@ -100,7 +100,7 @@ func (e *Encoder) Optimal(ctx context.Context, dst, src []byte, bound Bound) ([]
 	return e.bounded(ctx, dst, src, bound, e.solver.Append)
 }
 
-// Quick is Optimal at some tens of times the speed, for a block that is a few
+// Quick is Optimal at about ten times the speed, for a block that is a few
 // percent larger. It makes the same promises against src and Greedy, is as
 // repeatable, and asks ctx whether to go on for about each 128 KiB.
 //
