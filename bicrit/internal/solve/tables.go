@@ -20,7 +20,8 @@ import (
 // Most matches that both miss are found further on, and are extended backwards.
 
 // keyWidths has the most bits of a slot's number in each table: those for keys of
-// 3, 4, 6 and 10 bytes, and that for growing keys.
+// 3, 4, 6 and 10 bytes, and that for growing keys. Past 1 MiB, all but the first
+// grow with the block.
 var keyWidths = [grownKey + 1]int{16, 17, 18, 19, 19}
 
 const (
@@ -67,8 +68,12 @@ type keyTables struct {
 
 func (t *keyTables) reset(padded []byte, size int, memory *arena) {
 	var sizes [len(t.newest)]int
+	sizeWidth := bits.Len(uint(size - 1))
 	for k, most := range keyWidths {
-		width := min(max(bits.Len(uint(size-1))-int(bit(k < lateKey)), minKeyWidth), most)
+		if k > 0 {
+			most += max(sizeWidth-20, 0)
+		}
+		width := min(max(sizeWidth-int(bit(k < lateKey)), minKeyWidth), most)
 		t.shifts[k], sizes[k] = uint32(32-width), 1<<width
 	}
 	copy(t.newest[:], memory.divide(sizes[:]...))
