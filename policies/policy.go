@@ -109,6 +109,15 @@ func (p Policy) PackSize() int {
 	return int(min(float64(p.ExtentSize()), p.FileTime().Seconds()*500e6))
 }
 
+// Reach is how many bytes of other extents the reading of one extent's worth of a file may decode, for the sake
+// of what it has in common with them. It is 0 unless the bound is a level of a half or more.
+func (p Policy) Reach() int {
+	if b := p.effectiveBound(); b.kind == levelBound && b.value >= 0.5 && p.Compresses() {
+		return int(4 * b.value * float64(p.ExtentSize()))
+	}
+	return 0
+}
+
 // Absolute reports whether the bound is in real time, and so rests on this machine's speed.
 func (p Policy) Absolute() bool { return p.bound.kind == speedBound || p.bound.kind == timeBound }
 

@@ -42,6 +42,19 @@ func (r *crashRun) advance() (operation, error) {
 	return op, err
 }
 
+// startWithVersions has near copies await the optimiser.
+func (r *crashRun) startWithVersions() {
+	r.setPolicy(".", "archive,extent=8KiB")
+	data := prose(9, 16<<10)
+	for _, name := range []string{"v1", "v2", "v3"} {
+		data = edited(r.random, data, 2)
+		r.files[name] = new(slices.Clone(data))
+		r.put(name, data)
+	}
+	r.must(r.SyncAll())
+	r.history = []tree{r.expected()}
+}
+
 // afterPowerCut opens what a power cut would leave. The caller discards it.
 func (r *crashRun) afterPowerCut(when string, survival float64) *fixture {
 	r.cuts++
@@ -72,17 +85,20 @@ func (r *crashRun) survive(when string, survival float64) {
 }
 
 func TestPowerCutAtEveryStep(t *testing.T) {
-	cuts := 0
+	cuts, patches := 0, 0
 	eachSeed(t, 2, func(t *testing.T, seed uint64) {
 		r := newCrashRun(t, seed)
+		r.startWithVersions()
 		r.disk.BeforeStep = func(step string) error {
 			for _, survival := range []float64{0, 0.5, 0.9} {
 				r.survive("before "+step, survival)
 			}
 			return nil
 		}
+		r.optimize()
 		for range 120 {
 			op, err := r.advance()
+			patches = max(patches, len(r.patches()))
 			if r.must(err); op.durable {
 				r.survive("after "+op.name, 0)
 			}
@@ -93,6 +109,7 @@ func TestPowerCutAtEveryStep(t *testing.T) {
 		cuts += r.cuts
 	})
 	t.Logf("%d power cuts survived", cuts)
+	expectPatches(t, patches)
 }
 
 func TestPowerCutWhileCreatingAStore(t *testing.T) {
@@ -142,7 +159,7 @@ func failStep(t *testing.T, seed uint64, failAt int) bool {
 		failed = step
 		return &os.PathError{Op: step, Err: []error{syscall.EIO, syscall.ENOSPC}[(failAt+int(seed))%2]}
 	}
-	for range 70 {
+	for range 90 {
 		op, err := r.advance()
 		if _, refused := errors.AsType[*Refusal](err); refused || err != nil && failed == "" {
 			t.Fatalf("%s, with %q failed: %v", op.name, failed, err)

@@ -56,12 +56,15 @@ func (w *workload) compare(after string) {
 }
 
 func TestStoreFollowsModel(t *testing.T) {
+	patches := 0
+	defer func() { expectPatches(t, patches) }()
 	eachSeed(t, 6, func(t *testing.T, seed uint64) {
 		w := newWorkload(newFixture(t), seed, 16<<10<<(seed%3*2))
 		for range steps(300) {
 			op := w.step()
 			w.compare(op.name)
 			w.verify()
+			patches = max(patches, len(w.patches()))
 			if op.name == "optimize" {
 				w.expectSettled()
 			}
@@ -166,4 +169,10 @@ func TestConcurrentWritersAndReaders(t *testing.T) {
 	users.Wait()
 	stop()
 	f.verify()
+}
+
+func expectPatches(t *testing.T, most int) {
+	if t.Logf("up to %d patches at a time", most); most == 0 && !testing.Short() {
+		t.Error("the runs made no patch")
+	}
 }

@@ -33,7 +33,7 @@ func (f *fixture) expectRightOrUnreadable(what string, want tree) (lost []string
 		} else if err == nil {
 			data, err = f.readAll(attr)
 		}
-		if errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.EIO) {
+		if errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.EIO) || errors.Is(err, ErrUnreadable) {
 			lost = append(lost, name)
 		} else if f.must(err); contents != "/" && string(data) != contents {
 			f.t.Fatalf("%s, %s reads wrongly", what, name)

@@ -120,13 +120,14 @@ func (f *fixture) usedBytes() (used int64) {
 // expectFreed deletes a snapshot, which must free what the list said that it would.
 func (f *fixture) expectFreed(name string) {
 	f.t.Helper()
-	before := f.usedBytes()
+	before, exact := f.usedBytes(), len(f.patches()) == 0
 	list, err := f.Snapshots(f.t.Context(), Viewer{})
 	f.must(err)
 	f.must(f.dropSnapshots([]string{name}))
 	after := f.usedBytes()
 	for _, listed := range list {
-		if listed.Name == name && listed.ExclusiveBytes != before-after {
+		// What patches need of their bases is an estimate.
+		if listed.Name == name && exact && listed.ExclusiveBytes != before-after {
 			f.t.Errorf("deleting %s frees %d bytes, and the list said %d", name, before-after, listed.ExclusiveBytes)
 		}
 	}

@@ -95,7 +95,12 @@ func (w *workload) size() int {
 // someData repeats itself now and then, so that there is something to share.
 func (w *workload) someData() []byte {
 	seed, n := w.random.Uint64N(4), w.size()+1
-	switch w.random.IntN(8) {
+	switch w.random.IntN(10) {
+	case 8, 9:
+		// A near copy of a file.
+		if source := w.files[w.pick(false)]; len(*source) > 1000 {
+			return append(edited(w.random, (*source)[:min(len(*source), w.maxSize)], 3), 1)
+		}
 	case 0:
 		return make([]byte, n)
 	case 1:
@@ -114,6 +119,7 @@ func writeAt(contents *[]byte, offset int, data []byte) {
 var workloadPolicies = []string{
 	"hot", "none", "none,extent=4KiB", "archive,extent=16KiB", "level=0.2,extent=4KiB", "level=0.8,extent=4KiB",
 	"time=20us,extent=8KiB", "speed=3GB/s,extent=32KiB", "size=50%,extent=8KiB", "level=0.5,extent=16KiB,effort=quick", "hot,effort=quick",
+	"archive,extent=8KiB", "level=0.6,extent=8KiB",
 }
 
 func (w *workload) next() operation {

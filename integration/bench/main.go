@@ -2,7 +2,7 @@
 //
 //	go run ./integration/bench [-runs N] [-tree DIR] [-size N] [-for TIME] [-against PROGRAM] [PART]...
 //
-// It needs root, and the packages btrfs-progs, squashfs-tools, sqlite3 and git.
+// It needs root, and the packages btrfs-progs, squashfs-tools, sqlite3, git, zstd, borgbackup and restic.
 package main
 
 import (
@@ -43,7 +43,7 @@ var parts = []struct {
 	{"read", (*bench).read}, {"files", (*bench).manyFiles}, {"bytes", (*bench).manyBytes},
 	{"stalls", (*bench).stalls}, {"upkeep", (*bench).upkeep},
 	{"copy", (*bench).copying}, {"stream", (*bench).streaming}, {"logs", (*bench).logs}, {"update", (*bench).updating}, {"overwrite", (*bench).overwriting},
-	{"meanwhile", (*bench).meanwhile},
+	{"meanwhile", (*bench).meanwhile}, {"versions", (*bench).versions},
 	{"snapshots", (*bench).snapshots}, {"snapshot-scale", (*bench).snapshotScale},
 }
 

@@ -82,6 +82,8 @@ type Tx struct {
 	nodes    map[uint64]*Node
 	extents  map[record.ExtentID]*editedExtent
 	counters *record.Counters
+	// known holds the patches that spans were asked for, and their bases.
+	known map[record.ExtentID]*record.Extent
 	// records counts those read and changed so far, and owed those that dead extents will add at the end.
 	records, owed int
 	accepted      []func()

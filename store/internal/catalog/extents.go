@@ -1,10 +1,7 @@
 package catalog
 
 import (
-	"context"
 	"fmt"
-	"maps"
-	"slices"
 
 	"bczfs/store/internal/index"
 	"bczfs/store/internal/record"
@@ -37,6 +34,8 @@ func (tx *Tx) Extent(id record.ExtentID) *record.Extent {
 type Span struct {
 	record.Slice
 	In record.Extent
+	// Known is set for a patch. It has that and all its bases, and must not be changed.
+	Known map[record.ExtentID]*record.Extent
 }
 
 // SpanOf finds a slice's extent, and fails the transaction if that does not hold it.
@@ -53,7 +52,15 @@ func (tx *Tx) SpanOf(slice record.Slice) (Span, bool) {
 		tx.Fail(fmt.Errorf("%w: a slice runs past the end of extent %d", index.ErrDamaged, slice.Extent))
 		return Span{}, false
 	}
-	return Span{slice, *extent}, true
+	span := Span{Slice: slice, In: *extent}
+	if extent.Patch != nil {
+		if tx.known == nil {
+			tx.known = map[record.ExtentID]*record.Extent{}
+		}
+		span.Known = tx.known
+		tx.Gather(tx.known, slice.Extent)
+	}
+	return span, true
 }
 
 func (tx *Tx) editExtent(id record.ExtentID) *editedExtent {
@@ -103,10 +110,11 @@ func (tx *Tx) saveExtents() {
 	if len(tx.extents) == 0 {
 		return
 	}
+	tx.followPatches()
 	liveChange := map[record.SegmentID]int64{}
 	for id, extent := range tx.extents {
 		nowIn := extent.Segment
-		if key := record.ExtentKey(id).String(); extent.References > 0 {
+		if key := record.ExtentKey(id).String(); extent.InUse() {
 			tx.Put(key, extent.Encode())
 			if extent.thinned {
 				tx.List(record.ThinnedTable, uint64(id))
@@ -134,31 +142,6 @@ func (tx *Tx) saveExtents() {
 	for segment, change := range liveChange {
 		tx.addLiveBytes(segment, change)
 	}
-}
-
-// DeadBytes returns the stored bytes of an extent that no slice covers. It must not be called in a transaction.
-func (c *Catalog) DeadBytes(ctx context.Context, id record.ExtentID) (int64, error) {
-	var extent *record.Extent
-	// ends holds the end of the longest slice from each offset.
-	ends := map[int64]int64{}
-	err := c.EachReference(ctx, id, Reference{}, func(tx *Tx, reference Reference) bool {
-		if extent == nil {
-			extent = tx.Extent(id)
-		}
-		ends[reference.Offset] = max(ends[reference.Offset], reference.Offset+reference.Length)
-		return extent != nil && ends[0] < extent.Length
-	})
-	if err != nil || extent == nil {
-		return 0, err
-	}
-	dead, covered := extent.Stored, int64(0)
-	for _, offset := range slices.Sorted(maps.Keys(ends)) {
-		if from, to := max(covered, offset), ends[offset]; from < to {
-			dead -= extent.Share(from, to-from).Stored
-			covered = to
-		}
-	}
-	return dead, nil
 }
 
 // MarkUnderfull offers a pack for merging.

@@ -1,6 +1,11 @@
 package catalog
 
-import "bczfs/store/internal/record"
+import (
+	"maps"
+	"slices"
+
+	"bczfs/store/internal/record"
+)
 
 // Piece is a place in an extent where bytes with some fingerprint start.
 type Piece struct {
@@ -58,11 +63,18 @@ func (tx *Tx) DoomedFingerprints(ino uint64, from, to int64) (doomed []Doomed) {
 			lost[slice.Extent]++
 		}
 	}
-	for id, count := range lost {
-		if extent := tx.Extent(id); extent != nil && extent.References == count {
+	// Each patch that dies is one use less of its bases.
+	for queue := slices.Collect(maps.Keys(lost)); len(queue) > 0; queue = queue[1:] {
+		id := queue[0]
+		if extent := tx.Extent(id); extent != nil && extent.References+extent.Dependents == lost[id] {
 			// One goes with its slice, at no extra cost to speak of.
 			if all, _ := tx.fingerprintsOf(id); len(all) > 1 {
 				doomed = append(doomed, all...)
+			}
+			lost[id] = -1
+			for _, base := range extent.Bases() {
+				lost[base.Extent]++
+				queue = append(queue, base.Extent)
 			}
 		}
 	}

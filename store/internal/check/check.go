@@ -9,10 +9,13 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
+	"bczfs/store/internal/extents"
 	"bczfs/store/internal/index"
+	"bczfs/store/internal/record"
 	"bczfs/store/internal/segments"
 )
 
@@ -76,8 +79,13 @@ func planRepair(ctx context.Context, db *index.DB, data *segments.Set, progress 
 	}
 	m.checkHistory()
 	m.checkTree()
-	m.checkData(damaged)
-	plan := &repairPlan{Report: Report{Extents: int64(len(m.extents))}}
+	found := &damage{reader: extents.NewReader(data, 16<<20), all: m.extents, damaged: damaged, doubted: map[record.ExtentID]bool{}}
+	if m.checkData(found); found.err != nil {
+		return nil, found.err
+	}
+	// A damaged extent has no slices by now, and the patches that are left do without it.
+	maps.DeleteFunc(m.extents, func(id record.ExtentID, _ *record.Extent) bool { return damaged[id] != nil })
+	plan := &repairPlan{Report: Report{Extents: int64(len(m.extents) + len(damaged))}}
 	err = db.View(func(tx *index.Tx) error {
 		plan.fixes = difference(tx, m.records())
 		if kept := m.keepOriginals(tx, plan.fixes); m.checkPast() || kept {

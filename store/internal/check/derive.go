@@ -2,6 +2,7 @@ package check
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 
 	"bczfs/store/internal/record"
@@ -32,7 +33,7 @@ func (m *model) records() []pair {
 		}
 	}
 	for id, extent := range m.extents {
-		extent.References = 0
+		extent.References, extent.Dependents = 0, 0
 		m.counters.NextExtent = max(m.counters.NextExtent, id+1)
 	}
 	m.counters.NextExtent = max(m.counters.NextExtent, 1)
@@ -183,10 +184,18 @@ func (d *deriver) file(n *node) {
 
 func (d *deriver) extentsAndSegments() {
 	live := map[record.SegmentID]int64{}
-	for id, extent := range d.extents {
-		if extent.References == 0 {
+	// A patch is newer than its bases.
+	for _, id := range slices.Backward(slices.Sorted(maps.Keys(d.extents))) {
+		extent := d.extents[id]
+		if !extent.InUse() {
 			delete(d.extents, id)
 			continue
+		}
+		for _, base := range extent.Bases() {
+			if used := d.extents[base.Extent]; used != nil && base.Extent < id {
+				used.Dependents++
+				d.put(record.DependentKey(base.Extent, id), nil)
+			}
 		}
 		live[extent.Segment] += extent.Stored
 		d.put(record.ExtentKey(id).String(), extent.Encode())

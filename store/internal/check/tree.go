@@ -137,7 +137,7 @@ func (m *model) lostAndFound() *node {
 
 // checkData drops the slices that cannot be read. A file that loses any leaves its
 // names for lost+found, so that no program takes the holes for its contents.
-func (m *model) checkData(damaged map[record.ExtentID]error) {
+func (m *model) checkData(damaged *damage) {
 	losses := map[uint64]Problem{}
 	nodes := m.sortedNodes()
 	for _, file := range nodes {
@@ -167,13 +167,13 @@ func (m *model) checkData(damaged map[record.ExtentID]error) {
 	}
 }
 
-func (m *model) dropUnreadable(file *node, damaged map[record.ExtentID]error) (loss Problem) {
+func (m *model) dropUnreadable(file *node, damaged *damage) (loss Problem) {
 	cause, firstLost, end, found := "its slices are missing from the index", int64(-1), int64(0), int64(0)
 	file.slices = slices.DeleteFunc(file.slices, func(slice record.Slice) bool {
 		found += slice.Length
-		switch extent := m.extents[slice.Extent]; {
-		case damaged[slice.Extent] != nil:
-			cause = damaged[slice.Extent].Error()
+		switch extent, err := m.extents[slice.Extent], damaged.of(slice); {
+		case err != nil:
+			cause = err.Error()
 		case extent == nil || slice.Offset+slice.Length > extent.Length || slice.Start < end || slice.End() > file.Size:
 			cause = "its slices do not fit its extents"
 		default:

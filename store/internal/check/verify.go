@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"bczfs/store/internal/extents"
-	"bczfs/store/internal/pool"
+	"bczfs/store/internal/patch"
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/segments"
 )
@@ -38,9 +38,7 @@ func verifyExtents(ctx context.Context, data *segments.Set, all map[record.Exten
 			break
 		}
 		group.Go(func() error {
-			decoded := pool.Get(int(all[id].Length))
-			defer pool.Put(decoded)
-			err := reader.Decode(all[id], decoded)
+			err := reader.Verify(all[id])
 			if err != nil && !isDamage(err) {
 				return err
 			}
@@ -63,4 +61,39 @@ func isDamage(err error) bool {
 	var errno syscall.Errno
 	return !errors.As(err, &errno) || errors.Is(errno, os.ErrNotExist) ||
 		errno == syscall.EIO || errno == syscall.EBADMSG || errno == syscall.EUCLEAN
+}
+
+// damage says which slices cannot be read.
+type damage struct {
+	reader  *extents.Reader
+	all     extents.Known
+	damaged map[record.ExtentID]error
+	// doubted says of patches whether something that they copy from is damaged or missing.
+	doubted map[record.ExtentID]bool
+	// err is a failure that says nothing of the data.
+	err error
+}
+
+func (d *damage) doubts(id record.ExtentID) bool {
+	doubted, known := d.doubted[id]
+	if extent := d.all[id]; extent == nil || d.damaged[id] != nil {
+		return true
+	} else if !known && extent.Patch != nil {
+		doubted = slices.ContainsFunc(extent.Bases(), func(base record.Base) bool { return base.Extent >= id || d.doubts(base.Extent) })
+		d.doubted[id] = doubted
+	}
+	return doubted
+}
+
+// of returns nil for a slice that can be read. A damaged base costs a patch only the slices that need it.
+func (d *damage) of(slice record.Slice) error {
+	if extent := d.all[slice.Extent]; extent == nil || extent.Patch == nil || !d.doubts(slice.Extent) {
+		return d.damaged[slice.Extent]
+	}
+	wanted := []patch.Copy{{Length: slice.Length, Extent: slice.Extent, Offset: slice.Offset}}
+	err := d.reader.EachLeaf(d.all, wanted, nil, func(_ *record.Extent, copies []patch.Copy) error { return d.damaged[copies[0].Extent] })
+	if err != nil && !isDamage(err) {
+		d.err = err
+	}
+	return err
 }

@@ -97,7 +97,8 @@ func (c *Collector) trimExtent(id record.ExtentID) (gain int64, err error) {
 	whole := catalog.Span{Slice: record.Slice{Extent: id}}
 	var parts []part
 	err = c.Catalog.View(func(tx *catalog.Tx) error {
-		if extent := tx.Extent(id); extent != nil {
+		// Patches need their bases whole, and are small themselves.
+		if extent := tx.Extent(id); extent != nil && extent.Dependents == 0 && extent.Patch == nil {
 			whole.In = *extent
 			parts, _ = liveParts(tx, id)
 		}
@@ -150,6 +151,9 @@ func (c *Collector) trimExtent(id record.ExtentID) (gain int64, err error) {
 
 // swapParts points an extent's slices at the parts that hold their bytes.
 func swapParts(tx *catalog.Tx, id record.ExtentID, parts []part, recoded bool) {
+	if extent := tx.Extent(id); extent == nil || extent.Dependents > 0 {
+		return
+	}
 	now, references := liveParts(tx, id)
 	for _, p := range parts {
 		to := tx.NewExtent(p.extent)

@@ -12,8 +12,11 @@ import (
 	"bczfs/store/internal/record"
 )
 
+// MaxCellBytes is CellBytes under any policy with extents that large.
+const MaxCellBytes = 256 << 10
+
 // CellBytes is the most that an extent holds unless the optimiser has compressed it.
-func CellBytes(policy policies.Policy) int64 { return min(int64(policy.ExtentSize()), 256<<10) }
+func CellBytes(policy policies.Policy) int64 { return min(int64(policy.ExtentSize()), MaxCellBytes) }
 
 // Encoded is an extent that is ready to be written. Release it afterwards.
 type Encoded struct {

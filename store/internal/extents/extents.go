@@ -16,6 +16,7 @@ import (
 	"bczfs/bicrit"
 	"bczfs/store/internal/cache"
 	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/patch"
 	"bczfs/store/internal/pool"
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/segments"
@@ -78,12 +79,15 @@ func NewSharedReader(from *segments.Set, cacheBytes, ceiling int64) *Reader {
 
 // Read fills into with a span's bytes. scan says that they will not be wanted again.
 func (r *Reader) Read(span *catalog.Span, into []byte, scan bool) error {
+	if span.In.Patch != nil {
+		return r.ReadCopies(span.Known, copyOf(span), into, scan)
+	}
 	if scan && span.Length == span.In.Length && !r.Cache.Has(span.Extent) {
 		r.Cache.CountMiss()
 		return r.Decode(&span.In, into)
 	}
 	use := cache.Use{Bytes: span.Length, Scan: scan}
-	entry, err := r.load(span, use)
+	entry, err := r.load(span.Extent, &span.In, use)
 	if err != nil {
 		return err
 	}
@@ -92,23 +96,46 @@ func (r *Reader) Read(span *catalog.Span, into []byte, scan bool) error {
 	return nil
 }
 
-// Preload decodes a span's extent into the cache. A failure is left for Read to report.
+// Preload decodes into the cache the extents that a span needs. A failure is left for Read to report.
 func (r *Reader) Preload(span *catalog.Span) {
-	// One this large would push out the extent that is being read.
-	if span.In.Length > r.Cache.Stats().Capacity/2 || r.Cache.Has(span.Extent) {
+	if span.In.Patch == nil {
+		r.preload(span.Extent, &span.In)
 		return
 	}
-	if entry, err := r.load(span, cache.Use{}); err == nil {
+	_ = r.EachLeaf(span.Known, copyOf(span), nil, func(extent *record.Extent, wanted []patch.Copy) error {
+		r.preload(wanted[0].Extent, extent)
+		return nil
+	})
+}
+
+func (r *Reader) preload(id record.ExtentID, extent *record.Extent) {
+	// One this large would push out the extent that is being read.
+	if extent.Length > r.Cache.Stats().Capacity/2 || r.Cache.Has(id) {
+		return
+	}
+	if entry, err := r.load(id, extent, cache.Use{}); err == nil {
 		r.Cache.Release(entry, cache.Use{})
 	}
 }
 
-func (r *Reader) load(span *catalog.Span, use cache.Use) (*cache.Entry, error) {
-	use.Scratch = int64(pool.Capacity(scratchBytes(&span.In)))
-	return r.Cache.Get(span.Extent, span.In.Length, use, func(into []byte) error { return r.Decode(&span.In, into) })
+func (r *Reader) load(id record.ExtentID, extent *record.Extent, use cache.Use) (*cache.Entry, error) {
+	use.Scratch = int64(pool.Capacity(scratchBytes(extent)))
+	return r.Cache.Get(id, extent.Length, use, func(into []byte) error { return r.Decode(extent, into) })
 }
 
-// Decode fills into with a whole extent, past the cache.
+// Verify decodes an extent's own stored bytes, past the cache.
+func (r *Reader) Verify(extent *record.Extent) error {
+	if extent.Patch != nil {
+		table := pool.Get(int(patch.TableBytes(extent.Patch)))
+		defer pool.Put(table)
+		return r.loadTable(extent, table)
+	}
+	decoded := pool.Get(int(extent.Length))
+	defer pool.Put(decoded)
+	return r.Decode(extent, decoded)
+}
+
+// Decode fills into with a whole extent that is no patch, past the cache.
 func (r *Reader) Decode(extent *record.Extent, into []byte) error {
 	if extent.Coding == record.Raw {
 		return ReadStored(r.segments, extent, into)

@@ -17,7 +17,8 @@ func (p *pass) oldIsBetter(j *job) (predictedNs int64, better bool) {
 	spans := j.contents[0].pieces[0].spans
 	var stored int64
 	for _, span := range spans {
-		if span.Length != span.In.Length || span.In.BoundNs != 0 && p.Catalog.Policy(span.In.Policy).Absolute() {
+		// A patch may be here because its base is to go.
+		if span.In.Patch != nil || span.Length != span.In.Length || span.In.BoundNs != 0 && p.Catalog.Policy(span.In.Policy).Absolute() {
 			return 0, false
 		}
 		stored, predictedNs = stored+span.In.Stored, predictedNs+span.In.PredictedNs
@@ -56,7 +57,7 @@ func (p *pass) keepOld(j *job) (kept bool, err error) {
 			tx.Approve(file, span.Slice, j.policy, span.In.PredictedNs+int64(slack*float64(span.Length)))
 		}
 		if id := pc.spans[0].Extent; len(pc.spans) == 1 {
-			if tx.Remember(id, []catalog.Piece{only.Piece}); j.isUnderfull() {
+			if tx.Remember(id, append(p.anchorsFor(j, pc.spans[0].In.Stored), only.Piece)); j.isUnderfull() {
 				tx.MarkUnderfull(id)
 			}
 		}

@@ -4,6 +4,7 @@ import (
 	"bczfs/bicrit"
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/extents"
+	"bczfs/store/internal/patch"
 	"bczfs/store/internal/pool"
 	"bczfs/store/internal/record"
 )
@@ -43,6 +44,16 @@ type job struct {
 	capacity int
 	// spans counts the slices of all its pieces.
 	spans int
+
+	// searched says that its data has been looked for in the store. patching is what was found, or nil.
+	searched bool
+	patching *patching
+	// asked holds the fingerprints of its anchors, and anchors for each content those that the store lacks.
+	asked   map[record.Fingerprint]bool
+	anchors [][]patch.Anchor
+	// sources counts its slices in each extent, and neighbours the pieces before it that were found whole in each.
+	sources    map[record.ExtentID]int64
+	neighbours map[record.ExtentID]int
 
 	encoded extents.Encoded
 	err     error
@@ -98,6 +109,15 @@ func (p *pass) place(plan *filePlan, pc piece, data []byte) error {
 		return p.submit(next)
 	}
 	if isIncompressible(data) {
+		next.capacity = 0
+		p.add(next, pc, data, fingerprint)
+		if err := p.findPatch(next); err != nil {
+			return err
+		} else if next.patching != nil {
+			return p.submit(next)
+		}
+		p.forget(next)
+		defer pool.Put(next.data)
 		return p.storeRaw(pc, data, plan.policy, record.Incompressible)
 	}
 	if pack := p.pack; pack != nil && (pack.terms != next.terms || len(pack.data)+len(data) > pack.capacity || len(pack.contents) == maxPackContents || pack.spans >= p.budget.maxSpans()) {
@@ -141,11 +161,15 @@ func (p *pass) closePack() error {
 }
 
 func (p *pass) submit(j *job) error {
+	if err := p.findPatch(j); err != nil {
+		return err
+	}
 	for p.workers.mustWait(j) {
-		if err := p.store(p.workers.take()); err != nil {
+		if err := p.storeOne(); err != nil {
 			return err
 		}
 	}
+	p.given = append(p.given, j)
 	p.workers.give(p.ctx, j)
 	return nil
 }

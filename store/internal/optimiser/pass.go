@@ -9,6 +9,7 @@ import (
 
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/extents"
+	"bczfs/store/internal/patch"
 	"bczfs/store/internal/record"
 )
 
@@ -38,6 +39,13 @@ type pass struct {
 	pack *job
 	// unstored holds the contents of the pack and of the jobs with the workers.
 	unstored map[record.Fingerprint]*content
+	// given holds the jobs with the workers.
+	given []*job
+
+	matcher patch.Matcher
+	// lastBases are what the last patch copied from. neighbours counts the pieces found whole in each extent since the last search.
+	lastBases  []record.ExtentID
+	neighbours map[record.ExtentID]int
 
 	unreadable   error
 	damagedFiles int
@@ -86,7 +94,7 @@ func (p *pass) run() error {
 func (p *pass) drain() error {
 	err := p.closePack()
 	for err == nil && p.workers.busy > 0 {
-		err = p.store(p.workers.take())
+		err = p.storeOne()
 	}
 	return err
 }

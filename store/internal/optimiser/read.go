@@ -8,6 +8,7 @@ import (
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/extents"
 	"bczfs/store/internal/pool"
+	"bczfs/store/internal/record"
 	"bczfs/store/internal/segments"
 )
 
@@ -25,14 +26,19 @@ func newReader(from *segments.Set, budget share, users *extents.Reader) reader {
 	return reader{budget, extents.NewReader(from, budget.readCache()), extents.NewReader(from, 1), users}
 }
 
-func (r reader) readSpan(span *catalog.Span, into []byte, scan bool) error {
+// of returns the reader that has room for an extent.
+func (r reader) of(extent *record.Extent) *extents.Reader {
 	switch {
-	case span.In.Length <= r.budget.readCache()/2:
-		return r.small.Read(span, into, scan)
-	case span.In.Length <= r.budget.maxExtent:
-		return r.large.Read(span, into, scan)
+	case extent.Length <= r.budget.readCache()/2:
+		return r.small
+	case extent.Length <= r.budget.maxExtent:
+		return r.large
 	}
-	return r.users.Read(span, into, scan)
+	return r.users
+}
+
+func (r reader) readSpan(span *catalog.Span, into []byte, scan bool) error {
+	return r.of(&span.In).Read(span, into, scan)
 }
 
 // read returns a piece's data, or nil if one of its extents has died meanwhile.
@@ -44,8 +50,8 @@ func (p *pass) read(pc piece) (data []byte, err error) {
 	err = p.Collector.Retry(func() error {
 		alive := true
 		err := catalog.ViewEach(p.ctx, p.Catalog, slices.Collect(slices.Chunk(pc.spans, 1)), func(tx *catalog.Tx, span []catalog.Span) {
-			if extent := tx.Extent(span[0].Extent); extent != nil {
-				span[0].In = *extent
+			if tx.Extent(span[0].Extent) != nil {
+				span[0], _ = tx.SpanOf(span[0].Slice)
 			} else {
 				alive = false
 			}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 
 	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/extents"
 	"bczfs/store/internal/pool"
 	"bczfs/store/internal/record"
 )
@@ -41,8 +42,8 @@ func (p *pass) share(pc piece, data []byte, fingerprint record.Fingerprint, tag 
 	err = p.Collector.Retry(func() error {
 		err := p.Catalog.View(func(tx *catalog.Tx) error {
 			if twin.Extent, twin.Offset = tx.Recall(fingerprint); twin.Extent != 0 {
-				if extent := tx.Extent(twin.Extent); extent != nil {
-					twin.In = *extent
+				if twin.Known = (extents.Known{}); tx.Gather(twin.Known, twin.Extent) {
+					twin.In = *twin.Known[twin.Extent]
 				}
 			}
 			return nil
@@ -56,6 +57,10 @@ func (p *pass) share(pc piece, data []byte, fingerprint record.Fingerprint, tag 
 		// A damaged twin is no reason to stop: this piece gets an extent of its own.
 		return false, ignoreUnreadable(err)
 	}
+	if p.neighbours == nil || len(p.neighbours) > idsPerBatch {
+		p.neighbours = map[record.ExtentID]int{}
+	}
+	p.neighbours[twin.Extent]++
 	err = p.swap(pc.movesTo(nil, twin.Offset), tag, func(tx *catalog.Tx, moveSome func(record.ExtentID)) {
 		// The extent may have died or been retired meanwhile.
 		if extent, offset := tx.Recall(fingerprint); extent != twin.Extent || offset != twin.Offset {

@@ -2,6 +2,7 @@ package optimiser
 
 import (
 	"cmp"
+	"errors"
 	"maps"
 	"slices"
 
@@ -75,11 +76,35 @@ func (p *pass) retireSparse() (retired bool, err error) {
 	return retired, err
 }
 
-// retire gives the slices of an extent the tag Pending or Quick, so that they move into new extents. It reports whether any lacked it.
+// retire gives the slices of an extent the tag Pending or Quick, and those of the patches
+// that depend on it, so that they move into new extents. It reports whether any lacked it.
 func (p *pass) retire(id record.ExtentID, tag record.PolicyID) (retired bool, err error) {
-	if own, err := p.holdsOnlyOwnFiles(id); err != nil || !own {
-		return false, err
+	family, seen := []record.ExtentID{id}, map[record.ExtentID]bool{}
+	for i := 0; i < len(family); i++ {
+		own, err := p.holdsOnlyOwnFiles(family[i])
+		err = errors.Join(err, p.Catalog.EachDependent(p.ctx, family[i], func(_ *catalog.Tx, dependent record.ExtentID) bool {
+			if !seen[dependent] {
+				seen[dependent], family = true, append(family, dependent)
+			}
+			return true
+		}))
+		if err != nil || !own {
+			return false, err
+		}
 	}
+	// None of them may become a base again, even if it has no slice of its own.
+	if len(family) > 1 {
+		err = updateEach(p, family, (*catalog.Tx).Withdraw)
+	}
+	for i := 0; i < len(family) && err == nil; i++ {
+		var did bool
+		did, err = p.retireSlices(family[i], tag)
+		retired = retired || did
+	}
+	return retired, err
+}
+
+func (p *pass) retireSlices(id record.ExtentID, tag record.PolicyID) (retired bool, err error) {
 	for from := (catalog.Reference{}); ; {
 		var settled []catalog.Reference
 		err := p.Catalog.EachReference(p.ctx, id, from, func(_ *catalog.Tx, reference catalog.Reference) bool {
@@ -104,6 +129,8 @@ func (p *pass) retire(id record.ExtentID, tag record.PolicyID) (retired bool, er
 type thinned struct {
 	id                       record.ExtentID
 	stored, references, dead int64
+	// weight also counts what a patch keeps alive of its bases.
+	weight int64
 }
 
 // mostlyDead returns those of some extents that are worth retiring.
@@ -118,16 +145,16 @@ func (p *pass) mostlyDead(ids []uint64, limits thrift) (sparse []record.ExtentID
 		switch dead, listed := tx.Listing(record.ThinnedTable, number); {
 		case extent == nil || !listed:
 		case len(dead) > 0:
-			measured = append(measured, thinned{id, extent.Stored, extent.References, int64(dead[0])})
+			measured = append(measured, thinned{id, extent.Stored, extent.References, int64(dead[0]), extent.Weight()})
 		case p.worthMeasuring(id, extent.References):
-			unmeasured = append(unmeasured, thinned{id, extent.Stored, extent.References, 0})
+			unmeasured = append(unmeasured, thinned{id, extent.Stored, extent.References, 0, extent.Weight()})
 		}
 	})
 	if err == nil {
 		err = p.measure(unmeasured)
 	}
 	for _, extent := range append(measured, unmeasured...) {
-		if extent.dead >= limits.deadBytes && extent.dead*100 >= extent.stored*limits.deadPercent {
+		if extent.dead*extent.weight/extent.stored >= limits.deadBytes && extent.dead*100 >= extent.stored*limits.deadPercent {
 			sparse = append(sparse, extent.id)
 		}
 	}
@@ -216,8 +243,8 @@ func (p *pass) mergeablePacks(limits thrift) (mergeable []record.ExtentID, err e
 			id := record.ExtentID(number)
 			p.sparse.smallPacks.remove(id)
 			_, listed := tx.Listing(record.UnderfullTable, number)
-			// Moving very many copies of a few bytes would cost far more than it saves.
-			if extent := tx.Extent(id); listed && extent != nil && extent.References <= maxPackContents {
+			// Moving very many copies of a few bytes, or the patches on them, would cost far more than it saves.
+			if extent := tx.Extent(id); listed && extent != nil && extent.References <= maxPackContents && extent.Dependents == 0 {
 				p.sparse.smallPacks.add(id, extent)
 				grown[extent.Policy] = true
 			}

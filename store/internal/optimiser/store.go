@@ -2,6 +2,7 @@ package optimiser
 
 import (
 	"errors"
+	"slices"
 
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/extents"
@@ -13,15 +14,27 @@ import (
 // A few bytes that do not shrink alone may still shrink in a pack.
 const minIncompressibleBytes = 1 << 10
 
-// store writes an encoded job and moves its pieces there.
-func (p *pass) store(j *job) error {
-	defer pool.Put(j.data)
-	defer j.encoded.Release()
+// storeOne waits for a job from the workers.
+func (p *pass) storeOne() error {
+	j := p.workers.take()
+	p.given = slices.DeleteFunc(p.given, func(other *job) bool { return other == j })
+	return p.store(j)
+}
+
+// forget keeps further pieces from joining a job.
+func (p *pass) forget(j *job) {
 	for _, c := range j.contents {
 		if p.unstored[c.Fingerprint] == c {
 			delete(p.unstored, c.Fingerprint)
 		}
 	}
+}
+
+// store writes an encoded job and moves its pieces there.
+func (p *pass) store(j *job) error {
+	defer pool.Put(j.data)
+	defer j.encoded.Release()
+	p.forget(j)
 	if j.err != nil {
 		return j.err
 	}
@@ -29,7 +42,7 @@ func (p *pass) store(j *job) error {
 		return err
 	}
 	if !j.encoded.Incompressible || len(j.data) < minIncompressibleBytes {
-		return p.write(&j.encoded, j.contents, j.tag, j.isUnderfull())
+		return p.write(&j.encoded, j.contents, p.anchorsFor(j, j.encoded.Stored), j.tag, j.isUnderfull())
 	}
 	for _, c := range j.contents {
 		for _, pc := range c.pieces {
@@ -41,7 +54,7 @@ func (p *pass) store(j *job) error {
 	return nil
 }
 
-func (p *pass) write(encoded *extents.Encoded, contents []*content, tag record.PolicyID, underfull bool) error {
+func (p *pass) write(encoded *extents.Encoded, contents []*content, anchors []catalog.Piece, tag record.PolicyID, underfull bool) error {
 	if err := p.needRoom(encoded.Stored); err != nil {
 		return err
 	}
@@ -62,11 +75,17 @@ func (p *pass) write(encoded *extents.Encoded, contents []*content, tag record.P
 	return p.swap(moves, tag, func(tx *catalog.Tx, moveSome func(record.ExtentID)) {
 		// An extent lasts only while a slice points into it, but the pin keeps its bytes.
 		isNew := id == 0 || tx.Extent(id) == nil
-		if isNew {
+		if isNew && !hasBases(tx, &extent) {
+			// One has died meanwhile, so the pieces must be planned again.
+			for _, m := range moves {
+				p.Catalog.Revisit(m.ino)
+			}
+			return
+		} else if isNew {
 			id = tx.NewExtent(extent)
 		}
 		if moveSome(id); isNew && tx.Extent(id).References > 0 {
-			if tx.Remember(id, places); underfull {
+			if tx.Remember(id, slices.Concat(places, anchors)); underfull {
 				tx.MarkUnderfull(id)
 			}
 		}
@@ -103,14 +122,14 @@ func (p *pass) storeRawCell(cell piece, data []byte, policy, tag record.PolicyID
 	if shared, err := p.share(cell, data, place.Fingerprint, tag); shared || err != nil {
 		return err
 	}
-	only := cell.spans[0]
+	only, anchors := cell.spans[0], p.rawAnchors(data, policy)
 	if len(cell.spans) > 1 || only.In.Coding != record.Raw || only.Length != only.In.Length || only.In.BoundNs != 0 {
 		encoded := extents.Raw(data, policy)
-		return p.write(&encoded, []*content{{Piece: place, pieces: []piece{cell}}}, tag, false)
+		return p.write(&encoded, []*content{{Piece: place, pieces: []piece{cell}}}, anchors, tag, false)
 	}
 	return p.update(func(tx *catalog.Tx) {
 		if (move{piece: cell}).apply(tx, only.Extent, tag) == only.Length {
-			tx.Remember(only.Extent, []catalog.Piece{place})
+			tx.Remember(only.Extent, append(anchors, place))
 		}
 	})
 }

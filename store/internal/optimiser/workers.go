@@ -125,5 +125,8 @@ func encode(ctx context.Context, encoder *bicrit.Encoder, j *job) (encoded exten
 	if j.quick {
 		method = encoder.Quick
 	}
+	if j.patching != nil {
+		return j.encodePatch(ctx, encoder, method)
+	}
 	return extents.Within(ctx, method, j.data, j.bound, j.policy)
 }

@@ -15,6 +15,8 @@ type Coding uint8
 const (
 	Raw    Coding = 0
 	Bicrit Coding = 1
+	// Patched bytes are a block too, of the extent's Patch.
+	Patched Coding = 2
 )
 
 // Location is where an extent's stored bytes start.
@@ -34,9 +36,13 @@ type Extent struct {
 	// Policy was in force when the extent was encoded.
 	Policy PolicyID
 	Cost
-	// References counts the slices that point into it.
-	References int64
+	// References counts the slices that point into it, and Dependents the patches that copy from it.
+	References, Dependents int64
+	// Patch is never changed in place.
+	Patch *Patch
 }
+
+func (e *Extent) InUse() bool { return e.References > 0 || e.Dependents > 0 }
 
 // Share returns the cost of a part. The shares of parts that tile the extent add up exactly.
 func (e *Extent) Share(offset, length int64) Cost {
@@ -63,6 +69,12 @@ func (e *Extent) Encode() []byte {
 	w.Uint(uint64(e.Policy))
 	e.appendTo(&w)
 	w.Size(e.References)
+	if e.Patch != nil {
+		e.Patch.appendTo(&w)
+	}
+	if e.Dependents > 0 {
+		w.Size(e.Dependents)
+	}
 	return w
 }
 
@@ -70,12 +82,20 @@ func DecodeExtent(value []byte) (Extent, error) {
 	r := wire.NewReader(value)
 	e := Extent{
 		Location:   Location{Segment: SegmentID(r.Uint()), Offset: r.Size()},
-		Coding:     Coding(r.UpTo(uint64(Bicrit))),
+		Coding:     Coding(r.UpTo(uint64(Patched))),
 		Length:     int64(r.UpTo(MaxExtentBytes)),
 		Checksum:   r.Fixed64(),
 		Policy:     PolicyID(r.Uint32()),
 		Cost:       readCost(&r),
 		References: r.Size(),
+	}
+	if e.Coding == Patched {
+		if e.Patch = readPatch(&r); e.Stored > e.Patch.ProgramBytes {
+			r.Fail()
+		}
+	}
+	if r.More() {
+		e.Dependents = r.Size()
 	}
 	if e.Stored <= 0 || e.Stored > e.Length || e.Coding == Raw && e.Stored != e.Length {
 		r.Fail()
@@ -106,7 +126,7 @@ func (s Slice) Clip(from, to int64) Slice {
 
 // UsageIn returns what the slice adds to its file's usage.
 func (s Slice) UsageIn(extent *Extent) Usage {
-	return Usage{Cost: extent.Share(s.Offset, s.Length), ByTag: []TagBytes{{s.Tag, s.Length}}}
+	return Usage{Cost: extent.FullShare(s.Offset, s.Length), ByTag: []TagBytes{{s.Tag, s.Length}}}
 }
 
 func (s Slice) Encode() []byte {

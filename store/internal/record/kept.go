@@ -1,6 +1,9 @@
 package record
 
 import (
+	"cmp"
+	"slices"
+
 	"bczfs/store/internal/wire"
 )
 
@@ -202,4 +205,17 @@ func DecodeRanges(rs Ranges, item string, value []byte) (Ranges, error) {
 		rs = append(rs, Range{from, zone.From})
 	}
 	return rs, r.Finish()
+}
+
+// Merged sorts ranges in place, and joins those that touch.
+func Merged(ranges Ranges) (all Ranges) {
+	slices.SortFunc(ranges, func(a, b Range) int { return cmp.Compare(a.From, b.From) })
+	for _, r := range ranges {
+		if n := len(all); n > 0 && r.From <= all[n-1].To {
+			all[n-1].To = max(all[n-1].To, r.To)
+		} else {
+			all = append(all, r)
+		}
+	}
+	return all
 }

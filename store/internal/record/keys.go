@@ -45,6 +45,7 @@ const (
 	XattrPart        Part = 'x' // name
 	ZonePart         Part = 'z' // zone; only in an Item
 	FingerprintsPart Part = 'h'
+	DependentPart    Part = 'd' // patch, with its bits inverted
 	ReferencePart    Part = 'r' // inode, end of the slice in the file
 	MemberPart       Part = 'm' // extent
 	UsersPart        Part = 'u'

@@ -169,16 +169,21 @@ func (r *reporter) describeFile(ctx context.Context, file *catalog.Node, policy 
 	r.count(policy, r.totalsOf(record.TallyOf(&file.Inode), policy))
 	detail := &FileStats{PolicyInForce: inForce, Slices: []SliceStats{}}
 	r.stats.File = detail
-	counted := map[record.ExtentID]bool{}
+	// A file is read by decoding each extent that it needs, and a patch's own part is slight.
+	needed := extents.Known{}
+	defer func() {
+		for _, extent := range needed {
+			if extent.Patch == nil {
+				detail.ReadNs += extent.PredictedNs
+			}
+		}
+		detail.ReadNs = max(detail.ReadNs, file.Usage.PredictedNs)
+	}()
 	return r.source.Catalog.EachSlice(ctx, file.Ino, 0, func(tx *catalog.Tx, slice record.Slice) bool {
-		extent := tx.Extent(slice.Extent)
-		if extent == nil {
+		if !tx.Gather(needed, slice.Extent) {
 			return true
 		}
-		if !counted[slice.Extent] {
-			detail.ReadNs += extent.PredictedNs
-			counted[slice.Extent] = true
-		}
+		extent := needed[slice.Extent]
 		// A pack's figures describe other users' files too.
 		if detail.SliceCount++; detail.SliceCount <= maxListedSlices && !r.query.Viewer.Restricted {
 			detail.Slices = append(detail.Slices, SliceStats{

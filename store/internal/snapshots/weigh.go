@@ -1,7 +1,6 @@
 package snapshots
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -42,49 +41,73 @@ func Weigh(ctx context.Context, c *catalog.Catalog, id record.SnapshotID) (freed
 			}
 		}
 	}))
-	for _, extent := range slices.Sorted(maps.Keys(uses)) {
-		if u := uses[extent]; err == nil && len(u.doomed) > 0 {
-			var bytes int64
-			bytes, err = weighExtent(ctx, c, id, extent, u)
-			freed += bytes
+	// A patch that would go takes with it what only it uses of its bases, which are older.
+	w := weighing{ctx, c, id, uses, map[record.ExtentID]bool{}}
+	for queue := slices.Sorted(maps.Keys(uses)); len(queue) > 0 && err == nil; {
+		last := queue[len(queue)-1]
+		queue = queue[:len(queue)-1]
+		var bytes int64
+		var bases []record.Base
+		bytes, bases, err = w.weigh(last)
+		freed += bytes
+		for _, base := range bases {
+			if at, queued := slices.BinarySearch(queue, base.Extent); !queued && base.Extent < last {
+				queue = slices.Insert(queue, at, base.Extent)
+			}
+			u := uses[base.Extent]
+			u.doomed = append(u.doomed, base.Used...)
+			uses[base.Extent] = u
 		}
 	}
 	return freed, err
 }
 
-func weighExtent(ctx context.Context, c *catalog.Catalog, snapshot record.SnapshotID, id record.ExtentID, u use) (freed int64, err error) {
-	var extent *record.Extent
-	doomed, needed := merged(u.doomed), u.spared
-	err = c.EachReference(ctx, id, catalog.Reference{}, func(tx *catalog.Tx, other catalog.Reference) bool {
-		if extent == nil {
-			extent = tx.Extent(id)
-		}
-		if keptFor, _ := record.SplitIno(other.Ino); keptFor != snapshot {
-			needed = append(needed, record.Range{From: other.Offset, To: other.Offset + other.Length})
-		}
+type weighing struct {
+	ctx      context.Context
+	catalog  *catalog.Catalog
+	snapshot record.SnapshotID
+	uses     map[record.ExtentID]use
+	// going holds the extents that would be left with no use at all.
+	going map[record.ExtentID]bool
+}
+
+// weigh returns the stored bytes of an extent that would be dead, and its bases if all of it would.
+func (w weighing) weigh(id record.ExtentID) (freed int64, released []record.Base, err error) {
+	u := w.uses[id]
+	doomed, needed, stays := record.Merged(u.doomed), u.spared, len(u.spared) > 0
+	need := func(ranges ...record.Range) (more bool) {
 		// Of very many copies of the same bytes, the first few settle it.
-		if len(needed) >= max(len(doomed), 16) {
-			doomed, needed = doomed.Without(merged(needed)), needed[:0]
+		if needed, stays = append(needed, ranges...), true; len(needed) >= max(len(doomed), 16) {
+			doomed, needed = doomed.Without(record.Merged(needed)), needed[:0]
 		}
 		return len(doomed) > 0
+	}
+	if len(doomed) == 0 {
+		return 0, nil, nil
+	}
+	var extent *record.Extent
+	err = w.catalog.View(func(tx *catalog.Tx) error {
+		extent = tx.Extent(id)
+		return nil
 	})
-	if extent != nil {
-		for _, r := range doomed.Without(merged(needed)) {
-			freed += extent.Share(r.From, r.To-r.From).Stored
-		}
+	if extent == nil {
+		return 0, nil, err
 	}
-	return freed, err
-}
-
-// merged sorts ranges in place, and joins those that touch.
-func merged(ranges record.Ranges) (all record.Ranges) {
-	slices.SortFunc(ranges, func(a, b record.Range) int { return cmp.Compare(a.From, b.From) })
-	for _, r := range ranges {
-		if n := len(all); n > 0 && r.From <= all[n-1].To {
-			all[n-1].To = max(all[n-1].To, r.To)
-		} else {
-			all = append(all, r)
-		}
+	err = w.catalog.EachReference(w.ctx, id, catalog.Reference{}, func(_ *catalog.Tx, other catalog.Reference) bool {
+		keptFor, _ := record.SplitIno(other.Ino)
+		return keptFor == w.snapshot || need(record.Range{From: other.Offset, To: other.Offset + other.Length})
+	})
+	if err == nil && extent.Dependents > 0 {
+		err = w.catalog.EachDependent(w.ctx, id, func(tx *catalog.Tx, other record.ExtentID) bool {
+			dependent := tx.Extent(other)
+			return w.going[other] || dependent == nil || need(dependent.UseOf(id)...)
+		})
 	}
-	return all
+	for _, r := range doomed.Without(record.Merged(needed)) {
+		freed += extent.Share(r.From, r.To-r.From).Stored
+	}
+	if w.going[id] = !stays; !stays {
+		released = extent.Bases()
+	}
+	return freed, released, err
 }

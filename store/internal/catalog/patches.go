@@ -1,0 +1,99 @@
+package catalog
+
+import (
+	"context"
+	"iter"
+
+	"bczfs/store/internal/record"
+)
+
+// An extent lives while a slice points into it or a patch copies from it.
+
+// Gather adds an extent's record to known, with those of all that it copies from, and reports whether it is there.
+// A base may be missing, if a repair has given it up.
+func (tx *Tx) Gather(known map[record.ExtentID]*record.Extent, id record.ExtentID) bool {
+	if known[id] != nil {
+		return true
+	}
+	extent := tx.Extent(id)
+	if extent == nil {
+		return false
+	}
+	known[id] = new(*extent)
+	for _, base := range extent.Bases() {
+		tx.Gather(known, base.Extent)
+	}
+	return true
+}
+
+// Dependents yields the patches that copy from an extent, newest first.
+func (tx *Tx) Dependents(id record.ExtentID) iter.Seq[record.ExtentID] {
+	return func(yield func(record.ExtentID) bool) {
+		for inverted := range tx.numbered(record.ExtentKey(id).Part(record.DependentPart), 0) {
+			if !yield(record.ExtentID(^inverted)) {
+				return
+			}
+		}
+	}
+}
+
+// EachDependent visits in steps the patches that copy from an extent, until visit returns false.
+func (c *Catalog) EachDependent(ctx context.Context, id record.ExtentID, visit func(*Tx, record.ExtentID) bool) error {
+	return c.eachUnder(ctx, record.ExtentKey(id).Part(record.DependentPart), nil, func(tx *Tx, key string, _ []byte) bool {
+		inverted, _, _ := record.CutNumber(key)
+		return visit(tx, record.ExtentID(^inverted))
+	})
+}
+
+// followPatches has the bases of new patches count them, and those of dead ones let them go, which may be their own end.
+func (tx *Tx) followPatches() {
+	var born, dead []record.ExtentID
+	for id, extent := range tx.extents {
+		if extent.Patch != nil && extent.savedIn == 0 && extent.InUse() {
+			born = append(born, id)
+		}
+	}
+	for _, id := range born {
+		for _, base := range tx.extents[id].Bases() {
+			if edited := tx.editExtent(base.Extent); edited != nil {
+				edited.Dependents++
+				// What was measured as dead may be in use again.
+				_, measured := tx.Listing(record.ThinnedTable, uint64(base.Extent))
+				edited.thinned = edited.thinned || measured
+				tx.Put(record.DependentKey(base.Extent, id), nil)
+			}
+		}
+	}
+	for id, extent := range tx.extents {
+		if extent.Patch != nil && extent.savedIn != 0 && !extent.InUse() {
+			dead = append(dead, id)
+		}
+	}
+	for ; len(dead) > 0; dead = dead[1:] {
+		for _, base := range tx.extents[dead[0]].Bases() {
+			if tx.Extent(base.Extent) == nil {
+				continue
+			}
+			edited := tx.editExtent(base.Extent)
+			edited.Dependents, edited.thinned = edited.Dependents-1, true
+			if tx.Delete(record.DependentKey(base.Extent, dead[0])); !edited.InUse() {
+				dead = append(dead, base.Extent)
+			}
+		}
+	}
+	// A patch that is left with no slice needs less of all below it.
+	below := map[record.ExtentID]*record.Extent{}
+	for _, extent := range tx.extents {
+		if extent.thinned && extent.References == 0 && extent.Dependents > 0 {
+			for _, base := range extent.Bases() {
+				tx.Gather(below, base.Extent)
+			}
+		}
+	}
+	for id := range below {
+		tx.MarkThinned(id)
+	}
+}
+
+// IsOffered reports whether new data may share an extent's, which it may not once that is withdrawn.
+func (tx *Tx) IsOffered(id record.ExtentID) bool { return tx.Get(fingerprintsKey(id)) != nil }

@@ -1,0 +1,119 @@
+package extents
+
+import (
+	"fmt"
+	"slices"
+
+	"bczfs/bicrit"
+	"bczfs/store/internal/cache"
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/patch"
+	"bczfs/store/internal/pool"
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/segments"
+)
+
+// A patch is never put together in the cache, which holds only its table. A read follows its part
+// of that down to ordinary extents, and decodes only those. It holds one entry at a time, so it cannot wait for itself.
+
+// Known holds the records of some patches and of all their bases.
+type Known = map[record.ExtentID]*record.Extent
+
+// Follow takes copies from one patch a level down, as patch.Table.Follow does.
+func (r *Reader) Follow(extent *record.Extent, wanted []patch.Copy, into []byte, copies []patch.Copy) ([]patch.Copy, error) {
+	// Each read of a patch needs all of its table again.
+	use := cache.Use{Bytes: patch.TableBytes(extent.Patch), Scratch: extent.Stored + extent.Patch.ProgramBytes}
+	entry, err := r.Cache.Get(wanted[0].Extent, use.Bytes, use, func(table []byte) error { return r.loadTable(extent, table) })
+	if err != nil {
+		return nil, err
+	}
+	defer r.Cache.Release(entry, use)
+	for _, c := range wanted {
+		copies = patch.Table(entry.Data).Follow(extent.Patch, c, into, copies)
+	}
+	return copies, nil
+}
+
+func (r *Reader) loadTable(extent *record.Extent, table patch.Table) error {
+	stored, program := pool.Get(int(extent.Stored)), pool.Get(int(extent.Patch.ProgramBytes))
+	defer pool.Put(stored)
+	defer pool.Put(program)
+	if err := ReadStored(r.segments, extent, stored); err != nil {
+		return err
+	}
+	err := bicrit.Decode(program, stored)
+	if err == nil {
+		err = table.Fill(program, extent)
+	}
+	if err != nil {
+		return fmt.Errorf("%w: %s at byte %d: %w", ErrUnreadable, segments.Name(extent.Segment), extent.Offset, err)
+	}
+	return nil
+}
+
+// EachLeaf follows copies through all patches, and visits those from each ordinary extent together.
+// It puts the patches' own bytes in their places in into, unless that is nil.
+func (r *Reader) EachLeaf(known Known, copies []patch.Copy, into []byte, visit func(*record.Extent, []patch.Copy) error) (err error) {
+	pending := map[record.ExtentID][]patch.Copy{}
+	for err == nil && len(copies)+len(pending) > 0 {
+		for _, c := range copies {
+			pending[c.Extent] = append(pending[c.Extent], c)
+		}
+		// A base is older than its patches, so the newest has nothing more to come.
+		var id record.ExtentID
+		for other := range pending {
+			id = max(id, other)
+		}
+		extent, wanted := known[id], pending[id]
+		delete(pending, id)
+		switch {
+		case extent == nil || slices.ContainsFunc(wanted, func(c patch.Copy) bool { return c.Offset+c.Length > extent.Length }):
+			err = fmt.Errorf("%w: extent %d, which a patch copies from, is lost", ErrUnreadable, id)
+		case extent.Patch == nil:
+			copies, err = nil, visit(extent, wanted)
+		case slices.ContainsFunc(extent.Bases(), func(base record.Base) bool { return base.Extent >= id }):
+			err = fmt.Errorf("%w: extent %d copies from a later one", ErrUnreadable, id)
+		default:
+			copies, err = r.Follow(extent, wanted, into, nil)
+		}
+	}
+	return err
+}
+
+// ReadCopies puts the bytes of copies in their places in into.
+func (r *Reader) ReadCopies(known Known, copies []patch.Copy, into []byte, scan bool) error {
+	return r.EachLeaf(known, copies, into, func(extent *record.Extent, wanted []patch.Copy) error {
+		use := cache.Use{Scan: scan}
+		for _, c := range wanted {
+			use.Bytes += c.Length
+		}
+		entry, err := r.load(wanted[0].Extent, extent, use)
+		if err != nil {
+			return err
+		}
+		defer r.Cache.Release(entry, use)
+		for _, c := range wanted {
+			copy(into[c.At:c.End()], entry.Data[c.Offset:])
+		}
+		return nil
+	})
+}
+
+func copyOf(span *catalog.Span) []patch.Copy {
+	return []patch.Copy{{Length: span.Length, Extent: span.Extent, Offset: span.Offset}}
+}
+
+// AsPatch turns the encoding of a program into that of the data which the program makes from copies.
+func (e *Encoded) AsPatch(described *record.Patch, length int64, copies []patch.Copy, known Known) {
+	// Copying runs at about the speed of memory.
+	const copyBytesPerNs, nsPerStep = 8, 10
+	own := length/copyBytesPerNs + described.Steps*nsPerStep
+	e.Coding, e.Length, e.Patch, e.Incompressible = record.Patched, length, described, false
+	e.PredictedNs, e.BoundNs = e.PredictedNs+own, e.BoundNs+own
+	for _, c := range copies {
+		base := known[c.Extent]
+		share := base.FullShare(c.Offset, c.Length)
+		described.Depth, described.Borrowed = max(described.Depth, base.Depth()+1), described.Borrowed+share.Stored
+		e.PredictedNs, e.BoundNs = e.PredictedNs+share.PredictedNs, e.BoundNs+max(share.BoundNs, share.PredictedNs)
+	}
+}

@@ -1,0 +1,330 @@
+package optimiser
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"slices"
+
+	"bczfs/bicrit"
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/extents"
+	"bczfs/store/internal/patch"
+	"bczfs/store/internal/pool"
+	"bczfs/store/internal/record"
+)
+
+const (
+	// A guess is tried while this much in a row is unmatched, and a base is worth its records for as much.
+	minUsefulBytes = 384
+	minLeafBytes   = 32
+	// Up to triedReaches times the policy's reach is searched for one job.
+	triedReaches = 3
+	// baseBytes is about what a base takes in the index.
+	baseBytes = 80
+	// A patch is taken if it is at most worthPercent of the data alone. Under surePercent the greedy encoder's word is enough.
+	worthPercent, surePercent = 95, 30
+)
+
+// patching is a job's data as copies from stored extents.
+type patching struct {
+	copies    []patch.Copy
+	known     extents.Known
+	program   []byte
+	described *record.Patch
+	// doubtful says that it may be no smaller once both are encoded well.
+	doubtful bool
+}
+
+// findPatch looks for a job's data in the store. The search is a bonus, so what cannot be read just ends it.
+func (p *pass) findPatch(j *job) error {
+	reach := int64(p.Catalog.Policy(j.policy).Reach())
+	// The quick pass leaves this to the last, which never sees data that does not compress.
+	if j.searched || reach == 0 || j.tag == record.Quick && !j.isRaw() {
+		return nil
+	}
+	j.searched, j.neighbours, p.neighbours = true, p.neighbours, nil
+	search, err := p.searchAnchors(j)
+	if j.anchors = search.unknown; err != nil || len(search.hits)+len(j.neighbours) == 0 {
+		return err
+	}
+	return ignoreUnreadable(p.Collector.Retry(func() error {
+		known := extents.Known{}
+		copies, err := p.match(j, search.hits, known, reach)
+		if err == nil {
+			copies, err = p.withinLimits(j, copies, known, reach)
+		}
+		if err != nil || areWholeCells(copies, known, int64(len(j.data))) || len(copies) == 0 {
+			return err
+		}
+		return p.adopt(j, copies, known)
+	}))
+}
+
+// areWholeCells finds data that needs no patch, since its slices can point at the same raw extents.
+func areWholeCells(copies []patch.Copy, known extents.Known, length int64) bool {
+	for _, c := range copies {
+		if base := known[c.Extent]; base.Coding == record.Raw && c.Length == base.Length && c.At%extents.MaxCellBytes == 0 {
+			length -= c.Length
+		}
+	}
+	return length == 0
+}
+
+// isRaw reports whether most of a job's data has not been compressed so far.
+func (j *job) isRaw() bool {
+	var raw int64
+	for _, c := range j.contents {
+		for _, span := range c.pieces[0].spans {
+			if span.In.Stored >= span.In.Length-span.In.Length/16 {
+				raw += span.Length
+			}
+		}
+	}
+	return 2*raw > int64(len(j.data))
+}
+
+func (p *pass) match(j *job, hits map[record.ExtentID][]int64, known extents.Known, reach int64) ([]patch.Copy, error) {
+	p.matcher.Reset(j.data)
+	tried, room := map[record.ExtentID]bool{}, triedReaches*reach
+	try := func(ids []record.ExtentID, err error) error {
+		for _, id := range ids {
+			length := known[id].Length
+			if err != nil || tried[id] || length > min(room, p.budget.maxExtent) ||
+				!slices.ContainsFunc(p.matcher.Open(), func(r record.Range) bool { return r.To-r.From >= minUsefulBytes }) {
+				continue
+			}
+			tried[id], room = true, room-length
+			base := pool.Get(int(length))
+			if err = p.readCopies(known, []patch.Copy{{Length: length, Extent: id}}, base); err == nil {
+				p.matcher.Try(id, base)
+			}
+			pool.Put(base)
+		}
+		return cmp.Or(err, p.ctx.Err())
+	}
+	if err := try(p.latestHolders(j, hits, known)); err != nil {
+		return nil, err
+	}
+	err := try(p.guesses(j, p.matcher.Copies(), hits, known))
+	return p.matcher.Copies(), err
+}
+
+func (p *pass) readCopies(known extents.Known, copies []patch.Copy, into []byte) error {
+	return p.reader.of(known[copies[0].Extent]).ReadCopies(known, copies, into, false)
+}
+
+// withinLimits cuts copies down to what is worth having, and cheap enough to read.
+func (p *pass) withinLimits(j *job, copies []patch.Copy, known extents.Known, reach int64) (_ []patch.Copy, err error) {
+	copies = withoutSlightBases(copies, len(copies))
+	if copies, err = p.withinReach(j, copies, known, reach); err != nil {
+		return nil, err
+	}
+	for {
+		used := bytesByBase(copies)
+		deep := slices.ContainsFunc(copies, func(c patch.Copy) bool { return known[c.Extent].Depth() == record.MaxDepth })
+		if !deep && countBases(used, known) <= record.MaxBases {
+			return withoutSlightBases(copies, record.MaxBases), nil
+		}
+		flatter, did, err := p.flatten(j, copies, known)
+		if copies = flatter; err != nil {
+			return nil, err
+		} else if !did {
+			copies = withoutSlightBases(copies, record.MaxBases)
+		}
+	}
+}
+
+func bytesByBase(copies []patch.Copy) map[record.ExtentID]int64 {
+	used := map[record.ExtentID]int64{}
+	for _, c := range copies {
+		used[c.Extent] += c.Length
+	}
+	return used
+}
+
+// mostUsedFirst orders the keys.
+func mostUsedFirst(used map[record.ExtentID]int64) []record.ExtentID {
+	return slices.SortedFunc(maps.Keys(used), func(a, b record.ExtentID) int { return cmp.Or(cmp.Compare(used[b], used[a]), cmp.Compare(a, b)) })
+}
+
+// withoutSlightBases keeps up to limit bases.
+func withoutSlightBases(copies []patch.Copy, limit int) []patch.Copy {
+	used := bytesByBase(copies)
+	for _, id := range mostUsedFirst(used)[min(len(used), limit):] {
+		used[id] = 0
+	}
+	return slices.DeleteFunc(copies, func(c patch.Copy) bool { return used[c.Extent] < minUsefulBytes })
+}
+
+// countBases includes the bases of bases.
+func countBases(used map[record.ExtentID]int64, known extents.Known) int {
+	all := map[record.ExtentID]bool{}
+	for queue := slices.Collect(maps.Keys(used)); len(queue) > 0; queue = queue[1:] {
+		if id := queue[0]; !all[id] && known[id] != nil {
+			all[id] = true
+			for _, base := range known[id].Bases() {
+				queue = append(queue, base.Extent)
+			}
+		}
+	}
+	return len(all)
+}
+
+// withinReach drops what would make the reading of one content decode more than reach bytes of other extents.
+func (p *pass) withinReach(j *job, copies []patch.Copy, known extents.Known, reach int64) ([]patch.Copy, error) {
+	parts := make([]map[record.ExtentID]record.Ranges, len(j.contents))
+	err := p.reader.small.EachLeaf(known, copies, nil, func(_ *record.Extent, fromLeaf []patch.Copy) error {
+		for _, c := range fromLeaf {
+			i, _ := slices.BinarySearchFunc(j.contents, c.At+1, func(content *content, at int64) int { return cmp.Compare(content.Offset+content.length, at) })
+			for ; i < len(j.contents) && j.contents[i].Offset < c.End(); i++ {
+				if parts[i] == nil {
+					parts[i] = map[record.ExtentID]record.Ranges{}
+				}
+				part := c.Clip(j.contents[i].Offset, j.contents[i].Offset+j.contents[i].length)
+				parts[i][c.Extent] = append(parts[i][c.Extent], record.Range{From: part.At, To: part.End()})
+			}
+		}
+		return nil
+	})
+	var dropped record.Ranges
+	for _, byLeaf := range parts {
+		used, room := map[record.ExtentID]int64{}, reach
+		for id, ranges := range byLeaf {
+			used[id] = ranges.Bytes()
+		}
+		for _, id := range mostUsedFirst(used) {
+			// A match may run on for a few bytes into the next file.
+			if known[id].Length > room || used[id] < minLeafBytes {
+				dropped = append(dropped, byLeaf[id]...)
+			} else {
+				room -= known[id].Length
+			}
+		}
+	}
+	var kept []patch.Copy
+	dropped = record.Merged(dropped)
+	for _, c := range copies {
+		for len(dropped) > 0 && dropped[0].To <= c.At {
+			dropped = dropped[1:]
+		}
+		for _, r := range (record.Ranges{{From: c.At, To: c.End()}}).Without(dropped) {
+			kept = append(kept, c.Clip(r.From, r.To))
+		}
+	}
+	return kept, err
+}
+
+// flatten takes over the steps of the newest base that is a patch, and then of each that is no larger than the
+// program so far. So an edit is written down again only a logarithmic number of times, however many versions follow.
+func (p *pass) flatten(j *job, copies []patch.Copy, known extents.Known) (_ []patch.Copy, did bool, err error) {
+	const stepBytes = 4
+	for {
+		used, own := bytesByBase(copies), int64(len(j.data)+2*stepBytes*len(copies))
+		var newest record.ExtentID
+		for id, bytes := range used {
+			own -= bytes
+			if known[id].Patch != nil {
+				newest = max(newest, id)
+			}
+		}
+		if base := known[newest]; base == nil || did && base.Patch.ProgramBytes*used[newest]/base.Length > own {
+			return copies, did, nil
+		}
+		var inlined, others []patch.Copy
+		for _, c := range copies {
+			if c.Extent == newest {
+				inlined = append(inlined, c)
+			} else {
+				others = append(others, c)
+			}
+		}
+		if copies, err = p.reader.small.Follow(known[newest], inlined, nil, others); err != nil {
+			return nil, false, err
+		}
+		copies, did = joined(copies), true
+	}
+}
+
+// joined sorts copies, and makes one of those that continue each other.
+func joined(copies []patch.Copy) (all []patch.Copy) {
+	slices.SortFunc(copies, func(a, b patch.Copy) int { return cmp.Compare(a.At, b.At) })
+	for _, c := range copies {
+		if n := len(all); n > 0 && all[n-1].End() == c.At && all[n-1].Extent == c.Extent && all[n-1].Offset+all[n-1].Length == c.Offset {
+			all[n-1].Length += c.Length
+		} else {
+			all = append(all, c)
+		}
+	}
+	return all
+}
+
+// adopt gives a job a patch if that pays, once reading it back has given the data.
+func (p *pass) adopt(j *job, copies []patch.Copy, known extents.Known) error {
+	found := &patching{copies: copies, known: known}
+	found.program, found.described = patch.Write(j.data, copies)
+	// No encoder does much better on a program this small.
+	if len(found.program) > len(j.data)/128 {
+		alone, aloneErr := extents.Greedy(j.data, j.policy)
+		defer alone.Release()
+		patched, err := extents.Greedy(found.program, j.policy)
+		defer patched.Release()
+		percent := found.percentOf(patched.Stored, alone.Stored)
+		if found.doubtful = percent > surePercent; aloneErr != nil || err != nil || percent > worthPercent || len(found.program) >= len(j.data) {
+			return errors.Join(aloneErr, err)
+		}
+	}
+	if err := p.readBack(j.data, found); err != nil {
+		return err
+	}
+	j.patching, p.lastBases = found, mostUsedFirst(bytesByBase(copies))
+	p.lastBases = p.lastBases[:min(len(p.lastBases), maxHints)]
+	return nil
+}
+
+func (found *patching) percentOf(patched, alone int64) int64 {
+	return (patched + baseBytes*int64(len(found.described.Bases))) * 100 / alone
+}
+
+func (p *pass) readBack(data []byte, found *patching) error {
+	table, back := patch.Table(pool.Get(int(patch.TableBytes(found.described)))), pool.Get(len(data))
+	defer pool.Put(table)
+	defer pool.Put(back)
+	err := table.Fill(found.program, &record.Extent{Length: int64(len(data)), Patch: found.described})
+	if err == nil {
+		err = p.readCopies(found.known, table.Follow(found.described, patch.Copy{Length: int64(len(data))}, back, nil), back)
+	}
+	if err == nil && !bytes.Equal(back, data) {
+		return errors.New("a patch did not give back its input, which points to faulty memory or a bug")
+	}
+	return err
+}
+
+// encodePatch is a worker's part. It drops the patch if the data does as well alone.
+func (j *job) encodePatch(ctx context.Context, encoder *bicrit.Encoder, method extents.Method) (encoded extents.Encoded, err error) {
+	found := j.patching
+	if found.doubtful {
+		alone, aloneErr := extents.Within(ctx, encoder.Quick, j.data, j.bound, j.policy)
+		alone.Release()
+		patched, err := extents.Within(ctx, encoder.Quick, found.program, j.bound, j.policy)
+		patched.Release()
+		if err := errors.Join(aloneErr, err); err != nil {
+			return encoded, err
+		}
+		if found.percentOf(patched.Stored, alone.Stored) > worthPercent {
+			j.patching = nil
+			return extents.Within(ctx, method, j.data, j.bound, j.policy)
+		}
+	}
+	if encoded, err = extents.Within(ctx, method, found.program, j.bound, j.policy); err == nil {
+		encoded.AsPatch(found.described, int64(len(j.data)), found.copies, found.known)
+	}
+	return encoded, err
+}
+
+// hasBases reports whether all that an extent copies from is still there.
+func hasBases(tx *catalog.Tx, extent *record.Extent) bool {
+	return !slices.ContainsFunc(extent.Bases(), func(base record.Base) bool { return tx.Extent(base.Extent) == nil })
+}

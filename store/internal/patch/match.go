@@ -1,0 +1,116 @@
+package patch
+
+import (
+	"cmp"
+	"encoding/binary"
+	"math/bits"
+	"slices"
+
+	"bczfs/store/internal/record"
+)
+
+const (
+	// A base is indexed at every stride bytes, by the stride bytes there, so every match of twice that is within reach.
+	stride   = 16
+	minMatch = 2 * stride
+	// A shorter match than aloneBytes is taken only if it starts within nearBytes of where the last one ended in the same base.
+	aloneBytes, nearBytes = 160, 2 << 10
+	// Where a match this long has been found, no other base is tried.
+	settledBytes = 512
+	// maxBackward bounds how far a match grows back over earlier ones, which periodic data would make quadratic.
+	maxBackward = 4 << 10
+)
+
+// Matcher finds what some data has in common with one base after another. Its zero value is ready for Reset.
+type Matcher struct {
+	data    []byte
+	matches []Copy
+	// open is what no long match covers yet.
+	open  record.Ranges
+	table []uint32
+}
+
+// Reset starts on other data.
+func (m *Matcher) Reset(data []byte) {
+	m.data, m.matches, m.open = data, m.matches[:0], record.Ranges{{To: int64(len(data))}}
+}
+
+// Open returns the ranges that no long match covers.
+func (m *Matcher) Open() record.Ranges { return m.open }
+
+func slot(at []byte, shift int) uint64 {
+	return (binary.LittleEndian.Uint64(at)*0x9e3779b97f4a7c15 + binary.LittleEndian.Uint64(at[8:])*0xc2b2ae3d27d4eb4f) >> (shift & 63)
+}
+
+// Try looks for the open ranges in the contents of an extent. Its time is linear in the two.
+func (m *Matcher) Try(id record.ExtentID, base []byte) {
+	tableBits := bits.Len(uint(len(base)/stride) | 1)
+	m.table = append(m.table[:0], make([]uint32, 1<<tableBits)...)
+	table, shift, data := m.table, 64-tableBits, m.data
+	// Of equal places the first wins, since a match can run on furthest from there.
+	for at := len(base)/stride*stride - stride; at >= 0; at -= stride {
+		table[slot(base[at:], shift)] = uint32(at)
+	}
+	var settled record.Ranges
+	at, floor := 0, 0
+	for _, r := range m.open {
+		for at = max(at, int(r.From)); at < int(r.To) && at+stride <= len(data) && len(base) >= stride; at++ {
+			from := int(table[slot(data[at:], shift)])
+			if binary.LittleEndian.Uint64(base[from:]) != binary.LittleEndian.Uint64(data[at:]) {
+				continue
+			}
+			back := commonSuffix(data[max(floor, at-maxBackward):at], base[:from])
+			length := back + commonPrefix(data[at:], base[from:])
+			if length < minMatch {
+				continue
+			}
+			found := Copy{At: int64(at - back), Length: int64(length), Extent: id, Offset: int64(from - back)}
+			if m.matches = append(m.matches, found); length >= settledBytes {
+				settled = append(settled, record.Range{From: found.At, To: found.End()})
+			}
+			at, floor = max(at, int(found.End())-1), int(found.At)
+		}
+	}
+	m.open = m.open.Without(record.Merged(settled))
+}
+
+func commonPrefix(a, b []byte) (n int) {
+	limit := min(len(a), len(b))
+	for ; n+8 <= limit; n += 8 {
+		if differing := binary.LittleEndian.Uint64(a[n:]) ^ binary.LittleEndian.Uint64(b[n:]); differing != 0 {
+			return n + bits.TrailingZeros64(differing)/8
+		}
+	}
+	for n < limit && a[n] == b[n] {
+		n++
+	}
+	return n
+}
+
+func commonSuffix(a, b []byte) (n int) {
+	for n < len(a) && n < len(b) && a[len(a)-1-n] == b[len(b)-1-n] {
+		n++
+	}
+	return n
+}
+
+// Copies returns, in order and apart, few matches that cover much.
+func (m *Matcher) Copies() (copies []Copy) {
+	slices.SortStableFunc(m.matches, func(a, b Copy) int { return cmp.Compare(a.At, b.At) })
+	var last Copy
+	for rest := m.matches; len(rest) > 0; {
+		// Of those that start by here, the one that reaches furthest.
+		at, best := max(last.End(), rest[0].At), rest[0]
+		for ; len(rest) > 0 && rest[0].At <= at; rest = rest[1:] {
+			if rest[0].End() > best.End() {
+				best = rest[0]
+			}
+		}
+		best = best.Clip(at, best.End())
+		skipped := best.Offset - last.Offset - last.Length
+		if best.Length >= aloneBytes || best.Length >= minMatch && best.Extent == last.Extent && skipped >= 0 && skipped <= nearBytes {
+			last, copies = best, append(copies, best)
+		}
+	}
+	return copies
+}

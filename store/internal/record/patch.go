@@ -1,0 +1,111 @@
+package record
+
+import "bczfs/store/internal/wire"
+
+// Patch describes an extent that is stored as a program: copies from older extents, and the bytes between them.
+// Its bases may be patches too.
+type Patch struct {
+	// ProgramBytes is the program's decoded length. It has Steps copies and runs of literals, and Literals bytes in the runs.
+	ProgramBytes, Steps, Literals int64
+	// Depth is one more than that of its deepest base. Any other extent's is 0.
+	Depth int
+	// Borrowed is its share of its bases' stored bytes.
+	Borrowed int64
+	Bases    []Base
+}
+
+// Base is an extent that a patch copies from.
+type Base struct {
+	Extent ExtentID
+	// Used has as many bytes as are copied, at about their places. It serves only to measure what is dead.
+	Used Ranges
+}
+
+// These keep a read through a patch cheap. MaxBases counts the bases of bases too.
+const (
+	MaxDepth = 8
+	MaxBases = 64
+)
+
+// Depth counts the patches on the longest way from the extent to stored bytes, itself included.
+func (e *Extent) Depth() int {
+	if e.Patch == nil {
+		return 0
+	}
+	return e.Patch.Depth
+}
+
+// Bases returns none unless the extent is a patch.
+func (e *Extent) Bases() []Base {
+	if e.Patch == nil {
+		return nil
+	}
+	return e.Patch.Bases
+}
+
+// UseOf returns what a patch copies from one of its bases.
+func (e *Extent) UseOf(id ExtentID) Ranges {
+	for _, base := range e.Bases() {
+		if base.Extent == id {
+			return base.Used
+		}
+	}
+	return nil
+}
+
+// Weight is the stored bytes that the extent's contents take, wherever they are.
+func (e *Extent) Weight() int64 {
+	if e.Patch == nil {
+		return e.Stored
+	}
+	return e.Stored + e.Patch.Borrowed
+}
+
+// FullShare is Share, with what is borrowed counted as stored.
+func (e *Extent) FullShare(offset, length int64) Cost {
+	share := e.Share(offset, length)
+	if e.Patch != nil {
+		share.Stored = e.scale(e.Weight(), offset+length) - e.scale(e.Weight(), offset)
+	}
+	return share
+}
+
+func (p *Patch) appendTo(w *wire.Writer) {
+	for _, n := range []int64{p.ProgramBytes, p.Steps, p.Literals, int64(p.Depth), p.Borrowed, int64(len(p.Bases))} {
+		w.Size(n)
+	}
+	for _, base := range p.Bases {
+		w.Uint(uint64(base.Extent))
+		w.Uint(uint64(len(base.Used)))
+		end := int64(0)
+		for _, r := range base.Used {
+			w.Size(r.From - end)
+			w.Size(r.To - r.From)
+			end = r.To
+		}
+	}
+}
+
+func readPatch(r *wire.Reader) *Patch {
+	length := func() int64 { return int64(r.UpTo(MaxExtentBytes)) }
+	p := &Patch{ProgramBytes: length(), Steps: length(), Literals: length(), Depth: int(r.UpTo(MaxDepth)), Borrowed: int64(r.UpTo(MaxBases * MaxExtentBytes))}
+	for range r.UpTo(MaxBases) {
+		base, end := Base{Extent: ExtentID(r.Uint())}, int64(0)
+		for range r.Count() {
+			from := end + length()
+			end = from + length()
+			base.Used = append(base.Used, Range{from, end})
+		}
+		p.Bases = append(p.Bases, base)
+	}
+	// Each step takes two bytes of the program at least.
+	if p.Depth == 0 || len(p.Bases) == 0 || 2*p.Steps+p.Literals > p.ProgramBytes {
+		r.Fail()
+	}
+	return p
+}
+
+// DependentKey says that a patch copies from a base. A base's newest comes first.
+func DependentKey(base, patch ExtentID) string {
+	return ExtentKey(base).Part(DependentPart).Number(^uint64(patch)).String()
+}

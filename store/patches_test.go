@@ -1,0 +1,235 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"testing"
+
+	"bczfs/bicrit"
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/record"
+)
+
+// edited returns data with a few bytes inserted, changed or deleted at some places.
+func edited(random *rand.Rand, data []byte, places int) []byte {
+	data = slices.Clone(data)
+	for range places {
+		at := random.IntN(len(data) + 1)
+		data = slices.Replace(data, at, min(at+random.IntN(40), len(data)), noise(random.Uint64(), random.IntN(40))...)
+	}
+	return data
+}
+
+// patches returns the extents that are patches.
+func (f *fixture) patches() (all []record.Extent) {
+	ids := f.listed(record.ExtentTable)
+	f.must(f.catalog.View(func(tx *catalog.Tx) error {
+		for _, id := range ids {
+			if extent := tx.Extent(record.ExtentID(id)); extent.Patch != nil {
+				all = append(all, *extent)
+			}
+		}
+		return nil
+	}))
+	return all
+}
+
+func (f *fixture) liveBytes() int64 {
+	stats := f.stats(".")
+	return stats.StoredBytes - stats.Disk.SharedBytes
+}
+
+const versionsPolicy = "archive,extent=64KiB"
+
+func TestAFurtherVersionCostsItsDifferences(t *testing.T) {
+	for name, first := range map[string][]byte{"text": prose(1, 300<<10), "noise": noise(1, 300<<10), "a small file": prose(1, 12<<10)} {
+		for _, arrival := range []string{"together", "apart", "in the background"} {
+			if arrival == "together" && len(first) < 32<<10 {
+				continue // They share a pack.
+			}
+			t.Run(name+", "+arrival, func(t *testing.T) {
+				f, random, versions := newFixture(t), seeded(1), [][]byte{first}
+				f.setPolicy(".", versionsPolicy)
+				f.put("alone", first)
+				f.optimize()
+				alone := f.liveBytes()
+				f.remove("alone")
+				f.optimize()
+				for i := range 6 {
+					f.put(fmt.Sprint(i), versions[i])
+					switch versions = append(versions, edited(random, versions[i], 3)); arrival {
+					case "apart":
+						f.optimize()
+						f.reopen()
+					case "in the background":
+						f.must(f.SyncAll())
+						f.optimiser.Settle = 0
+						f.runBackground()
+						f.expectPending(0)
+					}
+				}
+				f.optimize()
+				// Three edits, and a few bytes for each extent and its edges.
+				if all := f.liveBytes(); all > alone+5*(200+int64(len(first))/200) {
+					t.Errorf("six versions take %d bytes, and one %d", all, alone)
+				}
+				f.reopen()
+				for i := range 6 {
+					f.expect(fmt.Sprint(i), versions[i])
+				}
+				f.expectSettled()
+				f.verify()
+			})
+		}
+	}
+}
+
+func TestManyVersionsStayShallowAndSmall(t *testing.T) {
+	f, random, data := newFixture(t), seeded(1), noise(1, 200<<10)
+	f.setPolicy(".", versionsPolicy)
+	for i := range 60 {
+		data = edited(random, data, 2)
+		f.put(fmt.Sprint(i), data)
+		f.optimize()
+		f.expect(fmt.Sprint(i), data)
+	}
+	deepest := slices.MaxFunc(f.patches(), func(a, b record.Extent) int { return a.Depth() - b.Depth() })
+	if f.verify(); deepest.Depth() != record.MaxDepth || f.liveBytes() > 200<<10+60*600 {
+		t.Errorf("they take %d bytes, to a depth of %d", f.liveBytes(), deepest.Depth())
+	}
+}
+
+func TestRangesAreSharedOnlyWhereTheBoundAllows(t *testing.T) {
+	data := prose(1, 300<<10)
+	for policy, want := range map[string]bool{versionsPolicy: true, "balanced": true, "effort=quick": true, "hot": false, "none": false, "speed=1GB/s": false, "size=90%": false} {
+		f := newFixture(t)
+		f.mkdir("a", policy)
+		f.mkdir("other", "level=0.5,effort=quick")
+		for i, name := range []string{"a/first", "other/file", "a/second"} {
+			f.put(name, edited(seeded(uint64(i)), data, 2))
+			if f.optimize(); len(f.patches()) > 0 != (want && i == 2) {
+				t.Errorf("under %s, there are %d patches after %s", policy, len(f.patches()), name)
+			}
+		}
+	}
+}
+
+func TestAReadDecodesNoMoreThanThePolicysReach(t *testing.T) {
+	const extent = 64 << 10
+	f := newFixture(t)
+	f.setPolicy(".", versionsPolicy)
+	source := noise(1, 8*extent)
+	for i := range source {
+		source[i] &= 0x7f
+	}
+	f.put("source", source)
+	f.optimize()
+	// All of the mosaic would need eight extents.
+	var mosaic []byte
+	for at := 0; len(mosaic) < extent; at += extent {
+		mosaic = append(mosaic, source[at:][:extent/8]...)
+	}
+	f.put("mosaic", mosaic)
+	f.optimize()
+	f.expect("mosaic", mosaic)
+	patches, one := f.patches(), f.stats("source").File.ReadNs/8
+	if len(patches) != 1 || len(patches[0].Bases()) != 4 {
+		t.Fatalf("the patches are %+v, want one on four bases", patches)
+	}
+	if stats := f.stats("mosaic"); stats.File.ReadNs < 3*one || stats.PredictedNs > stats.BoundNs {
+		t.Errorf("one base takes %d ns, and the mosaic has %+v and %+v", one, stats.Totals, stats.File)
+	}
+}
+
+func TestDeletingOldVersionsFreesWhatOnlyTheyHeld(t *testing.T) {
+	f, data := newFixture(t), noise(1, 256<<10)
+	f.setPolicy(".", versionsPolicy)
+	// Each version replaces a further tenth, all over the file.
+	for i := range 6 {
+		for at := i * 2000; at+2000 < len(data); at += 20000 {
+			copy(data[at:], noise(uint64(at+2), 2000))
+		}
+		f.put(fmt.Sprint(i), data)
+		f.optimize()
+	}
+	all := f.liveBytes()
+	for i := range 5 {
+		f.remove(fmt.Sprint(i))
+	}
+	f.optimize()
+	disk := f.stats(".").Disk
+	if f.expect("5", data); all > 256<<10*16/10 || f.liveBytes()+disk.ReclaimableBytes > 256<<10*11/10 {
+		t.Errorf("all took %d bytes, and the last takes %d on a disk with %+v", all, f.liveBytes(), disk)
+	}
+	f.remove("5")
+	if f.optimize(); len(f.listed(record.ExtentTable))+len(f.listed(record.FingerprintTable)) > 0 {
+		t.Error("extents or anchors are left")
+	}
+}
+
+func TestADamagedBaseCostsOnlyTheSlicesThatNeedIt(t *testing.T) {
+	f := newFixture(t)
+	f.setPolicy(".", versionsPolicy)
+	files := map[string][]byte{"a": prose(1, 20<<10), "b": prose(2, 20<<10)}
+	for _, name := range []string{"a", "b"} {
+		f.put(name, slices.Concat(files[name], prose(uint64(3+name[0]), 20<<10)))
+		f.optimize()
+		f.reopen()
+	}
+	for name, data := range files {
+		f.put(name+"2", edited(seeded(1), data, 2))
+	}
+	f.optimize()
+	if patches := f.patches(); len(patches) != 1 || len(patches[0].Bases()) != 2 {
+		t.Fatalf("the patches are %+v", patches)
+	}
+	want := f.tree()
+	var damaged record.Extent
+	id := f.extentsOf("a")[0]
+	f.must(f.catalog.View(func(tx *catalog.Tx) error {
+		damaged = *tx.Extent(record.ExtentID(id))
+		return nil
+	}))
+	f.close()
+	segment := f.dataFiles(fmt.Sprintf("segments/*0%d.seg", damaged.Segment))[0]
+	stored, err := os.ReadFile(segment)
+	stored[damaged.Offset]++
+	f.must(errors.Join(err, os.WriteFile(segment, stored, 0o600)))
+
+	f.open(disk.OS(f.data))
+	if lost := f.expectRightOrUnreadable("with a damaged base", want); !slices.Equal(lost, []string{"a", "a2"}) {
+		t.Errorf("%v are unreadable", lost)
+	}
+	f.close()
+	f.expectRepair(want, []string{"/a", "/a2"})
+	f.remove("b")
+	f.optimize()
+	f.expect("b2", []byte(want["b2"]))
+	f.verify()
+}
+
+func TestPatchOnABaseThatHasDiedIsDropped(t *testing.T) {
+	f, data := newFixture(t), prose(1, 60<<10)
+	f.setPolicy(".", versionsPolicy)
+	f.put("old", data)
+	f.optimize()
+	data = edited(seeded(1), data, 2)
+	f.put("new", data)
+	model := f.optimiser.Model
+	f.optimiser.Model = func(absolute bool) bicrit.Model {
+		f.optimiser.Model = model
+		if err := errors.Join(f.Unlink(Root, "old"), f.reap(t.Context())); err != nil {
+			t.Error(err)
+		}
+		return model(absolute)
+	}
+	f.optimize()
+	f.optimize()
+	f.expectPending(0)
+	f.expect("new", data)
+	f.verify()
+}
