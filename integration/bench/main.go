@@ -1,6 +1,6 @@
 // Command bench measures bczfs through real mounts beside its peers, and prints Markdown tables.
 //
-//	go run ./integration/bench [-runs N] [-tree DIR] [-size N] [-for TIME] [-against PROGRAM] [PART]...
+//	go run ./integration/bench [-runs N] [-tree DIR] [-size N] [-for TIME] [-against PROGRAM] [-preset NAME] [PART]...
 //
 // It needs root, and the packages btrfs-progs, squashfs-tools, sqlite3, git, zstd, borgbackup and restic.
 package main
@@ -55,6 +55,13 @@ func main() {
 	flag.IntVar(&b.size, "size", 100_000, "files in the stores of stalls, upkeep and snapshot-scale")
 	flag.DurationVar(&b.duration, "for", 5*time.Minute, "how long stream writes at each speed; update takes a fifth of it")
 	flag.StringVar(&b.against, "against", "", "another build of bczfs, to take the place of the peers in write and read")
+	flag.Func("preset", "the one preset that space, write and read are to use", func(name string) error {
+		if !slices.Contains(presets, name) {
+			return fmt.Errorf("use one of %s", strings.Join(presets, ", "))
+		}
+		presets = []string{name}
+		return nil
+	})
 	flag.Parse()
 	if b.size < 1000 {
 		check(fmt.Errorf("a size of %d is too small; use 1000 or more", b.size))
