@@ -169,6 +169,8 @@ func (b *bench) snapshotScale() {
 			s.chill()
 			return diskUsage(s.backing)
 		}
+		// The first commit after filling gives back blocks, which would hide the growth.
+		s.takeSnapshot("first")
 		before := used()
 		for i := range count {
 			creating = append(creating, timed(func() { s.takeSnapshot(fmt.Sprint(i)) }))
