@@ -42,4 +42,4 @@ func (s *Store) thaw() {
 	}
 }
 
-var errOptimising = &Refusal{Errno: syscall.EBUSY, Reason: errors.New("bczfs optimize or snapshot delete is at work; wait for it, or interrupt it")}
+var errOptimising = &Refusal{Errno: syscall.EBUSY, Reason: errors.New("a snapshot delete or bczfs optimize is at work; wait for it, or interrupt it")}
