@@ -110,10 +110,10 @@ func (p Policy) PackSize() int {
 }
 
 // Reach is how many bytes of other extents the reading of one extent's worth of a file may decode, for the sake
-// of what it has in common with them. It is 0 unless the bound is a level of a half or more.
+// of what it has in common with them. It is 0 unless the bound is level 1, which leaves the time open.
 func (p Policy) Reach() int {
-	if b := p.effectiveBound(); b.kind == levelBound && b.value >= 0.5 && p.Compresses() {
-		return int(4 * b.value * float64(p.ExtentSize()))
+	if b := p.effectiveBound(); b.kind == levelBound && b.value == 1 && p.Compresses() {
+		return 4 * p.ExtentSize()
 	}
 	return 0
 }

@@ -60,6 +60,9 @@ func TestStoreFollowsModel(t *testing.T) {
 	defer func() { expectPatches(t, patches) }()
 	eachSeed(t, 6, func(t *testing.T, seed uint64) {
 		w := newWorkload(newFixture(t), seed, 16<<10<<(seed%3*2))
+		if seed%2 == 0 {
+			w.setPolicy(".", "archive,extent=16KiB")
+		}
 		for range steps(300) {
 			op := w.step()
 			w.compare(op.name)

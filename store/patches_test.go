@@ -105,10 +105,10 @@ func TestManyVersionsStayShallowAndSmall(t *testing.T) {
 
 func TestRangesAreSharedOnlyWhereTheBoundAllows(t *testing.T) {
 	data := prose(1, 300<<10)
-	for policy, want := range map[string]bool{versionsPolicy: true, "balanced": true, "effort=quick": true, "hot": false, "none": false, "speed=1GB/s": false, "size=90%": false} {
+	for policy, want := range map[string]bool{versionsPolicy: true, "level=1,extent=64KiB,effort=quick": true, "balanced": false, "hot": false, "none": false, "speed=1GB/s": false, "size=90%": false} {
 		f := newFixture(t)
 		f.mkdir("a", policy)
-		f.mkdir("other", "level=0.5,effort=quick")
+		f.mkdir("other", "level=1,effort=quick")
 		for i, name := range []string{"a/first", "other/file", "a/second"} {
 			f.put(name, edited(seeded(uint64(i)), data, 2))
 			if f.optimize(); len(f.patches()) > 0 != (want && i == 2) {

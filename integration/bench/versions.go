@@ -69,7 +69,7 @@ func images() series {
 
 // versions stores each series at once, and again with a remount after each version.
 func (b *bench) versions() {
-	heading("Versions", "As files", "tar and zstd -19 --long", "borg", "restic", "archive", "archive, one by one", "balanced", "Optimising the last, against the first")
+	heading("Versions", "As files", "tar and zstd -19 --long", "borg", "restic", "archive", "archive, one by one", "Optimising the last, against the first")
 	for _, each := range []series{dumps(8), b.builds(), history(), images()} {
 		top := must(os.MkdirTemp(b.scratch, ""))
 		apart := b.bczfs("archive", "-o", "paused")
@@ -94,7 +94,7 @@ func (b *bench) versions() {
 		row(each.name, megabytes(number(sh(`find "$1" -type f -exec cat {} + | wc -c`, top))), megabytes(solid),
 			against(backUp(top, `borg init -e none "$repository"`, `borg create -C zstd,19 --chunker-params buzhash,12,20,16,4095 "$repository::$version" .`)),
 			against(backUp(top, `restic -r "$repository" init`, `restic -r "$repository" backup --compression max .`)),
-			together("archive"), against(apart.settledSize()), together("balanced"), fmt.Sprintf("%.1fx as fast", took[0].Seconds()/took[len(took)-1].Seconds()))
+			together("archive"), against(apart.settledSize()), fmt.Sprintf("%.1fx as fast", took[0].Seconds()/took[len(took)-1].Seconds()))
 	}
 	b.hundredthVersion()
 }
