@@ -7,6 +7,7 @@ import (
 
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/extents"
+	"bczfs/store/internal/record"
 	"bczfs/store/internal/writeback"
 )
 
@@ -56,14 +57,25 @@ func (s *Store) read(ino uint64, from int64, into []byte) (n int, more bool, err
 	into = into[:to-from]
 
 	scan := s.followReader(ino, from, to, size, spans)
+	var inPlace map[record.ExtentID]int64
+	if scan && len(spans) > 1 {
+		if inPlace, err = s.decodeCutExtents(spans, from, into); err != nil {
+			return 0, false, err
+		}
+	}
 	filled := from
 	for i := range spans {
 		span := &spans[i]
 		clear(into[filled-from : span.Start-from])
-		if err := s.reader.Read(span, into[span.Start-from:span.End()-from], scan); err != nil {
+		filled = span.End()
+		if start, decoded := inPlace[span.Extent]; decoded && start == span.Start-span.Offset {
+			continue
+		}
+		// A scan keeps coming back to a pack of overwritten pages.
+		isSliver := span.Length*sliverShare < min(span.In.Length, int64(len(into)))
+		if err := s.reader.Read(span, into[span.Start-from:span.End()-from], scan && !isSliver); err != nil {
 			return 0, false, err
 		}
-		filled = span.End()
 	}
 	clear(into[filled-from:])
 	for _, run := range buffered {
@@ -72,7 +84,35 @@ func (s *Store) read(ino uint64, from int64, into []byte) (n int, more bool, err
 	return len(into), more, nil
 }
 
-const spansPerStep = 1024
+const (
+	spansPerStep = 1024
+	// A sliver is less than one part in sliverShare of both its extent and the read.
+	sliverShare = 16
+)
+
+// decodeCutExtents decodes straight into a scan's buffer the extents that fit in it and that it wants most of,
+// and returns where in the file each starts. What has been written over them is left for the caller.
+func (s *Store) decodeCutExtents(spans []catalog.Span, from int64, into []byte) (map[record.ExtentID]int64, error) {
+	type place struct {
+		extent record.ExtentID
+		start  int64
+	}
+	wanted, starts, free := map[place]int64{}, map[record.ExtentID]int64{}, from
+	for _, whole := range spans {
+		at := place{whole.Extent, whole.Start - whole.Offset}
+		wanted[at] += whole.Length
+		whole.Start, whole.Offset, whole.Length = at.start, 0, whole.In.Length
+		if _, decoded := starts[at.extent]; decoded || 2*wanted[at] <= whole.Length || whole.In.Patch != nil ||
+			at.start < free || whole.End()-from > int64(len(into)) {
+			continue
+		}
+		if err := s.reader.Read(&whole, into[whole.Start-from:whole.End()-from], true); err != nil {
+			return nil, err
+		}
+		starts[at.extent], free = at.start, whole.End()
+	}
+	return starts, nil
+}
 
 // firstSpans returns up to spansPerStep of a file's slices, cut to [from, to).
 func firstSpans(tx *catalog.Tx, ino uint64, from, to int64) (spans []catalog.Span) {

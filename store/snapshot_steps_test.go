@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -70,4 +71,34 @@ func TestSnapshotsOfCrowdsAreHandledInSteps(t *testing.T) {
 	f.expect("fragmented", data)
 	f.expect(fmt.Sprint("d/", crowd-1), prose(crowd-1, 50))
 	f.verify()
+}
+
+func TestScanOfAnOldSnapshotDecodesLittleTwice(t *testing.T) {
+	const size, request = 16 << 20, 1 << 20
+	f, data, random := newFixture(t), prose(1, size), seeded(1)
+	f.setPolicy(".", "level=0,extent=128KiB,effort=quick")
+	ino := f.put("file", data)
+	f.must(f.Punch(ino, 5<<20+999, 5000))
+	clear(data[5<<20+999:][:5000])
+	f.optimize()
+	for round := range 60 {
+		f.take(fmt.Sprint(round))
+		for range 10 {
+			f.must(f.Write(ino, random.Int64N(size)&^4095, prose(random.Uint64(), 4096)))
+		}
+	}
+	f.optimize()
+	f.reopen()
+	old, got := f.ino(in("0", "file")), bytes.Repeat([]byte{0xff}, size)
+	for offset := 0; offset < size; offset += request {
+		_, err := f.Read(old, int64(offset), got[offset:][:request])
+		f.must(err)
+	}
+	decoded := int64(0)
+	for _, timing := range f.reader.Timings() {
+		decoded += timing.Bytes
+	}
+	if t.Logf("%d bytes are decoded", decoded); !bytes.Equal(got, data) || decoded > size*3/2 {
+		t.Errorf("they are right: %v", bytes.Equal(got, data))
+	}
 }
