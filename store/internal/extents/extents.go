@@ -42,17 +42,6 @@ func PartOf(whole *record.Extent, offset int64, part *Encoded) record.Extent {
 	return extent
 }
 
-// ReadStored fills stored with an extent's stored bytes and checks them.
-func ReadStored(from *segments.Set, extent *record.Extent, stored []byte) error {
-	if err := from.Read(extent.Location, stored); err != nil {
-		return fmt.Errorf("%w: %w", ErrUnreadable, err)
-	}
-	if xxh3.Hash(stored) != extent.Checksum {
-		return fmt.Errorf("%w: %s fails a checksum at byte %d", ErrUnreadable, segments.Name(extent.Segment), extent.Offset)
-	}
-	return nil
-}
-
 // Timing sums real decodes, beside what the model predicted for the same extents.
 type Timing struct {
 	Bytes, PredictedNs, MeasuredNs int64
