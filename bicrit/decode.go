@@ -26,3 +26,21 @@ func Decode(dst, src []byte) error {
 	}
 	return nil
 }
+
+// Progress decodes a block only as far as it is needed, and further later. It is
+// small and holds no buffers. The zero value is at the start of a block.
+type Progress struct{ progress decode.Progress }
+
+// Decode goes on until dst[:ready] is final, with ready at least want, or len(dst) if
+// that is less. dst is as for [Decode], and must be as the call before left it. src
+// must have the same bytes each time, but may be another buffer.
+//
+// The first call takes about ready/len(dst) of the whole block's time. A later
+// one may go back, and any of dst may change while it runs, unless want was ready already.
+// Damage beyond ready may go unnoticed. After an error nothing is ready, and p is at the start.
+func (p *Progress) Decode(dst, src []byte, want int) (ready int, err error) {
+	if ready, err = p.progress.Decode(dst, src, want); err != nil {
+		return 0, fmt.Errorf("%w: %w", ErrCorrupt, err)
+	}
+	return ready, nil
+}

@@ -25,6 +25,17 @@ type Decoder struct {
 // Forget drops the model, for a new block.
 func (d *Decoder) Forget() { d.loaded = false }
 
+// HasModel reports whether the part at the start of src brings a model of its own.
+func HasModel(src []byte) bool { return len(src) > 0 && src[0]&1 == 1 }
+
+// Recall takes up the model of an earlier part at the start of src, unless there is one already.
+func (d *Decoder) Recall(src []byte) error {
+	if d.loaded {
+		return nil
+	}
+	return d.load(&bitReader{src: src, position: 1})
+}
+
 // cursor is how far the lanes have got.
 type cursor struct {
 	indexes  [lanes]uint32

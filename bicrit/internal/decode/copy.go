@@ -58,9 +58,9 @@ func (d *decoder) copyShort(i int) int {
 func (d *decoder) copyExact(i int) error {
 	count, length, distance := int(d.batch.literals[i]), int(d.batch.length[i]), int(d.batch.distance[i])
 	if length < 0 {
-		long, ok := d.readLength()
-		if !ok {
-			return errTruncated
+		long, err := d.readLength()
+		if err != nil {
+			return err
 		}
 		if length == longRun {
 			count, length = long+1, 0
@@ -73,6 +73,9 @@ func (d *decoder) copyExact(i int) error {
 	}
 	if count+length > len(d.dst)-d.written {
 		return errSize
+	}
+	if err := d.supply(format.Literals, &d.literals, count+format.MaxShortRun); err != nil {
+		return err
 	}
 	copy(d.dst[d.written:], d.literals.data[d.literals.next:][:count])
 	if d.relative {
@@ -97,20 +100,24 @@ func (d *decoder) copyExact(i int) error {
 	return nil
 }
 
-func (d *decoder) readLength() (int, bool) {
+func (d *decoder) readLength() (int, error) {
 	s := &d.lengths
 	if s.next >= s.size {
-		return 0, false
+		return 0, errTruncated
+	}
+	// The assembly takes a byte for each of the batch's other tokens without asking.
+	if err := d.supply(format.Lengths, s, binary.MaxVarintLen64+batchTokens); err != nil {
+		return 0, err
 	}
 	first := int(s.data[s.next])
 	s.next++
 	if first < format.LongEscape {
-		return first, true
+		return first, nil
 	}
-	more, n := binary.Uvarint(s.data[s.next:s.size])
+	more, n := binary.Uvarint(s.data[s.next:min(s.size, len(s.data))])
 	if n <= 0 || more > format.MaxChunk {
-		return 0, false
+		return 0, errTruncated
 	}
 	s.next += n
-	return first + int(more), true
+	return first + int(more), nil
 }

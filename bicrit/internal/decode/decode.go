@@ -9,15 +9,10 @@ package decode
 
 import (
 	"errors"
-	"fmt"
-	"slices"
 	"sync"
 
-	"bczfs/bicrit/internal/ans"
-	"bczfs/bicrit/internal/cpu"
 	"bczfs/bicrit/internal/filter"
 	"bczfs/bicrit/internal/format"
-	"bczfs/bicrit/internal/huffman"
 )
 
 var (
@@ -27,17 +22,6 @@ var (
 	errSize      = errors.New("the tokens do not add up to the chunk's size")
 	errBlockSize = errors.New("the block is larger than what it decodes to, or than the format allows")
 )
-
-// slack is the room after a Huffman-decoded stream for vector loads to run into.
-const slack = 64
-
-// stream is one of a chunk's streams, and how far it has been read.
-type stream struct {
-	// data holds the stream and whatever else may be read after it.
-	data []byte
-	size int
-	next int
-}
 
 type decoder struct {
 	portable bool
@@ -51,35 +35,25 @@ type decoder struct {
 
 	batch   batch
 	tables  unpackTables
-	huffman huffman.Decoder
-	decoded [format.StreamCount][]byte
-	models  [format.StreamCount]ans.Decoder
+	sources [format.StreamCount]source
 	filters filter.Undoer
 }
 
 var decoders = sync.Pool{New: func() any { return &decoder{tables: fixedTables} }}
 
 // Block fills dst from the block src with the fastest code for this CPU.
-func Block(dst, src []byte) error { return run(dst, src, !cpu.Assembly) }
+func Block(dst, src []byte) error {
+	_, err := new(Progress).Decode(dst, src, len(dst))
+	return err
+}
 
-func run(dst, src []byte, portable bool) error {
-	if len(src) > len(dst) || len(dst) > format.MaxBlock {
-		return errBlockSize
-	}
-	if len(src) == len(dst) {
-		copy(dst, src)
-		return nil
-	}
-	d, _ := decoders.Get().(*decoder)
-	d.portable, d.dst, d.written = portable, dst, 0
-	err := d.block(src)
-	// A pooled decoder must not keep the caller's buffers alive.
+// release returns a decoder to the pool, where it must not keep the caller's buffers alive.
+func (d *decoder) release() {
 	d.dst, d.extra.data = nil, nil
-	for _, s := range d.streams() {
-		s.data = nil
+	for i, s := range d.streams() {
+		s.data, d.sources[i].src = nil, nil
 	}
 	decoders.Put(d)
-	return err
 }
 
 func (d *decoder) streams() [format.StreamCount]*stream {
@@ -89,92 +63,51 @@ func (d *decoder) streams() [format.StreamCount]*stream {
 	}
 }
 
-func (d *decoder) block(src []byte) error {
-	at, err := d.filters.Check(src, len(d.dst))
+// chunk decodes the chunk of src at a place, and moves the place past it. If the output
+// reaches the goal well before the chunk's end, it stops there and leaves the place alone.
+func (d *decoder) chunk(src []byte, p *place, goal int) error {
+	var header format.Header
+	at, err := header.Parse(src[p.at:], len(d.dst)-d.written)
 	if err != nil {
 		return err
 	}
-	for i := range d.models {
-		d.models[i].Forget()
-	}
-	for d.written < len(d.dst) {
-		size, err := d.chunk(src[at:])
-		if err != nil {
-			return fmt.Errorf("chunk at byte %d: %w", at, err)
-		}
-		at += size
-	}
-	if at != len(src) {
-		return fmt.Errorf("at byte %d: %w", at, errUnused)
-	}
-	return d.filters.Undo(d.dst, src, d.portable)
-}
-
-// chunk decodes the chunk at the start of src and returns its encoded size.
-func (d *decoder) chunk(src []byte) (int, error) {
-	var header format.Header
-	at, err := header.Parse(src, len(d.dst)-d.written)
-	if err != nil {
-		return 0, err
-	}
+	next := place{at: p.at + at, written: d.written + header.Size, models: p.models}
 	if header.Stored {
-		if header.Size > len(src)-at {
-			return 0, errTruncated
+		if header.Size > len(src)-next.at {
+			return errTruncated
 		}
-		d.written += copy(d.dst[d.written:], src[at:at+header.Size])
-		return at + header.Size, nil
+		d.written += copy(d.dst[d.written:min(goal, next.written)], src[next.at:])
+		if next.at += header.Size; d.written == next.written {
+			*p = next
+		}
+		return nil
 	}
-	size, err := d.openStreams(&header, src[at:])
-	if err != nil {
-		return 0, err
+	if err := d.openStreams(&header, src, &next); err != nil {
+		return err
 	}
-	end := d.written + header.Size
 	for d.tokens.next < d.tokens.size {
-		if err := d.unpackBatch(); err != nil {
-			return 0, err
+		if d.written >= goal && d.written < next.written {
+			return nil
 		}
-		if err := d.copyBatch(); err != nil {
-			return 0, err
+		if err := d.batchOfTokens(); err != nil {
+			return err
 		}
 	}
-	if d.written != end {
-		return 0, errSize
+	if d.written != next.written {
+		return errSize
 	}
-	return at + size, d.checkStreamsEnded()
+	*p = next
+	return d.checkStreamsEnded()
 }
 
-// openStreams finds the streams that follow a header and returns their size.
-func (d *decoder) openStreams(header *format.Header, src []byte) (int, error) {
-	at := header.ExtraBytes
-	if at > len(src) {
-		return 0, errTruncated
+func (d *decoder) batchOfTokens() error {
+	if err := d.supplyBatch(); err != nil {
+		return err
 	}
-	d.extra = stream{data: src, size: 8 * at}
-	d.distance, d.relative = format.FirstDistance, header.Relative
-	d.tables.setLayout(header.Layout)
-	for i, s := range d.streams() {
-		symbols, coded := header.Symbols[i], header.Coding[i]
-		*s = stream{data: src[at:], size: symbols}
-		if coded > 0 {
-			d.decoded[i] = slices.Grow(d.decoded[i][:0], symbols+slack)
-			s.data = d.decoded[i][:symbols+slack]
-			decode := d.huffman.Decode
-			if header.Modelled[i] {
-				decode = d.models[i].Decode
-			}
-			size, err := decode(s.data[:coded], src[at:], d.portable)
-			if err != nil {
-				return 0, err
-			}
-			at += size
-			copy(s.data[coded:symbols], src[at:])
-		}
-		at += symbols - coded
-		if at > len(src) {
-			return 0, errTruncated
-		}
+	if err := d.unpackBatch(); err != nil {
+		return err
 	}
-	return at, nil
+	return d.copyBatch()
 }
 
 func (d *decoder) checkStreamsEnded() error {

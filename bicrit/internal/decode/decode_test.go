@@ -150,9 +150,9 @@ func TestAModelDoesNotOutliveItsBlock(t *testing.T) {
 	encoder.Use(fitter.Fit(0))
 	d := decoder{tables: fixedTables, portable: true}
 	for _, withModel := range []bool{true, false} {
-		d.dst, d.written = make([]byte, len(data)), 0
+		d.dst = make([]byte, len(data))
 		block := chunk.AppendModelled(nil, format.Coding{}, format.Parts{format.Literals: encoder.Append(nil, data, withModel)})
-		if err := d.block(block); (err == nil) != withModel {
+		if err := new(Progress).advance(&d, block, len(data)); (err == nil) != withModel {
 			t.Errorf("with a model of its own %t: %v", withModel, err)
 		}
 	}
@@ -288,7 +288,9 @@ func FuzzBlock(f *testing.F) {
 	}
 	a := newArena(f)
 	f.Fuzz(func(t *testing.T, block []byte, size uint16) {
-		_, _ = a.decode(t, block[:min(len(block), maxTested)], int(size))
+		block = block[:min(len(block), maxTested)]
+		data, err := a.decode(t, block, int(size))
+		a.decodeInSteps(t, sample.Source(uint64(len(block))), block, data, err)
 	})
 }
 
@@ -307,9 +309,14 @@ func FuzzDamage(f *testing.F) {
 			block = append(randomPlan(r, len(data)).Append(nil), block...)
 		}
 		for range 16 {
-			_, _ = a.decode(t, damage(r, block), len(data)-r.IntN(2)*magnitude(r, len(data)))
+			damaged := damage(r, block)
+			got, err := a.decode(t, damaged, len(data)-r.IntN(2)*magnitude(r, len(data)))
+			a.decodeInSteps(t, r, damaged, got, err)
 		}
 	})
 }
 
-func portably(dst, src []byte) error { return run(dst, src, true) }
+func portably(dst, src []byte) error {
+	_, err := new(Progress).decode(dst, src, len(dst), true)
+	return err
+}

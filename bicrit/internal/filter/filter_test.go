@@ -14,7 +14,7 @@ func TestInvalidPlansAreRefused(t *testing.T) {
 	plan := func(start int, table columns.Table) []byte { return Plan{Spans: []Span{{start, table}}}.Append(nil) }
 	var u Undoer
 	valid := plan(size-400, columns.Table{Rows: 100, Fields: four, Values: 50})
-	if length, err := u.Check(valid, size); err != nil || length != len(valid) {
+	if _, length, err := u.Check(valid, size, 0); err != nil || length != len(valid) {
 		t.Fatalf("%d of %d bytes are read, %v", length, len(valid), err)
 	}
 	invalid := map[string][]byte{
@@ -32,7 +32,7 @@ func TestInvalidPlansAreRefused(t *testing.T) {
 		invalid[fmt.Sprint("cut to ", cut)] = valid[:cut]
 	}
 	for name, block := range invalid {
-		if _, err := u.Check(block, size); err == nil {
+		if _, _, err := u.Check(block, size, 0); err == nil {
 			t.Errorf("%s is accepted", name)
 		}
 	}

@@ -19,16 +19,39 @@ type Undoer struct {
 	scratch []byte
 }
 
-// Check returns the size of the plan that starts a block of the given decoded size.
-func (u *Undoer) Check(block []byte, size int) (int, error) {
-	_, length, err := u.read(block, size, func(Span) error { return nil })
-	return length, err
+// Prefix is a start of a block that can be undone without the rest.
+type Prefix struct {
+	Size   int
+	Final  int  // how much of it the rest has no bearing on
+	Code   Code // applying this to the undone bytes gives the filtered ones again,
+	Tables bool // unless there are tables among them
 }
 
-// Undo restores the data that a block's chunks have decoded to.
-// With portable set it uses no assembly.
-func (u *Undoer) Undo(data, block []byte, portable bool) error {
-	code, _, err := u.read(block, len(data), func(s Span) error {
+// Check reads the plan that starts a block of the given decoded size. It returns
+// a short prefix with at least want final bytes, and the plan's own length.
+func (u *Undoer) Check(block []byte, size, want int) (p Prefix, length int, err error) {
+	// No filter for code rewrites an instruction longer than this.
+	const instruction = 8
+	p.Size = min(want+instruction, size)
+	p.Code, length, err = u.read(block, size, func(s Span) error {
+		if s.Start < p.Size {
+			p.Size, p.Tables = max(p.Size, s.End()), true
+		}
+		return nil
+	})
+	if p.Final = p.Size; p.Size < size && p.Code != NoCode {
+		p.Final -= instruction
+	}
+	return p, length, err
+}
+
+// Undo restores the data, or a [Prefix] of it, that the chunks of a block of the
+// given size have decoded to. With portable set it uses no assembly.
+func (u *Undoer) Undo(data, block []byte, size int, portable bool) error {
+	code, _, err := u.read(block, size, func(s Span) error {
+		if s.Start >= len(data) {
+			return nil
+		}
 		u.scratch = match.Sized(u.scratch, s.Size())
 		return s.Undo(data[s.Start:], u.scratch, portable)
 	})

@@ -11,28 +11,29 @@ var (
 	errLanes = errors.New("invalid Huffman lane size")
 )
 
-// symbolsPerLoad is how many codewords one 64-bit load is sure to hold.
-const symbolsPerLoad = 5
+const (
+	// symbolsPerLoad is how many codewords one 64-bit load is sure to hold.
+	symbolsPerLoad = 5
+	roundSymbols   = maxLanes * symbolsPerLoad
+)
 
-// Decoder holds the table of one stream at a time.
+// Decoder holds the table of one stream at a time, and how far it has got.
 type Decoder struct {
 	// table maps the next MaxBits bits to symbol<<8 | length.
 	table [tableSize]uint16
 	// position is each lane's next bit, counted from the start of the input.
 	position [maxLanes]int
+	ends     [maxLanes]int // in bytes
+	done     int
 }
 
-// Decode fills dst from the stream at the start of src and returns the
-// stream's size. It may read, but ignores, the bytes of src after the stream.
-// With portable set it uses no assembly.
-func (d *Decoder) Decode(dst, src []byte, portable bool) (int, error) {
+// Open starts on the stream of so many symbols at the start of src, and returns its size.
+func (d *Decoder) Open(src []byte, symbols int) (int, error) {
 	at, err := d.readCode(src)
 	if err != nil {
 		return 0, err
 	}
-	lanes := laneCount(len(dst))
-	var ends [maxLanes]int
-	size := int64(0)
+	lanes, size := laneCount(symbols), int64(0)
 	for lane := range lanes {
 		difference, n := binary.Varint(src[at:])
 		size += difference
@@ -40,27 +41,40 @@ func (d *Decoder) Decode(dst, src []byte, portable bool) (int, error) {
 			return 0, errLanes
 		}
 		at += n
-		ends[lane] = int(size)
+		d.ends[lane] = int(size)
 	}
 	for lane := range lanes {
 		d.position[lane] = 8 * at
-		at += ends[lane]
+		at += d.ends[lane]
 		if at > len(src) {
 			return 0, errLanes
 		}
-		ends[lane] = at
+		d.ends[lane] = at
 	}
+	d.done = 0
+	return at, nil
+}
 
+// Fill goes on until dst, which is for the whole stream, holds at least want symbols, and
+// returns how many. It may read, but ignores, the bytes of src after the stream.
+// With portable set it uses no assembly.
+func (d *Decoder) Fill(dst, src []byte, want int, portable bool) (int, error) {
+	end := min((want+roundSymbols-1)/roundSymbols*roundSymbols, len(dst))
+	if end <= d.done {
+		return d.done, nil
+	}
+	lanes, rest := laneCount(len(dst)), dst[d.done:end]
 	if lanes == maxLanes && !portable {
-		dst = dst[d.decodeFast(dst, src):]
+		rest = rest[d.decodeFast(rest, src):]
 	}
 	for lane := range lanes {
-		end := d.decodeLane(dst, src, lane, lanes)
-		if (end+7)/8 != ends[lane] {
+		d.position[lane] = d.decodeLane(rest, src, lane, lanes)
+		if end == len(dst) && (d.position[lane]+7)/8 != d.ends[lane] {
 			return 0, errLanes
 		}
 	}
-	return at, nil
+	d.done = end
+	return end, nil
 }
 
 // decodeLane fills every stride-th byte of dst and returns the lane's last bit

@@ -15,10 +15,7 @@ func decodeRounds(d *Decoder, dst, src *byte, rounds int)
 // decodeFast decodes for as long as no lane can pass the end of src, even a
 // damaged one, and returns the number of symbols.
 func (d *Decoder) decodeFast(dst, src []byte) int {
-	const (
-		roundSymbols = maxLanes * symbolsPerLoad
-		roundBytes   = (symbolsPerLoad*MaxBits + 7) / 8
-	)
+	const roundBytes = (symbolsPerLoad*MaxBits + 7) / 8
 	done := 0
 	for {
 		// A round loads eight bytes from where the round before stopped.

@@ -30,7 +30,7 @@ func TestRoundTrip(t *testing.T) {
 		}
 		for _, portable := range []bool{true, !cpu.Assembly} {
 			got := out.AtEnd(make([]byte, len(symbols)))
-			size, err := d.Decode(got, in.AtEnd(stream), portable)
+			size, err := d.decode(got, in.AtEnd(stream), portable)
 			if err != nil || size != len(stream) || !bytes.Equal(got, symbols) {
 				t.Fatalf("seed %d, portable %t: read %d of %d bytes: %v", seed, portable, size, len(stream), err)
 			}
@@ -91,11 +91,22 @@ func FuzzDecode(f *testing.F) {
 	f.Fuzz(func(t *testing.T, stream []byte, count uint16) {
 		stream = in.AtEnd(stream[:min(len(stream), 1<<16)])
 		want := make([]byte, count)
-		wantSize, wantErr := d.Decode(want, stream, true)
+		wantSize, wantErr := d.decode(want, stream, true)
 		got := out.AtEnd(make([]byte, count))
-		size, err := d.Decode(got, stream, !cpu.Assembly)
+		size, err := d.decode(got, stream, !cpu.Assembly)
 		if size != wantSize || (err == nil) != (wantErr == nil) || err == nil && !bytes.Equal(got, want) {
 			t.Fatalf("assembly: %d, %v; portable: %d, %v", size, err, wantSize, wantErr)
 		}
 	})
+}
+
+// decode fills dst in two steps, and returns the stream's size.
+func (d *Decoder) decode(dst, src []byte, portable bool) (int, error) {
+	size, err := d.Open(src, len(dst))
+	for _, want := range []int{len(dst) / 3, len(dst)} {
+		if err == nil {
+			_, err = d.Fill(dst, src, want, portable)
+		}
+	}
+	return size, err
 }
