@@ -6,7 +6,7 @@ sudo=()
 as_root() { "${sudo[@]}" "$@"; }
 
 test_as_root() {
-  go test -exec "${sudo[*]} env 'PATH=$PATH' 'GOMODCACHE=$(go env GOMODCACHE)'" "$@"
+  go test -exec "${sudo[*]} env 'PATH=$PATH' 'GOMODCACHE=$(go env GOMODCACHE)' 'BCZFS_VERSITYGW=${BCZFS_VERSITYGW:-}'" "$@"
 }
 
 # Installs those of the named Debian packages that are missing.

@@ -1,0 +1,146 @@
+package bucket
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"math"
+	"slices"
+	"time"
+)
+
+// Forever is the patience of a request that only its context ends.
+const Forever time.Duration = math.MaxInt64
+
+// Client is a Bucket on an S3 server.
+type Client struct {
+	s3              *s3
+	counters        *counters
+	patience, stall time.Duration
+}
+
+var _ Bucket = (*Client)(nil)
+
+// Open reads the environment and the shared files. It does not touch the network.
+func Open(config Config) (*Client, error) {
+	settings, err := config.resolve()
+	if err != nil {
+		return nil, refused("%v", err)
+	}
+	c := &Client{counters: &counters{}, patience: cmp.Or(config.Patience, defaultPatience), stall: cmp.Or(config.Stall, defaultStall)}
+	if c.s3, err = newS3(settings, c.counters); err != nil {
+		return nil, refused("%v", err)
+	}
+	return c, nil
+}
+
+// Within returns the same client with another patience. With none, each request is tried once.
+func (c *Client) Within(patience time.Duration) *Client {
+	other := *c
+	other.patience = patience
+	return &other
+}
+
+// Location returns the bucket and the prefix.
+func (c *Client) Location() Location { return c.s3.location }
+
+// Endpoint returns the server, wherever its name came from.
+func (c *Client) Endpoint() Endpoint { return c.s3.endpoint }
+
+// Region returns the region that requests are signed for. The server may correct it at the first request.
+func (c *Client) Region() string { return c.s3.signer.Load().region }
+
+// Stats returns the counts since Open.
+func (c *Client) Stats() Stats { return c.counters.read() }
+
+// Close ends the idle connections.
+func (c *Client) Close() { c.s3.transport.base.CloseIdleConnections() }
+
+// about adds the key to an answer. A failure is about the bucket, and says so itself.
+func (c *Client) about(key string, err error) error {
+	if errors.Is(err, ErrNotFound) || errors.Is(err, ErrExists) || errors.Is(err, ErrShort) {
+		return fmt.Errorf("%s/%s: %w", c.s3.location, key, err)
+	}
+	return err
+}
+
+// Put implements Bucket.
+func (c *Client) Put(ctx context.Context, key string, data []byte) error {
+	u := c.s3.newUpload(key, data, false)
+	return c.about(key, c.retry(ctx, "s3:PutObject", func(ctx context.Context) error { return c.s3.put(ctx, u) }))
+}
+
+// Create implements Bucket.
+func (c *Client) Create(ctx context.Context, key string, data []byte) error {
+	u := c.s3.newUpload(key, data, true)
+	err := c.retry(ctx, "s3:PutObject", func(ctx context.Context) error { return c.s3.put(ctx, u) })
+	if !errors.Is(err, ErrExists) {
+		return c.about(key, err)
+	}
+	// A try whose reply was lost may have written it. Even the first may be a repeat, by a proxy.
+	var ours bool
+	err = c.retry(ctx, "s3:GetObject", func(ctx context.Context) (err error) {
+		ours, err = c.s3.wrote(ctx, u)
+		return err
+	})
+	if err == nil && !ours || errors.Is(err, ErrNotFound) {
+		err = ErrExists
+	}
+	return c.about(key, err)
+}
+
+// Get implements Bucket.
+func (c *Client) Get(ctx context.Context, key string) (data []byte, err error) {
+	err = c.retry(ctx, "s3:GetObject", func(ctx context.Context) (err error) {
+		data, err = c.s3.get(ctx, key)
+		return err
+	})
+	return data, c.about(key, err)
+}
+
+// ReadAt implements Bucket.
+func (c *Client) ReadAt(ctx context.Context, key string, into []byte, offset int64) error {
+	switch {
+	case offset < 0 || offset > math.MaxInt64-int64(len(into)):
+		return c.about(key, ErrShort)
+	case len(into) == 0:
+		return nil
+	}
+	return c.about(key, c.retry(ctx, "s3:GetObject", func(ctx context.Context) error { return c.s3.readAt(ctx, key, into, offset) }))
+}
+
+// List implements Bucket.
+func (c *Client) List(ctx context.Context, prefix, after string) iter.Seq2[Object, error] {
+	return func(yield func(Object, error) bool) {
+		for after := after; ; {
+			var page []Object
+			if err := c.retry(ctx, "s3:ListBucket", func(ctx context.Context) (err error) {
+				page, err = c.s3.list(ctx, prefix, after)
+				return err
+			}); err != nil {
+				yield(Object{}, err)
+				return
+			}
+			for _, object := range page {
+				if after = object.Key; !yield(object, nil) {
+					return
+				}
+			}
+			if len(page) < pageKeys {
+				return
+			}
+		}
+	}
+}
+
+// Delete implements Bucket.
+func (c *Client) Delete(ctx context.Context, keys []string) error {
+	for batch := range slices.Chunk(keys, pageKeys) {
+		if err := c.retry(ctx, "s3:DeleteObject", func(ctx context.Context) error { return c.s3.delete(ctx, batch) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}

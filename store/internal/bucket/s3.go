@@ -1,0 +1,219 @@
+package bucket
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/md5"
+	"crypto/rand"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/minio/minio-go/v7"
+	"github.com/minio/minio-go/v7/pkg/credentials"
+)
+
+const (
+	// pageKeys is the most that S3 lists or deletes at once.
+	pageKeys = 1000
+	// maxTrustedLength is the most that is allocated on a header's word.
+	maxTrustedLength = 256 << 20
+	writeTagHeader   = "X-Amz-Meta-Bczfs-Write"
+)
+
+// s3 makes single tries. Its errors are minio-go's and the network's, for explain.
+type s3 struct {
+	settings
+	transport *transport
+	// id tells this client's writes from all others.
+	id     string
+	signer atomic.Pointer[signer]
+}
+
+// signer is a client for one region.
+type signer struct {
+	minio.Core
+	region string
+}
+
+func newS3(settings settings, counters *counters) (*s3, error) {
+	s := &s3{settings: settings, transport: newTransport(settings.roots, counters), id: rand.Text()}
+	return s, s.useRegion(cmp.Or(s.region, defaultRegion))
+}
+
+func (s *s3) useRegion(region string) error {
+	client, err := minio.New(s.endpoint.Host, &minio.Options{
+		Creds: credentials.New(s.keys), Secure: s.endpoint.TLS, Region: region, Transport: s.transport, MaxRetries: 1,
+	})
+	if err != nil {
+		return fmt.Errorf("the endpoint %s cannot be used: %w", s.endpoint, err)
+	}
+	s.signer.Store(&signer{minio.Core{Client: client}, region})
+	return nil
+}
+
+// upload is an object to be written.
+type upload struct {
+	key  string
+	data []byte
+	// md5 lets the server refuse bytes that changed on the way. Unlike checksum trailers, every server takes it.
+	md5 string
+	// tag is stored with the object, and says who wrote what.
+	tag         string
+	conditional bool
+}
+
+func (s *s3) newUpload(key string, data []byte, conditional bool) upload {
+	sum := md5.Sum(data)
+	return upload{key, data, base64.StdEncoding.EncodeToString(sum[:]), fmt.Sprintf("%s-%x", s.id, sum), conditional}
+}
+
+// put uses Core, which never goes multipart. That would drop the condition.
+func (s *s3) put(ctx context.Context, u upload) error {
+	options := minio.PutObjectOptions{DisableContentSha256: true, UserMetadata: map[string]string{writeTagHeader: u.tag}}
+	if u.conditional {
+		options.SetMatchETagExcept("*")
+	}
+	body := &loan{rest: u.data}
+	defer body.end()
+	_, err := s.signer.Load().PutObject(ctx, s.location.Bucket, s.location.fullKey(u.key), body, int64(len(u.data)), u.md5, "", options)
+	return err
+}
+
+// loan lends bytes to net/http, which may go on reading a body after its request has returned.
+type loan struct {
+	mu   sync.Mutex
+	rest []byte
+}
+
+func (l *loan) Read(into []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.rest) == 0 {
+		return 0, io.EOF
+	}
+	n := copy(into, l.rest)
+	l.rest = l.rest[n:]
+	return n, nil
+}
+
+func (l *loan) end() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.rest = nil
+}
+
+func (s *s3) open(ctx context.Context, key string, options minio.GetObjectOptions) (io.ReadCloser, minio.ObjectInfo, http.Header, error) {
+	return s.signer.Load().GetObject(ctx, s.location.Bucket, s.location.fullKey(key), options)
+}
+
+// wrote reports whether the object under u's key is u.
+func (s *s3) wrote(ctx context.Context, u upload) (bool, error) {
+	body, _, header, err := s.open(ctx, u.key, minio.GetObjectOptions{})
+	if err != nil {
+		return false, err
+	}
+	defer body.Close()
+	if tag := header.Get(writeTagHeader); tag != "" {
+		return tag == u.tag, nil
+	}
+	// The server keeps no metadata.
+	data, err := io.ReadAll(io.LimitReader(body, int64(len(u.data))+1))
+	return bytes.Equal(data, u.data), err
+}
+
+func (s *s3) get(ctx context.Context, key string) ([]byte, error) {
+	body, info, _, err := s.open(ctx, key, minio.GetObjectOptions{})
+	if err != nil {
+		return nil, err
+	}
+	defer body.Close()
+	data := bytes.NewBuffer(make([]byte, 0, min(max(info.Size, 0), maxTrustedLength)+bytes.MinRead))
+	if _, err := data.ReadFrom(body); err != nil {
+		return nil, err
+	}
+	return data.Bytes(), nil
+}
+
+var errIgnoresRanges = errors.New("the server does not send the range that was asked for")
+
+func (s *s3) readAt(ctx context.Context, key string, into []byte, offset int64) error {
+	var options minio.GetObjectOptions
+	last := offset + int64(len(into)) - 1
+	options.Set("Range", fmt.Sprintf("bytes=%d-%d", offset, last))
+	body, info, header, err := s.open(ctx, key, options)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	from, to, size := int64(0), info.Size-1, info.Size
+	if sent := header.Get("Content-Range"); sent != "" {
+		if _, err := fmt.Sscanf(sent, "bytes %d-%d/%d", &from, &to, &size); err != nil {
+			return errIgnoresRanges
+		}
+	}
+	switch {
+	case size >= 0 && size <= last:
+		return ErrShort
+	case from != offset || to < last:
+		return errIgnoresRanges
+	}
+	if _, err := io.ReadFull(body, into); err != nil {
+		return err
+	}
+	_, _ = body.Read(make([]byte, 1)) // A connection is used again only once its body has been seen to end.
+	return nil
+}
+
+// list returns pageKeys objects, or fewer if those are the last.
+func (s *s3) list(ctx context.Context, prefix, after string) (page []Object, err error) {
+	options := minio.ListObjectsOptions{Prefix: s.location.fullKey(prefix), Recursive: true, FetchOwner: new(false)}
+	if after != "" {
+		options.StartAfter = s.location.fullKey(after)
+	}
+	for info := range s.signer.Load().ListObjectsIter(ctx, s.location.Bucket, options) {
+		if info.Err != nil {
+			return nil, info.Err
+		}
+		key, ours := strings.CutPrefix(info.Key, s.location.fullKey(""))
+		if ours && key == "" {
+			continue // The "folder" that a web console makes.
+		}
+		if !ours || !strings.HasPrefix(key, prefix) || key <= after {
+			return nil, errDisordered
+		}
+		if page, after = append(page, Object{key, info.Size, info.LastModified}), key; len(page) == pageKeys {
+			return page, nil
+		}
+	}
+	// minio-go ends a cancelled listing as if it were complete.
+	return page, ctx.Err()
+}
+
+var errDisordered = errors.New("the server does not list keys in order")
+
+// delete takes at most pageKeys.
+func (s *s3) delete(ctx context.Context, keys []string) error {
+	results, err := s.signer.Load().RemoveObjectsWithIter(ctx, s.location.Bucket, func(yield func(minio.ObjectInfo) bool) {
+		for _, key := range keys {
+			if !yield(minio.ObjectInfo{Key: s.location.fullKey(key)}) {
+				return
+			}
+		}
+	}, minio.RemoveObjectsOptions{})
+	if err != nil {
+		return err
+	}
+	for result := range results {
+		if err == nil && minio.ToErrorResponse(result.Err).Code != minio.NoSuchKey {
+			err = result.Err
+		}
+	}
+	return cmp.Or(err, ctx.Err())
+}

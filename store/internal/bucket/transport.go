@@ -1,0 +1,120 @@
+package bucket
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/xml"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"time"
+)
+
+const (
+	maxIdleConnections = 64
+	maxErrorBytes      = 64 << 10
+)
+
+var errStalled = errors.New("the connection stalled")
+
+// watchdog ends a try that moves no byte for a time. A limit on the whole try would fail slow links.
+type watchdog struct {
+	timer *time.Timer
+	limit time.Duration
+}
+
+type watchdogKey struct{}
+
+func watch(ctx context.Context, limit time.Duration) (watched context.Context, stop func()) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	w := &watchdog{time.AfterFunc(limit, func() { cancel(errStalled) }), limit}
+	return context.WithValue(ctx, watchdogKey{}, w), func() {
+		w.timer.Stop()
+		cancel(nil)
+	}
+}
+
+// transport counts requests and bytes, feeds the watchdog, and catches replies that are not S3's.
+type transport struct {
+	base     *http.Transport
+	counters *counters
+}
+
+func newTransport(roots *x509.CertPool, counters *counters) *transport {
+	return &transport{counters: counters, base: &http.Transport{
+		Proxy:               http.ProxyFromEnvironment,
+		DialContext:         (&net.Dialer{Timeout: defaultStall}).DialContext,
+		TLSClientConfig:     &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
+		TLSHandshakeTimeout: defaultStall,
+		MaxIdleConnsPerHost: maxIdleConnections,
+		IdleConnTimeout:     90 * time.Second,
+		DisableCompression:  true,
+	}}
+}
+
+func (t *transport) RoundTrip(request *http.Request) (*http.Response, error) {
+	t.counters.request(request)
+	w, _ := request.Context().Value(watchdogKey{}).(*watchdog)
+	if request.Body != nil {
+		request = request.Clone(request.Context())
+		request.Body = &meteredBody{request.Body, w, t.counters, &t.counters.BytesSent}
+	}
+	reply, err := t.base.RoundTrip(request)
+	if err != nil {
+		return nil, err
+	}
+	reply.Body = &meteredBody{reply.Body, w, t.counters, &t.counters.BytesReceived}
+	if reply.StatusCode < http.StatusMultipleChoices {
+		return reply, nil
+	}
+	return vetFailure(reply)
+}
+
+// vetFailure lets only S3's own errors through. minio-go takes any 404 for a missing object, even a load
+// balancer's during an outage, and that would look like lost data.
+func vetFailure(reply *http.Response) (*http.Response, error) {
+	body, err := io.ReadAll(io.LimitReader(reply.Body, maxErrorBytes))
+	if err := errors.Join(err, reply.Body.Close()); err != nil {
+		return nil, err
+	}
+	var parsed struct {
+		XMLName xml.Name `xml:"Error"`
+		Code    string
+	}
+	plain := reply.StatusCode == http.StatusPreconditionFailed || reply.StatusCode == http.StatusRequestedRangeNotSatisfiable
+	if !plain && (xml.Unmarshal(body, &parsed) != nil || parsed.Code == "") {
+		return nil, &foreignReply{reply.StatusCode, bytes.Contains(body, []byte("HTTPS"))}
+	}
+	reply.Body = io.NopCloser(bytes.NewReader(body))
+	return reply, nil
+}
+
+// foreignReply is a failure that no S3 server wrote.
+type foreignReply struct {
+	status   int
+	wantsTLS bool
+}
+
+func (r *foreignReply) Error() string {
+	return fmt.Sprintf("%d %s", r.status, http.StatusText(r.status))
+}
+
+type meteredBody struct {
+	io.ReadCloser
+	watchdog *watchdog
+	counters *counters
+	total    *int64
+}
+
+func (b *meteredBody) Read(into []byte) (int, error) {
+	n, err := b.ReadCloser.Read(into)
+	if n > 0 && b.watchdog != nil {
+		b.watchdog.timer.Reset(b.watchdog.limit)
+	}
+	b.counters.add(b.total, n)
+	return n, err
+}
