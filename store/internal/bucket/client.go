@@ -14,6 +14,9 @@ import (
 // Forever is the patience of a request that only its context ends.
 const Forever time.Duration = math.MaxInt64
 
+// smallBytes are sent again sooner than the server is asked whether it has them.
+const smallBytes = 64 << 10
+
 // Client is a Bucket on an S3 server.
 type Client struct {
 	s3              *s3
@@ -75,7 +78,17 @@ func (c *Client) Put(ctx context.Context, key string, data []byte) error {
 // Create implements Bucket.
 func (c *Client) Create(ctx context.Context, key string, data []byte) error {
 	u := c.s3.newUpload(key, data, true)
-	err := c.retry(ctx, "s3:PutObject", func(ctx context.Context) error { return c.s3.put(ctx, u) })
+	sent := false
+	err := c.retry(ctx, "s3:PutObject", func(ctx context.Context) error {
+		// A server may refuse a large body by breaking the connection, and then its 412 is never seen.
+		if sent && len(data) > smallBytes {
+			if err := c.s3.readAt(ctx, key, make([]byte, 1), 0); err == nil || errors.Is(answer(err), ErrShort) {
+				return ErrExists
+			}
+		}
+		sent = true
+		return c.s3.put(ctx, u)
+	})
 	if !errors.Is(err, ErrExists) {
 		return c.about(key, err)
 	}

@@ -3,7 +3,6 @@ package bucket
 import (
 	"crypto/tls"
 	"crypto/x509"
-	"encoding/xml"
 	"errors"
 	"fmt"
 	"io"
@@ -56,7 +55,7 @@ func answer(err error) error {
 	switch {
 	case reply.Code == minio.NoSuchKey:
 		return ErrNotFound
-	case reply.StatusCode == http.StatusPreconditionFailed:
+	case reply.StatusCode == http.StatusPreconditionFailed, errors.Is(err, ErrExists):
 		return ErrExists
 	case reply.StatusCode == http.StatusRequestedRangeNotSatisfiable, errors.Is(err, ErrShort):
 		return ErrShort
@@ -79,7 +78,7 @@ func (s *s3) explain(err error, a attempt) *failure {
 		case passing(reply.status):
 			return unavailable("%s answers %v: try again later", s.endpoint, reply)
 		}
-		return s.notS3(reply.Error())
+		return refused("%s does not answer as S3 does (%v): give endpoint= the address and port of the S3 API", s.endpoint, reply)
 	}
 	if certificate, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		cure := "name its authority's certificate in AWS_CA_BUNDLE"
@@ -94,13 +93,10 @@ func (s *s3) explain(err error, a attempt) *failure {
 		err = request.Err
 	}
 	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
-	_, notListing := errors.AsType[xml.UnmarshalError](err)
 	name, _ := errors.AsType[*net.DNSError](err)
 	switch {
 	case notTLS, errors.Is(err, http.ErrSchemeMismatch):
 		return refused("%s does not speak TLS: if the network is trusted, use endpoint=http://%s", s.endpoint, s.endpoint.Host)
-	case notListing:
-		return s.notS3("a page of another kind")
 	case errors.Is(err, errIgnoresRanges), errors.Is(err, errDisordered):
 		return refused("%s: %v, which a store needs: use another server or kind of bucket", s.endpoint, err)
 	case name != nil && name.IsNotFound:
@@ -114,10 +110,6 @@ func (s *s3) explain(err error, a attempt) *failure {
 		return unavailable("%s broke the connection: check the server, the network, and whether endpoint= needs http or https", s.endpoint)
 	}
 	return unavailable("%s cannot be reached (%s): check endpoint= and the network", s.endpoint, a.quote(err.Error()))
-}
-
-func (s *s3) notS3(got string) *failure {
-	return refused("%s does not answer as S3 does, but with %s: give endpoint= the address and port of the S3 API", s.endpoint, got)
 }
 
 func passing(status int) bool {
@@ -143,7 +135,7 @@ func (s *s3) explainReply(reply minio.ErrorResponse, a attempt) *failure {
 	switch reply.Code {
 	case "NoSuchBucket":
 		return refused("%s has no bucket %s: create it, or check its name and endpoint=", s.endpoint, s.location.Bucket)
-	case "InvalidAccessKeyId":
+	case "InvalidAccessKeyId", "XAdminUserNotFound":
 		return badKey("%s does not know the key from %s: check the key's id and endpoint=")
 	case "SignatureDoesNotMatch":
 		return badKey("%s rejects the secret from %s: check that it belongs to the key's id")
@@ -161,12 +153,7 @@ func (s *s3) explainReply(reply minio.ErrorResponse, a attempt) *failure {
 		return refused("an object of %s is archived: restore it, and exempt the prefix from the bucket's lifecycle rules", s.location)
 	case "QuotaExceeded", "XMinioStorageFull", "XMinioAdminBucketQuotaExceeded":
 		return refused("the bucket %s is full (%s): raise its quota or free some space", s.location.Bucket, said)
-	case "InternalError":
-		if reply.StatusCode == 0 && strings.HasPrefix(reply.Message, "Last-Modified") { // minio-go's own, of a 200.
-			return s.notS3("a page of another kind")
-		}
-		fallthrough
-	case "SlowDown", "ServiceUnavailable", "RequestTimeout", "ConditionalRequestConflict", "OperationAborted", "BadDigest", "IncompleteBody", "TemporaryRedirect":
+	case "InternalError", "SlowDown", "ServiceUnavailable", "RequestTimeout", "ConditionalRequestConflict", "OperationAborted", "BadDigest", "IncompleteBody", "TemporaryRedirect":
 		return unavailable("%s answers %s", s.endpoint, said)
 	}
 	if passing(reply.StatusCode) || reply.StatusCode == http.StatusConflict {

@@ -33,6 +33,15 @@ func TestLostReplyIsToldFromARival(t *testing.T) {
 	wantError(t, b.Within(0).Create(ctx, "ours", data), ErrUnavailable)
 }
 
+func TestLargeObjectIsNotSentTwice(t *testing.T) {
+	b, proxy := behindProxy(t, Config{})
+	proxy.SetRule(s3test.Next(s3test.LoseReply))
+	must(t, b.Create(t.Context(), "k", noise(1<<20)))
+	if puts := proxy.Counts().ByKind[s3test.Put]; puts != 1 {
+		t.Errorf("it was sent %d times", puts)
+	}
+}
+
 func TestStalledConnectionIsGivenUp(t *testing.T) {
 	b, proxy := behindProxy(t, Config{Stall: 300 * time.Millisecond})
 	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)

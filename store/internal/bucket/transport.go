@@ -1,7 +1,9 @@
 package bucket
 
 import (
+	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -11,13 +13,18 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"regexp"
 	"time"
 )
 
 const (
 	maxIdleConnections = 64
 	maxErrorBytes      = 64 << 10
+	maxPreambleBytes   = 4 << 10
 )
+
+// resultElement allows for servers that name these after the operation, as in ListObjectsV2Output.
+var resultElement = regexp.MustCompile(`<(\w+:)?(List|Delete)\w+`)
 
 var errStalled = errors.New("the connection stalled")
 
@@ -68,10 +75,34 @@ func (t *transport) RoundTrip(request *http.Request) (*http.Response, error) {
 		return nil, err
 	}
 	reply.Body = &meteredBody{reply.Body, w, t.counters, &t.counters.BytesReceived}
-	if reply.StatusCode < http.StatusMultipleChoices {
+	if reply.StatusCode >= http.StatusMultipleChoices {
+		return vetFailure(reply)
+	}
+	return vetSuccess(request, reply)
+}
+
+// vetSuccess keeps a page that welcomes all comers, such as a captive portal's, from passing for a stored
+// object or an empty listing. S3 gives each object an ETag, and lists and deletes in XML.
+func vetSuccess(request *http.Request, reply *http.Response) (*http.Response, error) {
+	var err error
+	genuine := reply.Header.Get("ETag") != "" || request.Method == http.MethodDelete
+	if query := request.URL.Query(); query.Has("list-type") || query.Has("delete") {
+		buffered := bufio.NewReaderSize(reply.Body, maxPreambleBytes)
+		var start []byte
+		if start, err = buffered.Peek(maxPreambleBytes); errors.Is(err, io.EOF) {
+			err = nil
+		}
+		genuine = resultElement.Match(start)
+		reply.Body = struct {
+			io.Reader
+			io.Closer
+		}{buffered, reply.Body}
+	}
+	if err == nil && genuine {
 		return reply, nil
 	}
-	return vetFailure(reply)
+	reply.Body.Close()
+	return nil, cmp.Or(err, error(&foreignReply{status: reply.StatusCode}))
 }
 
 // vetFailure lets only S3's own errors through. minio-go takes any 404 for a missing object, even a load
@@ -93,7 +124,7 @@ func vetFailure(reply *http.Response) (*http.Response, error) {
 	return reply, nil
 }
 
-// foreignReply is a failure that no S3 server wrote.
+// foreignReply is one that no S3 server wrote.
 type foreignReply struct {
 	status   int
 	wantsTLS bool
