@@ -12,9 +12,10 @@ const (
 	sequentialBytes = 256 << 10
 	// The kernel sends several reads at once, and they may overtake each other by this many of their lengths.
 	overtakeLengths = 16
-	maxAheadBytes   = 8 << 20
-	// aheadStepBytes is the least that a decoder takes on at a time.
-	aheadStepBytes = 256 << 10
+	// Decoding gets ahead by up to aheadBytes, or by aheadSteps large extents.
+	aheadBytes, aheadSteps = 8 << 20, 4
+	// minAheadStep is the least that a decoder takes on at a time.
+	minAheadStep = 256 << 10
 	// Reads this large come several at a time, which keeps the cores busy.
 	largeReadBytes = 512 << 10
 )
@@ -31,8 +32,8 @@ type stream struct {
 	ino uint64
 	// next is where the next read is expected, after streak bytes in a row.
 	next, streak int64
-	// Decoders have taken on the bytes before claimed, and go on to limit.
-	claimed, limit int64
+	// Decoders have taken on the bytes before claimed, and go on to limit, a step at a time.
+	claimed, limit, step int64
 }
 
 // follow notes a read, and reports whether it continues a run.
@@ -60,7 +61,11 @@ func (s *Store) followReader(ino uint64, from, to, size int64, spans []catalog.S
 		return scan
 	}
 	st.claimed = max(st.claimed, st.next)
-	st.limit = min(st.next+min(2*st.streak, maxAheadBytes, s.memory.Cache/8), size)
+	// Two decoders in one extent would only wait for each other.
+	if st.step = max(st.step, minAheadStep); len(spans) > 0 {
+		st.step = max(st.step, spans[0].In.Length)
+	}
+	st.limit = min(st.next+min(2*st.streak, max(aheadBytes, aheadSteps*st.step), s.memory.Cache/8), size)
 	if st.claimed < st.limit && r.decoders < runtime.NumCPU() {
 		r.decoders++
 		s.background.Go(func() { s.decodeAhead(st) })
@@ -97,6 +102,6 @@ func (r *readAhead) claim(st *stream) (ino uint64, from, to int64) {
 		r.decoders--
 		return st.ino, from, from
 	}
-	st.claimed = (from/aheadStepBytes + 1) * aheadStepBytes
+	st.claimed = (from/st.step + 1) * st.step
 	return st.ino, from, st.claimed
 }

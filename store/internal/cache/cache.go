@@ -7,6 +7,8 @@
 // costs less than faulting in a new one. The extents that fell out of it are
 // remembered. One that comes back is protected at once, and makes probation longer.
 //
+// A small read loads an extent only as far as it needs. One that needs more then loads all the rest.
+//
 // Extents that are being loaded or read count against a ceiling, for which loads wait in turn (ceiling.go).
 package cache
 
@@ -16,6 +18,7 @@ import (
 	"sync"
 	"time"
 
+	"bczfs/bicrit"
 	"bczfs/store/internal/pool"
 	"bczfs/store/internal/record"
 )
@@ -36,6 +39,8 @@ var errLoadPanicked = errors.New("decoding the extent panicked")
 type Use struct {
 	// Bytes is how much of the extent is wanted: 0 when loading ahead of a reader.
 	Bytes int64
+	// Spare is how many bytes at its end are not needed.
+	Spare int64
 	// Scan says that the reader goes through much data once.
 	Scan bool
 	// Scratch is the memory that a load needs besides the extent's.
@@ -67,11 +72,25 @@ type Cache struct {
 	held, scratch, ceiling int64
 }
 
-// Entry is a decoded extent, valid until it is released.
-type Entry struct {
-	Data []byte
+// Contents is an extent, of which Data[:Ready] has been decoded.
+type Contents struct {
+	Data     []byte
+	Ready    int
+	Progress bicrit.Progress
+}
 
+// Load makes at least want bytes ready.
+type Load func(contents *Contents, want int) error
+
+// Entry is valid until it is released.
+type Entry struct {
+	Contents
+
+	// promised is how much is ready, or will be once it is loaded.
+	promised          int64
+	length            int64
 	id                record.ExtentID
+	loading           bool
 	loaded            chan struct{}
 	err               error
 	users             int
@@ -101,42 +120,62 @@ func (c *Cache) Stats() Stats {
 	return c.stats
 }
 
-// Has reports whether an extent is loaded or being loaded.
+// Has reports whether an extent is loaded or being loaded, all of it.
 func (c *Cache) Has(id record.ExtentID) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.entries[id] != nil
+	entry := c.entries[id]
+	return entry != nil && entry.promised == entry.length
 }
 
 // Get returns an extent of length bytes. If it is absent, one of its concurrent readers calls load.
 // It fails only if its own load does: another's may have begun before the extent was moved.
-func (c *Cache) Get(id record.ExtentID, length int64, use Use, load func(into []byte) error) (*Entry, error) {
+func (c *Cache) Get(id record.ExtentID, length int64, use Use, load Load) (*Entry, error) {
 	for {
-		entry, isNew := c.enter(id, length)
-		if isNew {
-			c.admit(entry, use.Scratch)
-			c.fill(entry, length, use.Scratch, load)
+		entry, toLoad := c.enter(id, length, use)
+		if toLoad {
+			if entry.Data == nil {
+				c.admit(entry, use.Scratch)
+			}
+			c.fill(entry, use.Scratch, load)
 		}
-		if <-entry.loaded; entry.err == nil {
+		if <-entry.loaded; entry.err == nil && int64(entry.Ready) >= length-use.Spare {
 			c.count(entry, use)
 			return entry, nil
 		}
-		if c.Release(entry, use); isNew {
+		if c.Release(entry, Use{}); toLoad {
 			return nil, entry.err
 		}
 	}
 }
 
-// enter finds an entry, or makes one for others to wait on.
-func (c *Cache) enter(id record.ExtentID, length int64) (entry *Entry, isNew bool) {
+// enter finds an entry, or leaves one for the caller to load and for others to wait on.
+func (c *Cache) enter(id record.ExtentID, length int64, use Use) (entry *Entry, toLoad bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if entry = c.entries[id]; entry == nil {
-		entry, isNew = &Entry{id: id, cost: int64(pool.Capacity(int(length))) + entryOverhead, loaded: make(chan struct{})}, true
-		c.entries[id] = entry
+	entry = c.entries[id]
+	switch {
+	case entry == nil:
+		entry, toLoad = c.add(id, length, length-use.Spare), true
+	case entry.promised >= length-use.Spare || entry.loading:
+	case entry.users == 0 && c.held+use.Scratch <= c.ceiling:
+		c.held, c.scratch = c.held+use.Scratch, c.scratch+use.Scratch
+		entry.promised, entry.loading, entry.loaded, toLoad = length, true, make(chan struct{}), true
+	default:
+		// Going on may change the bytes that others are reading.
+		c.evict(entry)
+		entry, toLoad = c.add(id, length, length), true
 	}
 	entry.users++
-	return entry, isNew
+	return entry, toLoad
+}
+
+func (c *Cache) add(id record.ExtentID, length, promised int64) *Entry {
+	c.entries[id] = &Entry{
+		id: id, length: length, promised: promised, cost: int64(pool.Capacity(int(length))) + entryOverhead,
+		loading: true, loaded: make(chan struct{}),
+	}
+	return c.entries[id]
 }
 
 func (c *Cache) count(entry *Entry, use Use) {
@@ -159,7 +198,7 @@ func (c *Cache) count(entry *Entry, use Use) {
 	if entry.served += use.Bytes; entry.list == nil {
 		return
 	}
-	if again || !use.Scan && (entry.served > int64(len(entry.Data)) || entry.lastUse.Sub(entry.firstUse) > sameReadWindow) {
+	if again || !use.Scan && (entry.served > entry.length || entry.lastUse.Sub(entry.firstUse) > sameReadWindow) {
 		c.move(entry, &c.protected)
 	} else {
 		c.move(entry, &c.probation)
@@ -218,28 +257,31 @@ func (c *Cache) free(entry *Entry) {
 	pool.Put(entry.Data)
 }
 
-func (c *Cache) fill(entry *Entry, length, scratch int64, load func([]byte) error) {
+func (c *Cache) fill(entry *Entry, scratch int64, load Load) {
 	entry.err = errLoadPanicked
 	start := time.Now()
 	defer func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		entry.loadTime = time.Since(start)
+		entry.loadTime += time.Since(start)
+		entry.promised, entry.loading = int64(entry.Ready), false
 		c.held, c.scratch = c.held-scratch, c.scratch-scratch
 		if entry.err != nil {
 			c.evict(entry)
 		}
 		close(entry.loaded)
 	}()
-	entry.Data = pool.Get(int(length))
-	entry.err = load(entry.Data)
+	if entry.Data == nil {
+		entry.Data = pool.Get(int(entry.length))
+	}
+	entry.err = load(&entry.Contents, int(entry.promised))
 }
 
 // Release ends the use that Get began.
 func (c *Cache) Release(entry *Entry, use Use) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if use.Scan && entry.list != &c.protected && entry.served >= int64(len(entry.Data)) {
+	if use.Scan && entry.list != &c.protected && entry.served >= entry.length {
 		// The scan is through with it, and its buffer is still warm for the next one.
 		c.evict(entry)
 	}

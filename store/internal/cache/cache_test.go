@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -15,13 +16,21 @@ import (
 
 const extentBytes = 64 << 10
 
+// loading marks the bytes that it makes ready with the id.
+func loading(id record.ExtentID, also func()) Load {
+	return func(contents *Contents, want int) error {
+		also()
+		for ; contents.Ready < want; contents.Ready++ {
+			contents.Data[contents.Ready] = byte(id)
+		}
+		return nil
+	}
+}
+
 // read uses a whole extent, and reports whether it had to be loaded.
 func read(t *testing.T, c *Cache, id record.ExtentID, scan bool) (loaded bool) {
 	use := Use{Bytes: extentBytes, Scan: scan}
-	entry, err := c.Get(id, extentBytes, use, func(into []byte) error {
-		into[0], loaded = byte(id), true
-		return nil
-	})
+	entry, err := c.Get(id, extentBytes, use, loading(id, func() { loaded = true }))
 	if err != nil || entry.Data[0] != byte(id) {
 		t.Errorf("extent %d has other contents, %v", id, err)
 		return loaded
@@ -59,7 +68,7 @@ func TestScanSparesTheWorkingSet(t *testing.T) {
 
 func TestEvictedEntryStaysValidForItsReader(t *testing.T) {
 	c := New(8*extentBytes, math.MaxInt64)
-	held, _ := c.Get(1, extentBytes, Use{Bytes: 1}, func(into []byte) error { into[0] = 1; return nil })
+	held, _ := c.Get(1, extentBytes, Use{Bytes: 1}, loading(1, func() {}))
 	for id := range record.ExtentID(20) {
 		read(t, c, 2+id, false)
 	}
@@ -86,7 +95,7 @@ func TestConcurrentReadersLoadOnce(t *testing.T) {
 
 func TestFailedLoadIsNotKept(t *testing.T) {
 	c, failure := New(1<<20, math.MaxInt64), errors.New("damaged")
-	if _, err := c.Get(1, extentBytes, Use{Bytes: 1}, func([]byte) error { return failure }); !errors.Is(err, failure) || !read(t, c, 1, false) {
+	if _, err := c.Get(1, extentBytes, Use{Bytes: 1}, func(*Contents, int) error { return failure }); !errors.Is(err, failure) || !read(t, c, 1, false) {
 		t.Errorf("got %v, and no second load", err)
 	}
 }
@@ -119,7 +128,7 @@ func TestWorkingSetIsLoadedAtMostTwice(t *testing.T) {
 func TestExtentsLoadedAheadWaitForTheirReader(t *testing.T) {
 	c := New(1<<30, math.MaxInt64)
 	for id := range record.ExtentID(100) {
-		entry, _ := c.Get(id, extentBytes, Use{}, func(into []byte) error { into[0] = byte(id); return nil })
+		entry, _ := c.Get(id, extentBytes, Use{}, loading(id, func() {}))
 		c.Release(entry, Use{})
 	}
 	for id := range record.ExtentID(100) {
@@ -136,7 +145,7 @@ func TestExtentsLoadedAheadWaitForTheirReader(t *testing.T) {
 func TestReaderDoesNotInheritAFailedLoad(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c, fail := New(1<<20, math.MaxInt64), make(chan error)
-		go func() { _, _ = c.Get(1, extentBytes, Use{}, func([]byte) error { return <-fail }) }()
+		go func() { _, _ = c.Get(1, extentBytes, Use{}, func(*Contents, int) error { return <-fail }) }()
 		synctest.Wait()
 		go func() {
 			synctest.Wait()
@@ -158,14 +167,13 @@ func TestReadersOfLargeExtentsTakeTurnsUnderTheCeiling(t *testing.T) {
 			all.Go(func() {
 				for range parts {
 					use := Use{Bytes: length / parts, Scratch: scratch}
-					entry, _ := c.Get(id, length, use, func([]byte) error {
+					entry, _ := c.Get(id, length, use, loading(id, func() {
 						loads.Add(1)
 						c.mu.Lock()
 						peak.Store(max(peak.Load(), c.held))
 						c.mu.Unlock()
 						time.Sleep(30 * time.Millisecond)
-						return nil
-					})
+					}))
 					c.Release(entry, use)
 					time.Sleep(time.Millisecond)
 				}
@@ -175,4 +183,36 @@ func TestReadersOfLargeExtentsTakeTurnsUnderTheCeiling(t *testing.T) {
 			t.Errorf("%d loads for %d readers, and %d bytes held at once", loads.Load(), readers, peak.Load())
 		}
 	})
+}
+
+func TestASmallReadLoadsLittleAndTheNextTheRest(t *testing.T) {
+	for _, stillInUse := range []bool{false, true} {
+		c := New(1<<20, math.MaxInt64)
+		var loads [][2]int
+		upTo := func(end int64) *Entry {
+			entry, err := c.Get(1, extentBytes, Use{Bytes: 1, Spare: extentBytes - end}, func(contents *Contents, want int) error {
+				loads = append(loads, [2]int{contents.Ready, want})
+				return loading(1, func() {})(contents, want)
+			})
+			if err != nil || entry.Data[end-1] != 1 {
+				t.Fatalf("byte %d is not there, %v", end-1, err)
+			}
+			return entry
+		}
+		first, want := upTo(1000), [][2]int{{0, 1000}, {0, extentBytes}}
+		if c.Release(upTo(500), Use{}); c.Has(1) {
+			t.Error("a part counts as the whole")
+		}
+		if !stillInUse {
+			c.Release(first, Use{})
+			want[1][0] = 1000
+		}
+		c.Release(upTo(1001), Use{})
+		if c.Release(upTo(extentBytes), Use{}); stillInUse {
+			c.Release(first, Use{})
+		}
+		if !slices.Equal(loads, want) || !c.Has(1) || c.held != extentBytes+entryOverhead {
+			t.Errorf("it loaded %v and holds %d bytes, want %v", loads, c.held, want)
+		}
+	}
 }

@@ -39,7 +39,7 @@ func (c *Cache) tryToAdmit(entry *Entry, scratch int64) bool {
 // isBeingRead finds a large extent whose readers are likely to be back sooner than it could be loaded again.
 func (c *Cache) isBeingRead(entry *Entry) bool {
 	return entry.cost > c.stats.Capacity/4 &&
-		(entry.users > 0 || entry.served < int64(len(entry.Data)) && time.Since(entry.lastUse) < entry.loadTime)
+		(entry.users > 0 || entry.served < entry.length && time.Since(entry.lastUse) < entry.loadTime)
 }
 
 func (c *Cache) hasTurn(entry *Entry) bool {

@@ -4,16 +4,10 @@ package extents
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"math"
-	"runtime"
-	"sync"
-	"time"
 
 	"github.com/zeebo/xxh3"
-	"golang.org/x/sys/unix"
 
-	"bczfs/bicrit"
 	"bczfs/store/internal/cache"
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/patch"
@@ -42,18 +36,11 @@ func PartOf(whole *record.Extent, offset int64, part *Encoded) record.Extent {
 	return extent
 }
 
-// Timing sums real decodes, beside what the model predicted for the same extents.
-type Timing struct {
-	Bytes, PredictedNs, MeasuredNs int64
-}
-
 // Reader reads extents through a cache of its own.
 type Reader struct {
 	segments *segments.Set
 	Cache    *cache.Cache
-
-	mu      sync.Mutex
-	timings map[record.PolicyID]Timing
+	timings  timings
 }
 
 // NewReader returns a reader for a known number of callers, which therefore never wait for memory.
@@ -63,7 +50,7 @@ func NewReader(from *segments.Set, cacheBytes int64) *Reader {
 
 // NewSharedReader returns a reader whose callers wait rather than take more than ceiling bytes, the cache included.
 func NewSharedReader(from *segments.Set, cacheBytes, ceiling int64) *Reader {
-	return &Reader{segments: from, Cache: cache.New(cacheBytes, ceiling), timings: map[record.PolicyID]Timing{}}
+	return &Reader{segments: from, Cache: cache.New(cacheBytes, ceiling)}
 }
 
 // Read fills into with a span's bytes. scan says that they will not be wanted again.
@@ -75,7 +62,7 @@ func (r *Reader) Read(span *catalog.Span, into []byte, scan bool) error {
 		r.Cache.CountMiss()
 		return r.Decode(&span.In, into)
 	}
-	use := cache.Use{Bytes: span.Length, Scan: scan}
+	use := useOf(&span.In, span.Length, span.Offset+span.Length, scan)
 	entry, err := r.load(span.Extent, &span.In, use)
 	if err != nil {
 		return err
@@ -83,6 +70,18 @@ func (r *Reader) Read(span *catalog.Span, into []byte, scan bool) error {
 	defer r.Cache.Release(entry, use)
 	copy(into, entry.Data[span.Offset:span.Offset+span.Length])
 	return nil
+}
+
+// A read of less than one part in smallShare of an extent decodes it only as far as it needs.
+const smallShare = 8
+
+// useOf describes a read of some bytes of an extent, all before end.
+func useOf(extent *record.Extent, bytes, end int64, scan bool) cache.Use {
+	use := cache.Use{Bytes: bytes, Scan: scan}
+	if !scan && bytes*smallShare < extent.Length {
+		use.Spare = extent.Length - end
+	}
+	return use
 }
 
 // Preload decodes into the cache the extents that a span needs. A failure is left for Read to report.
@@ -111,7 +110,7 @@ func (r *Reader) preload(id record.ExtentID, extent *record.Extent) {
 
 func (r *Reader) load(id record.ExtentID, extent *record.Extent, use cache.Use) (*cache.Entry, error) {
 	use.Scratch = int64(pool.Capacity(scratchBytes(extent)))
-	return r.Cache.Get(id, extent.Length, use, func(into []byte) error { return r.Decode(extent, into) })
+	return r.Cache.Get(id, extent.Length, use, func(contents *cache.Contents, want int) error { return r.decode(extent, contents, want) })
 }
 
 // Verify decodes an extent's own stored bytes, past the cache.
@@ -119,7 +118,7 @@ func (r *Reader) Verify(extent *record.Extent) error {
 	if extent.Patch != nil {
 		table := pool.Get(int(patch.TableBytes(extent.Patch)))
 		defer pool.Put(table)
-		return r.loadTable(extent, table)
+		return r.loadTable(extent, &cache.Contents{Data: table}, func() int64 { return int64(len(table)) })
 	}
 	decoded := pool.Get(int(extent.Length))
 	defer pool.Put(decoded)
@@ -128,31 +127,38 @@ func (r *Reader) Verify(extent *record.Extent) error {
 
 // Decode fills into with a whole extent that is no patch, past the cache.
 func (r *Reader) Decode(extent *record.Extent, into []byte) error {
+	return r.decode(extent, &cache.Contents{Data: into}, len(into))
+}
+
+func (r *Reader) decode(extent *record.Extent, contents *cache.Contents, want int) (err error) {
 	if extent.Coding == record.Raw {
-		return ReadStored(r.segments, extent, into)
+		contents.Ready = len(contents.Data)
+		return ReadStored(r.segments, extent, contents.Data)
 	}
 	stored := pool.Get(scratchBytes(extent))[:extent.Stored]
 	defer pool.Put(stored)
 	if err := ReadStored(r.segments, extent, stored); err != nil {
 		return err
 	}
+	from := contents.Ready
 	// Faulting in a new buffer is no part of the decode time.
-	for i := 0; i < len(into); i += 4096 {
-		into[i] = 0
+	for i := from; i < want; i += 4096 {
+		contents.Data[i] = 0
 	}
-	elapsed, err := timeDecode(into, stored)
-	if err != nil {
-		return fmt.Errorf("%w: %s at byte %d: %w", ErrUnreadable, segments.Name(extent.Segment), extent.Offset, err)
+	elapsed := timeWork(want-from, func() { contents.Ready, err = contents.Progress.Decode(contents.Data, stored, want) })
+	// Going on repeats some of the work, which no prediction covers.
+	if from == 0 && elapsed > 0 && err == nil {
+		r.timings.add(extent, int64(contents.Ready), elapsed)
 	}
-	if elapsed == 0 {
+	return undecodable(extent, err)
+}
+
+// undecodable says where the stored bytes are that gave an error, if any did.
+func undecodable(extent *record.Extent, err error) error {
+	if err == nil {
 		return nil
 	}
-
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	sum := r.timings[extent.Policy]
-	r.timings[extent.Policy] = Timing{sum.Bytes + extent.Length, sum.PredictedNs + extent.PredictedNs, sum.MeasuredNs + elapsed.Nanoseconds()}
-	return nil
+	return fmt.Errorf("%w: %s at byte %d: %w", ErrUnreadable, segments.Name(extent.Segment), extent.Offset, err)
 }
 
 // scratchBytes is the buffer for an extent's stored bytes. Their sizes vary, and would each keep buffers of their own.
@@ -160,37 +166,9 @@ func scratchBytes(extent *record.Extent) int {
 	if extent.Coding == record.Raw {
 		return 0
 	}
-	return int(max(extent.Stored, min(extent.Length, 1<<20)))
-}
-
-// timeDecode leaves out time spent waiting for a core, and returns 0 if it cannot tell.
-func timeDecode(into, stored []byte) (time.Duration, error) {
-	// The thread's clock costs two system calls, and a short decode that lost its core stands out without it.
-	if len(into) <= 128<<10 {
-		start := time.Now()
-		err := bicrit.Decode(into, stored)
-		if elapsed := time.Since(start); elapsed < time.Millisecond {
-			return elapsed, err
-		}
-		return 0, err
+	length := extent.Length
+	if extent.Patch != nil {
+		length = extent.Patch.ProgramBytes
 	}
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	start := ThreadTime()
-	err := bicrit.Decode(into, stored)
-	return ThreadTime() - start, err
-}
-
-// ThreadTime returns the processor time that the calling thread has used.
-func ThreadTime() time.Duration {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &now) // Every Linux has this clock.
-	return time.Duration(now.Nano())
-}
-
-// Timings returns the decodes so far, by the policy that each extent was encoded under.
-func (r *Reader) Timings() map[record.PolicyID]Timing {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return maps.Clone(r.timings)
+	return int(max(extent.Stored, min(length, 1<<20)))
 }

@@ -4,13 +4,11 @@ import (
 	"fmt"
 	"slices"
 
-	"bczfs/bicrit"
 	"bczfs/store/internal/cache"
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/patch"
 	"bczfs/store/internal/pool"
 	"bczfs/store/internal/record"
-	"bczfs/store/internal/segments"
 )
 
 // A patch is never put together in the cache, which holds only its table. A read follows its part
@@ -21,30 +19,66 @@ type Known = map[record.ExtentID]*record.Extent
 
 // Follow takes copies from one patch a level down, as patch.Table.Follow does.
 func (r *Reader) Follow(extent *record.Extent, wanted []patch.Copy, into []byte, copies []patch.Copy) ([]patch.Copy, error) {
-	// Each read of a patch needs all of its table again.
-	use := cache.Use{Bytes: patch.TableBytes(extent.Patch), Scratch: extent.Stored + extent.Patch.ProgramBytes - extent.Patch.Literals}
-	entry, err := r.Cache.Get(wanted[0].Extent, use.Bytes, use, func(table []byte) error { return r.loadTable(extent, table) })
+	p, whole := extent.Patch, patch.TableBytes(extent.Patch)
+	var bytes int64
+	for _, c := range wanted {
+		bytes += c.Length
+	}
+	// Each read of a patch needs all of its rows again. Only they tell how far a small read needs the literals.
+	use := cache.Use{Bytes: whole, Scratch: int64(pool.Capacity(scratchBytes(extent)))}
+	if into != nil && bytes*smallShare < extent.Length {
+		use.Spare = p.Literals
+	}
+	needed := func(table patch.Table) (end int64) {
+		for _, c := range wanted {
+			end = max(end, table.Needed(p, c))
+		}
+		return end
+	}
+	load := func(table *cache.Contents, want int) error {
+		return r.loadTable(extent, table, func() int64 { return max(int64(want), needed(table.Data)) })
+	}
+	entry, err := r.Cache.Get(wanted[0].Extent, whole, use, load)
+	if err == nil && int64(entry.Ready) < whole && int64(entry.Ready) < needed(entry.Data) {
+		r.Cache.Release(entry, use)
+		use.Spare = 0
+		entry, err = r.Cache.Get(wanted[0].Extent, whole, use, load)
+	}
 	if err != nil {
 		return nil, err
 	}
 	defer r.Cache.Release(entry, use)
 	for _, c := range wanted {
-		copies = patch.Table(entry.Data).Follow(extent.Patch, c, into, copies)
+		copies = patch.Table(entry.Data).Follow(p, c, into, copies)
 	}
 	return copies, nil
 }
 
-func (r *Reader) loadTable(extent *record.Extent, table patch.Table) error {
-	stored := pool.Get(int(extent.Stored))
+// loadTable makes a table's rows if it has none, and then decodes as much of it as want says.
+func (r *Reader) loadTable(extent *record.Extent, contents *cache.Contents, want func() int64) error {
+	stored := pool.Get(scratchBytes(extent))[:extent.Stored]
 	defer pool.Put(stored)
 	if err := ReadStored(r.segments, extent, stored); err != nil {
 		return err
 	}
-	err := table.Fill(extent, func(program []byte) error { return bicrit.Decode(program, stored) })
-	if err != nil {
-		return fmt.Errorf("%w: %s at byte %d: %w", ErrUnreadable, segments.Name(extent.Segment), extent.Offset, err)
+	table := patch.Table(contents.Data)
+	program := table.Program(extent.Patch)
+	decodeTo := func(end int64) error {
+		rows := len(table) - len(program)
+		ready, err := contents.Progress.Decode(program, stored, max(int(end)-rows, 0))
+		contents.Ready = rows + ready
+		return err
 	}
-	return nil
+	var err error
+	if contents.Ready == 0 {
+		if err = decodeTo(patch.LiteralsAt(extent.Patch)); err == nil {
+			err = table.Fill(extent)
+		}
+	}
+	if err == nil {
+		err = decodeTo(want())
+	}
+	return undecodable(extent, err)
 }
 
 // EachNeeded follows copies through all patches, and visits those from each extent together.
@@ -84,10 +118,11 @@ func (r *Reader) ReadCopies(known Known, copies []patch.Copy, into []byte, scan 
 		if extent.Patch != nil {
 			return nil
 		}
-		use := cache.Use{Scan: scan}
+		var bytes, end int64
 		for _, c := range wanted {
-			use.Bytes += c.Length
+			bytes, end = bytes+c.Length, max(end, c.Offset+c.Length)
 		}
+		use := useOf(extent, bytes, end, scan)
 		entry, err := r.load(wanted[0].Extent, extent, use)
 		if err != nil {
 			return err

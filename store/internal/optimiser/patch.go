@@ -151,7 +151,8 @@ func (p *pass) readBack(data []byte, found *patching) error {
 	table, back := patch.Table(pool.Get(int(patch.TableBytes(found.described)))), pool.Get(len(data))
 	defer pool.Put(table)
 	defer pool.Put(back)
-	err := table.Fill(&record.Extent{Length: int64(len(data)), Patch: found.described}, patch.Given(found.program))
+	copy(table.Program(found.described), found.program)
+	err := table.Fill(&record.Extent{Length: int64(len(data)), Patch: found.described})
 	if err == nil {
 		err = p.readCopies(found.known, table.Follow(found.described, patch.Copy{Length: int64(len(data))}, back, nil), back)
 	}

@@ -16,7 +16,7 @@ type reach struct {
 	bytes int64
 	// A pass over a file may decode vainPercent of its length besides what it copies.
 	vainPercent int64
-	// Its program may be programPercent as long as the data. Reading a patch takes one more copy, which a few matches do not pay for.
+	// Its program may be programPercent as long as the data. A small read of a patch decodes both that and a base, which a few matches do not pay for.
 	programPercent int64
 }
 
@@ -24,7 +24,7 @@ func reachOf(policy policies.Policy) reach {
 	bytes := 4 * int64(policy.ExtentSize())
 	switch level, _ := policy.Level(); {
 	case level == 1:
-		return reach{bytes: bytes, vainPercent: 400, programPercent: 100}
+		return reach{bytes: bytes, vainPercent: 400, programPercent: 67}
 	case level >= 0.5:
 		return reach{bytes: bytes, vainPercent: 100, programPercent: 25}
 	}
@@ -143,9 +143,16 @@ func (p *pass) copyingNs(j *job, copies []patch.Copy, known extents.Known) (tota
 	const nsPerCopy = 20
 	all, err := p.uses(j, copies, known)
 	_, covered := j.totals(all)
+	var plainBytes, programBytes int64
 	for id, bytes := range covered {
-		total += known[id].Share(0, decoded(known[id], bytes)).PredictedNs
+		if extent := known[id]; extent.Patch == nil {
+			total, plainBytes = total+extent.Share(0, bytes).PredictedNs, plainBytes+bytes
+		} else {
+			programBytes += decoded(extent, bytes)
+		}
 	}
+	// A patch's own prediction includes its bases, which have been counted. Its program decodes about as fast as they do.
+	total += int64(float64(total) * float64(programBytes) / float64(max(plainBytes, 1)))
 	for _, uses := range all {
 		for _, u := range uses {
 			total += nsPerCopy * int64(len(u.places))

@@ -27,12 +27,19 @@ func roundTrip(t *testing.T, data []byte, bases ...[]byte) (literals int64) {
 	}
 	program, described := Write(data, matcher.Copies())
 	table, back := make(Table, TableBytes(described)), make([]byte, len(data))
-	if err := table.Fill(&record.Extent{Length: int64(len(data)), Patch: described}, Given(program)); err != nil {
+	// Each step gets only as much of the program as it says that it needs.
+	decodeTo := func(end int64) { copy(table[len(table)-len(program):end], program) }
+	decodeTo(LiteralsAt(described))
+	if err := table.Fill(&record.Extent{Length: int64(len(data)), Patch: described}); err != nil {
 		t.Fatal(err)
 	}
+	var copies []Copy
 	cut := int64(len(data) / 3)
-	copies := table.Follow(described, Copy{At: cut, Offset: cut, Length: int64(len(data)) - cut}, back, nil)
-	for _, c := range table.Follow(described, Copy{Length: cut}, back, copies) {
+	for _, part := range []Copy{{Length: cut}, {At: cut, Offset: cut, Length: int64(len(data)) - cut}} {
+		decodeTo(table.Needed(described, part))
+		copies = table.Follow(described, part, back, copies)
+	}
+	for _, c := range copies {
 		copy(back[c.At:c.End()], bases[c.Extent-1][c.Offset:])
 	}
 	if !bytes.Equal(back, data) {
@@ -97,8 +104,11 @@ func FuzzProgram(f *testing.F) {
 			return
 		}
 		table, into := make(Table, TableBytes(extent.Patch)), make([]byte, extent.Length)
-		if table.Fill(&extent, Given(program)) != nil {
+		if copy(table.Program(extent.Patch), program); table.Fill(&extent) != nil {
 			return
+		}
+		if needed := table.Needed(extent.Patch, Copy{Length: extent.Length}); needed != int64(len(table)) {
+			t.Fatalf("all of it needs %d bytes of %d", needed, len(table))
 		}
 		total := extent.Patch.Literals
 		for _, c := range table.Follow(extent.Patch, Copy{Length: extent.Length}, into, nil) {

@@ -90,27 +90,29 @@ func summarise(ranges record.Ranges) (summary record.Ranges) {
 	return summary
 }
 
-// Table is a program in the form that reads use: a row for each step, then the literals.
+// Table is a program in the form that reads use: a row for each step, then the program itself.
 // A row has the step's end, its source, and its offset in that.
 type Table []byte
 
 const rowBytes = 12
 
-func TableBytes(p *record.Patch) int64 { return p.Steps*rowBytes + p.Literals }
+func TableBytes(p *record.Patch) int64 { return p.Steps*rowBytes + p.ProgramBytes }
+
+// LiteralsAt returns how much of a table comes before its literals.
+func LiteralsAt(p *record.Patch) int64 { return TableBytes(p) - p.Literals }
+
+// Program returns the part of the table that the program is decoded into.
+func (t Table) Program(p *record.Patch) []byte { return t[p.Steps*rowBytes:] }
 
 var errMalformed = errors.New("the patch is malformed")
 
-// Fill makes the table of an extent's program, which decode puts where its literals belong.
-func (t Table) Fill(extent *record.Extent, decode func(program []byte) error) error {
+// Fill makes the rows from the program, of which the literals need not be there yet.
+func (t Table) Fill(extent *record.Extent) error {
 	p := extent.Patch
-	if p.ProgramBytes > int64(len(t)) || p.ProgramBytes < p.Literals {
+	if p.ProgramBytes < p.Literals {
 		return errMalformed
 	}
-	program := t[int64(len(t))-p.ProgramBytes:]
-	if err := decode(program); err != nil {
-		return err
-	}
-	r, rows := wire.NewReader(slices.Clone(program[:p.ProgramBytes-p.Literals])), t[:p.Steps*rowBytes]
+	r, rows := wire.NewReader(t.Program(p)[:p.ProgramBytes-p.Literals]), t[:p.Steps*rowBytes]
 	var end, literals int64
 	for row := range slices.Chunk(rows, rowBytes) {
 		length := int64(r.UpTo(uint64(extent.Length - end)))
@@ -142,14 +144,6 @@ func (t Table) Fill(extent *record.Extent, decode func(program []byte) error) er
 	return nil
 }
 
-// Given is Fill's decode for a program that is at hand.
-func Given(program []byte) func([]byte) error {
-	return func(into []byte) error {
-		copy(into, program)
-		return nil
-	}
-}
-
 func (t Table) field(row, i int) int64 {
 	return int64(binary.LittleEndian.Uint32(t[row*rowBytes+4*i:]))
 }
@@ -163,11 +157,26 @@ func (t Table) step(row int) (step Copy, source int) {
 	return step, int(t.field(row, 1))
 }
 
+// rowOf returns the step that makes a byte.
+func (t Table) rowOf(p *record.Patch, offset int64) int {
+	return sort.Search(int(p.Steps), func(row int) bool { return t.field(row, 0) > offset })
+}
+
+// Needed returns how much of the table Follow needs for a copy.
+func (t Table) Needed(p *record.Patch, wanted Copy) int64 {
+	end, first := wanted.Offset+wanted.Length, t.rowOf(p, wanted.Offset)
+	for row := min(t.rowOf(p, end-1), int(p.Steps)-1); row >= first; row-- {
+		if step, source := t.step(row); source == 0 {
+			return LiteralsAt(p) + step.Offset + min(step.Length, end-step.At)
+		}
+	}
+	return LiteralsAt(p)
+}
+
 // Follow takes a copy from the patch one level down. It puts the literals in their places in into,
 // unless that is nil, and appends the copies from the patch's bases.
 func (t Table) Follow(p *record.Patch, wanted Copy, into []byte, copies []Copy) []Copy {
-	first := sort.Search(int(p.Steps), func(row int) bool { return t.field(row, 0) > wanted.Offset })
-	for row := first; row < int(p.Steps); row++ {
+	for row := t.rowOf(p, wanted.Offset); row < int(p.Steps); row++ {
 		step, source := t.step(row)
 		if step = step.Clip(wanted.Offset, wanted.Offset+wanted.Length); step.Length <= 0 {
 			break
@@ -176,7 +185,7 @@ func (t Table) Follow(p *record.Patch, wanted Copy, into []byte, copies []Copy) 
 			step.Extent = p.Bases[source-1].Extent
 			copies = append(copies, step)
 		} else if into != nil {
-			copy(into[step.At:step.End()], t[p.Steps*rowBytes+step.Offset:])
+			copy(into[step.At:step.End()], t[LiteralsAt(p)+step.Offset:])
 		}
 	}
 	return copies
