@@ -42,6 +42,9 @@ type Options struct {
 	AllowOther bool
 	// NoHandles gives out no file handles, which NFS needs and overlayfs is better off without.
 	NoHandles bool
+	// WriteBack lets the kernel hold written data until a file is closed or synced, or for about 30 seconds. Small writes
+	// are then faster, but a crash can leave any part of that data missing. Snapshots cannot be read or restored meanwhile.
+	WriteBack bool
 	// Flags are any of suid, dev, exec, symfollow, each also with "no" before it, sync, async and dirsync.
 	// The default is nosuid, nodev.
 	Flags []string
@@ -89,6 +92,7 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 	s.control = &control.Server{Store: opened, Adopt: s.hear, Describe: func() (string, bool) { return s.data.path(), s.readOnly }}
 	s.adapter = adapter.New(opened, s.control, s.thaw, log)
 	s.adapter.Flags.Store(request.Flags)
+	s.adapter.WriteBack = options.WriteBack && !s.readOnly
 	if s.data, err = openData(mount.Data); err != nil {
 		return nil, errors.Join(err, opened.Close())
 	}
@@ -185,7 +189,7 @@ func (s *Server) start(request kernel.Mount, options Options) error {
 		}
 	}
 	var err error
-	if s.connection, err = kernel.Serve(request, s.adapter, adapter.ProtocolOptions(s.log, options.NoHandles), s.log); err != nil {
+	if s.connection, err = kernel.Serve(request, s.adapter, s.adapter.ProtocolOptions(options.NoHandles), s.log); err != nil {
 		return explainMountFailure(request.Point, err)
 	}
 	if s.mount, err = newestMount(request); err == nil {
@@ -296,6 +300,7 @@ func (s *Server) warn(step string, err error) {
 func (s *Server) Wait() error {
 	s.connection.Wait()
 	s.connection.Close()
+	s.adapter.Close()
 	s.follower.stop()
 	s.control.Stop()
 	return errors.Join(s.data.Close(), s.store.Close())

@@ -62,6 +62,8 @@ type AttrChange struct {
 	DropPrivileges bool
 	// DropSetgid clears the setgid bit of any inode.
 	DropSetgid bool
+	// Ctime is for a caller that keeps the times itself. Without it the change time is now.
+	Ctime *time.Time
 }
 
 // SetAttr changes an inode's attributes, and its change time.
@@ -97,6 +99,7 @@ func (change AttrChange) applyTo(tx *catalog.Tx, node *catalog.Node) {
 	setIfGiven(&node.GID, change.GID)
 	setIfGiven(&node.Atime, change.Atime)
 	setIfGiven(&node.Mtime, change.Mtime)
+	setIfGiven(&node.Ctime, change.Ctime)
 }
 
 func setIfGiven[T uint32 | time.Time](field, value *T) {

@@ -12,6 +12,9 @@ func (s *Store) Recall(ino uint64, parent bool) (attr Attr, err error) {
 		if node.Orphaned() || record.IsShadow(ino) {
 			return errNotFound
 		}
+		if err := s.watcher.checkShown(ino); err != nil {
+			return err
+		}
 		if parent {
 			if node = tx.Named(node.Parent()); node == nil {
 				return tx.Err()

@@ -28,6 +28,9 @@ func (s *Store) Retain(ino uint64) {
 	h.counts.set(ino, h.counts.get(ino)+1)
 }
 
+// Retained reports whether an inode has calls of Retain that are not undone.
+func (s *Store) Retained(ino uint64) bool { return s.holds.isHeld(ino) }
+
 // Release undoes count calls of Retain.
 func (s *Store) Release(ino, count uint64) {
 	h := &s.holds

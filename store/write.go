@@ -52,7 +52,9 @@ func (s *Store) Write(ino uint64, offset int64, data []byte) error {
 				cell = extents.CellBytes(s.catalog.Policy(policy))
 			}
 			now := time.Now()
-			touch(file, now)
+			if !s.watcher.writesBack() {
+				touch(file, now)
+			}
 			s.lastStamp.set(ino, now)
 			return nil
 		})

@@ -16,6 +16,8 @@ import (
 
 	"bczfs/fs/internal/control"
 	"bczfs/fs/internal/kernel"
+	"bczfs/fs/internal/prefetch"
+	"bczfs/fs/internal/process"
 	"bczfs/store"
 )
 
@@ -35,27 +37,36 @@ type Adapter struct {
 	control *control.Server
 	// Flags are those of mount(2) that are in force.
 	Flags atomic.Uintptr
+	// WriteBack has the kernel hold written data and keep files' sizes and times. It is set before mounting.
+	WriteBack bool
 
 	connection *kernel.Connection
+	prefetcher *prefetch.Prefetcher
 	// thaw lets a frozen store take changes again.
 	thaw                     func()
 	offsets                  offsets
 	resized                  resizedFiles
 	numbering                numbering
 	lastReaders, lastWriters lastUsers
+	mappings                 process.Mappings
 }
 
 // New returns an adapter that passes commands on to a server, and calls thaw when the store refuses a change as frozen.
 func New(opened *store.Store, commands *control.Server, thaw func(), log *slog.Logger) *Adapter {
-	return &Adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), store: opened, log: log, control: commands, thaw: thaw}
+	a := &Adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), store: opened, log: log, control: commands, thaw: thaw}
+	a.prefetcher = a.newPrefetcher()
+	return a
 }
 
 // Connect has the kernel hear of the changes that it has not asked for.
 func (a *Adapter) Connect(connection *kernel.Connection) {
 	a.connection = connection
 	a.store.Watch(connection.ForgetAttributes)
-	a.store.WatchTree(store.TreeWatcher{Name: connection.ForgetName, Inode: a.refresh, Resizing: a.resized.begin})
+	a.store.WatchTree(store.TreeWatcher{Name: connection.ForgetName, Inode: a.refresh, Resizing: a.resized.begin, WritesBack: a.WriteBack})
 }
+
+// Close must come after the last request.
+func (a *Adapter) Close() { a.mappings.Close() }
 
 func (a *Adapter) String() string { return "bczfs" }
 
@@ -91,15 +102,20 @@ func (a *Adapter) status(err error) fuse.Status {
 
 func refuse(errno syscall.Errno) error { return &store.Refusal{Errno: errno} }
 
-// fillAttr returns how long the kernel may keep the attributes.
-func fillAttr(out *fuse.Attr, attr store.Attr) time.Duration {
-	*out = fuse.Attr{
+func kernelAttr(attr store.Attr) fuse.Attr {
+	return fuse.Attr{
 		Ino: attr.Ino, Size: uint64(attr.Size), Blocks: uint64(attr.StoredBytes+511) / 512, Blksize: preferredIOBytes,
 		Mode: attr.Mode, Nlink: attr.Links, Owner: fuse.Owner{Uid: attr.UID, Gid: attr.GID}, Rdev: attr.Device,
 		Atime: uint64(attr.Atime.Unix()), Atimensec: uint32(attr.Atime.Nanosecond()),
 		Mtime: uint64(attr.Mtime.Unix()), Mtimensec: uint32(attr.Mtime.Nanosecond()),
 		Ctime: uint64(attr.Ctime.Unix()), Ctimensec: uint32(attr.Ctime.Nanosecond()),
 	}
+}
+
+// fillAttr returns how long the kernel may keep the attributes. With them it can let a program open the file.
+func (a *Adapter) fillAttr(out *fuse.Attr, attr store.Attr) time.Duration {
+	a.prefetcher.Release(attr.Ino)
+	*out = kernelAttr(attr)
 	switch {
 	case hasSetID(attr):
 		// A write clears these bits without the kernel hearing of it.
@@ -110,10 +126,10 @@ func fillAttr(out *fuse.Attr, attr store.Attr) time.Duration {
 	return cacheTime
 }
 
-func fillEntry(out *fuse.EntryOut, attr store.Attr) {
+func (a *Adapter) fillEntry(out *fuse.EntryOut, attr store.Attr) {
 	out.NodeId = attr.Ino
 	out.SetEntryTimeout(cacheTime)
-	out.SetAttrTimeout(fillAttr(&out.Attr, attr))
+	out.SetAttrTimeout(a.fillAttr(&out.Attr, attr))
 }
 
 // serveEntry runs a request whose answer gives the kernel a reference to an inode.
@@ -122,7 +138,7 @@ func (a *Adapter) serveEntry(out *fuse.EntryOut, request func() (store.Attr, err
 		attr, err := request()
 		if err == nil {
 			a.store.Retain(attr.Ino)
-			fillEntry(out, attr)
+			a.fillEntry(out, attr)
 		}
 		return err
 	})
@@ -130,6 +146,7 @@ func (a *Adapter) serveEntry(out *fuse.EntryOut, request func() (store.Attr, err
 
 // Forget is also how a deleted file's last close arrives.
 func (a *Adapter) Forget(ino, count uint64) {
+	a.prefetcher.Release(ino)
 	a.resized.forget(ino)
 	a.store.Release(ino, count)
 }

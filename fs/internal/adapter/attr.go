@@ -8,27 +8,32 @@ import (
 
 func (a *Adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	return a.serve(func() error {
+		a.prefetcher.Reached(in.NodeId)
 		attr, err := a.store.Attr(in.NodeId)
-		out.SetTimeout(fillAttr(&out.Attr, attr))
+		out.SetTimeout(a.fillAttr(&out.Attr, attr))
 		return err
 	})
 }
 
 func (a *Adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	return a.serve(func() error {
+		a.prefetcher.Release(in.NodeId)
 		change := attrChange(in)
 		if err := a.addDrops(in, &change); err != nil {
 			return err
 		}
-		// While the kernel waits for a truncation, it sends no pages.
-		if change.Mtime != nil && in.Valid&(fuse.FATTR_SIZE|fuse.FATTR_MTIME_NOW) == 0 {
+		if ctime, ok := in.GetCTime(); ok && a.WriteBack {
+			change.Ctime = &ctime
+		}
+		// While the kernel waits for a truncation, it sends no pages. With its write-back cache it has sent them already.
+		if !a.WriteBack && change.Mtime != nil && in.Valid&(fuse.FATTR_SIZE|fuse.FATTR_MTIME_NOW) == 0 {
 			a.collectMappedWrites(&in.InHeader)
 		}
 		attr, err := a.store.SetAttr(in.NodeId, change)
 		if err != nil {
 			return err
 		}
-		out.SetTimeout(fillAttr(&out.Attr, attr))
+		out.SetTimeout(a.fillAttr(&out.Attr, attr))
 		// Only ftruncate has both.
 		if change.Size != nil && in.Valid&fuse.FATTR_FH != 0 {
 			return a.changedThroughDescriptor(in.Caller, in.NodeId)

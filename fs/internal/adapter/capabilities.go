@@ -8,21 +8,24 @@ import (
 )
 
 // ProtocolOptions says what the adapter asks of the kernel.
-func ProtocolOptions(log *slog.Logger, noHandles bool) *fuse.MountOptions {
-	handles := uint64(fuse.CAP_EXPORT_SUPPORT)
+func (a *Adapter) ProtocolOptions(noHandles bool) *fuse.MountOptions {
+	chosen := uint64(fuse.CAP_EXPORT_SUPPORT)
 	if noHandles {
-		handles = fuse.CAP_NO_EXPORT_SUPPORT
+		chosen = fuse.CAP_NO_EXPORT_SUPPORT
+	}
+	if a.WriteBack {
+		chosen |= fuse.CAP_WRITEBACK_CACHE
 	}
 	return &fuse.MountOptions{
 		MaxBackground: 64, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
 		// A default ACL overrides the umask, and clearing setuid ourselves saves a round trip on every write.
 		// CAP_ASYNC_DIO must stay out: with it the kernel neither syncs an asynchronous O_DSYNC write, nor drops the pages that it outdates.
-		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT | handles,
+		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT | chosen,
 		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
 		// It only tells of requests that the kernel has a fallback for.
-		Logger: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
+		Logger: slog.NewLogLogger(a.log.Handler(), slog.LevelDebug),
 		PanicHandler: func(cause any) fuse.Status {
-			log.Error("a request panicked", "cause", cause, "stack", string(debug.Stack()))
+			a.log.Error("a request panicked", "cause", cause, "stack", string(debug.Stack()))
 			return fuse.EIO
 		},
 	}

@@ -21,6 +21,9 @@ func (a *Adapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fus
 func (a *Adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
 	var n int
 	a.lastReaders.note(&in.InHeader)
+	if in.Offset == 0 && in.Flags&unix.O_DIRECT == 0 {
+		a.prefetcher.Reading(in.Pid, in.NodeId)
+	}
 	status := a.serve(func() (err error) {
 		n, err = a.store.Read(in.NodeId, int64(in.Offset), buffer[:in.Size])
 		return err

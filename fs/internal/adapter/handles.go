@@ -59,7 +59,7 @@ func (a *Adapter) lookupByHandle(in *fuse.InHeader, parent bool, out *fuse.Entry
 			a.store.Release(attr.Ino, 1)
 			return refuse(syscall.ENOENT)
 		}
-		fillEntry(out, attr)
+		a.fillEntry(out, attr)
 		return nil
 	})
 }

@@ -27,8 +27,7 @@ func (a *Adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 		added := out.AddDirLookupEntry(entry)
 		// The kernel takes no reference to these two.
 		if added != nil && entry.Name != "." && entry.Name != ".." {
-			a.store.Retain(attr.Ino)
-			fillEntry(added, attr)
+			a.fillListed(&in.InHeader, added, attr)
 		}
 		return added != nil
 	})
@@ -41,6 +40,9 @@ func (a *Adapter) list(in *fuse.ReadIn, entryBytes uint32, add func(fuse.DirEntr
 		entries, err := a.store.ReadDir(in.NodeId, a.offsets.cookie(in.NodeId, in.Offset), limit+1)
 		if err != nil {
 			return err
+		}
+		if len(entries) == 0 {
+			a.prefetcher.ListedAll(in.Pid, in.NodeId)
 		}
 		for i, entry := range entries[:min(len(entries), limit)] {
 			var next uint64

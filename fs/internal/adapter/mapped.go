@@ -40,7 +40,7 @@ func (a *Adapter) collectMappedWrites(in *fuse.InHeader) {
 		suspects = append(suspects, caller.Parent())
 	}
 	for i, thread := range suspects {
-		if thread != 0 && slices.Index(suspects, thread) == i && thread.Maps(in.NodeId) {
+		if thread != 0 && slices.Index(suspects, thread) == i && a.mappings.Has(thread, in.NodeId) {
 			a.connection.ForgetContents(in.NodeId)
 			return
 		}

@@ -52,7 +52,7 @@ func (a *Adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.Create
 		}
 		attr, err := a.store.CreateUnnamed(in.NodeId, newInode(&in.InHeader, in.Mode|syscall.S_IFREG, in.Umask))
 		attr.Links = 1 // The kernel takes one away.
-		fillEntry(&out.EntryOut, attr)
+		a.fillEntry(&out.EntryOut, attr)
 		out.OpenFlags = fuse.FOPEN_KEEP_CACHE
 		return err
 	})

@@ -57,6 +57,7 @@ func (r *resizedFiles) forget(ino uint64) {
 
 // refresh drops what the kernel has of an inode. Giving it a file's last byte is the one way to raise the size that it knows.
 func (a *Adapter) refresh(ino uint64) {
+	a.prefetcher.Release(ino)
 	if file := a.resized.get(ino); file != nil && !file.told.Swap(true) {
 		var last [1]byte
 		if attr, err := a.store.Attr(ino); err == nil && attr.Size > 0 {

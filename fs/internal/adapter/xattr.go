@@ -41,6 +41,8 @@ func (a *Adapter) serveBytes(into []byte, request func() ([]byte, error)) (uint3
 }
 
 func (a *Adapter) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, into []byte) (uint32, fuse.Status) {
+	// The NFS server lets an owner write with no check of permission, but asks for the file's capabilities first.
+	a.prefetcher.Release(in.NodeId)
 	return a.serveBytes(into, func() ([]byte, error) {
 		if err := checkNamespace(name); err != nil {
 			return nil, err

@@ -25,16 +25,19 @@ const (
 	stallTime = 3 * time.Millisecond
 	// A worker gives up its turn before Go's scheduler takes it, after which that would watch it closely, waking a thread every 20 µs.
 	turnTime = 4 * time.Millisecond
-	// A read this large takes longer than waking a thread does.
-	largeReadBytes = 128 << 10
+	// A second worker costs more than it gains for reads of up to this size, which are all that an ordinary user's mount gets.
+	smallReadBytes = 128 << 10
 )
 
 // Connection serves one mount.
 type Connection struct {
-	protocol *fuse.ProtocolServer
-	log      *slog.Logger
+	protocol   *fuse.ProtocolServer
+	filesystem Filesystem
+	log        *slog.Logger
 	// device is non-blocking, and stop is an eventfd that ends a sleep on it.
 	device, stop int
+	// minor is the kernel's version of the protocol.
+	minor uint32
 	// closeMu keeps notices from being written to a closed descriptor.
 	closeMu sync.RWMutex
 	closed  bool
@@ -77,12 +80,15 @@ type Filesystem interface {
 	fuse.RawFileSystem
 	// Connect is called before the first.
 	Connect(*Connection)
+	// While it has spare work and no request waits, a worker does a short step of that.
+	HasSpareWork() bool
+	DoSpareWork()
 }
 
 // Serve mounts a filesystem, and returns once it is usable.
 func Serve(mount Mount, filesystem Filesystem, options *fuse.MountOptions, log *slog.Logger) (*Connection, error) {
 	options.MaxWrite = mount.requestBytes()
-	c := &Connection{protocol: fuse.NewProtocolServer(filesystem, options), log: log, wakeWatch: make(chan struct{}, 1), ended: make(chan struct{})}
+	c := &Connection{protocol: fuse.NewProtocolServer(filesystem, options), filesystem: filesystem, log: log, wakeWatch: make(chan struct{}, 1), ended: make(chan struct{})}
 	c.buffers.New = func() any { return newBuffers(options.MaxWrite) }
 	var err error
 	if c.stop, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
@@ -110,6 +116,7 @@ func (c *Connection) greet() error {
 	defer c.buffers.Put(b)
 	request, _, err := c.receive(b.in())
 	if err == nil {
+		c.minor = binary.NativeEndian.Uint32(request[initMinorAt:])
 		c.answer(request, b.out())
 	}
 	return err
@@ -144,20 +151,28 @@ func (c *Connection) work() {
 		}
 		c.received.Add(1)
 		c.listening.Store(false)
-		caller := binary.NativeEndian.Uint32(request[callerAt:])
-		if otherCaller := caller != 0 && c.lastCaller.Swap(caller) != caller; c.holdsUpOthers(request) || queued && otherCaller {
-			c.summon()
-		}
 		select {
 		case c.wakeWatch <- struct{}{}:
 		default:
 		}
-		c.answer(request, b.out())
+		if request == nil {
+			c.filesystem.DoSpareWork()
+		} else {
+			c.serve(request, queued, b.out())
+		}
 		if time.Since(turnStart) > turnTime {
 			runtime.Gosched()
 			turnStart = time.Now()
 		}
 	}
+}
+
+func (c *Connection) serve(request []byte, queued bool, out []byte) {
+	caller := binary.NativeEndian.Uint32(request[callerAt:])
+	if otherCaller := caller != 0 && c.lastCaller.Swap(caller) != caller; c.holdsUpOthers(request) || queued && otherCaller {
+		c.summon()
+	}
+	c.answer(request, out)
 }
 
 func (c *Connection) holdsUpOthers(request []byte) bool {
@@ -166,7 +181,7 @@ func (c *Connection) holdsUpOthers(request []byte) bool {
 		return true
 	case opRead:
 		// More workers than cores would only push each other's buffers out of the processor's caches.
-		return binary.NativeEndian.Uint32(request[readSizeAt:]) >= largeReadBytes && int(c.workerCount.Load()) < runtime.NumCPU()
+		return binary.NativeEndian.Uint32(request[readSizeAt:]) > smallReadBytes && int(c.workerCount.Load()) < runtime.NumCPU()
 	}
 	return false
 }

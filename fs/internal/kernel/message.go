@@ -22,8 +22,11 @@ const (
 	uniqueAt         = 8
 	nodeAt           = 16
 	callerAt         = 32
+	initMinorAt      = 44
 	readSizeAt       = 56
 	writeHeaderBytes = 80
+
+	minorOfLinux612 = 41
 
 	outHeaderBytes  = 16
 	invalidateInode = 2

@@ -18,7 +18,7 @@ const (
 
 var errStopped = errors.New("stopped")
 
-// receive returns the next request, and whether it was already waiting.
+// receive returns the next request, and whether it was already waiting. It returns none if there is spare work to do instead.
 func (c *Connection) receive(buffer []byte) (request []byte, queued bool, err error) {
 	spinning := c.spinSkips == 0 && runtime.NumCPU() > 1
 	var spinStart time.Time
@@ -40,6 +40,8 @@ func (c *Connection) receive(buffer []byte) (request []byte, queued bool, err er
 			continue
 		case errno != unix.EAGAIN:
 			return nil, false, errno
+		case c.filesystem.HasSpareWork():
+			return nil, false, nil
 		case spinning && spinStart.IsZero():
 			spinStart = time.Now()
 			continue

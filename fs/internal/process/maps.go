@@ -1,6 +1,8 @@
 package process
 
 import (
+	"sync"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -18,21 +20,67 @@ const (
 	nextSharedFile = 0x08 | 0x10 | 0x20
 )
 
-// Maps reports whether the thread has a shared mapping of an inode with that number.
+// keepTime is too short for a thread's id to pass to another.
+const keepTime = 100 * time.Millisecond
+
+// Mappings keeps the last thread's list open, since opening it costs more than the request that asks.
+type Mappings struct {
+	mu     sync.Mutex
+	thread Thread
+	list   int
+	opened time.Time
+}
+
+// Has reports whether a thread has a shared mapping of an inode with that number.
 // Out of sight it has none, nor before Linux 6.11, where finding out would cost more than most requests do.
-func (t Thread) Maps(ino uint64) bool {
-	maps, err := t.open("maps")
+func (m *Mappings) Has(t Thread, ino uint64) bool {
+	list, opened, kept := m.take(t)
+	if kept {
+		// The list goes with the program, so it ends at an exec.
+		if found, errno := hasMapping(list, ino); errno != unix.ESRCH {
+			m.keep(t, list, opened)
+			return found
+		}
+		_ = unix.Close(list) // It has only read.
+	}
+	list, err := t.open("maps")
 	if err != nil {
 		return false
 	}
-	defer unix.Close(maps)
+	defer m.keep(t, list, time.Now())
+	found, _ := hasMapping(list, ino)
+	return found
+}
+
+func (m *Mappings) take(t Thread) (list int, opened time.Time, kept bool) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if t == 0 || m.thread != t || time.Since(m.opened) > keepTime {
+		return 0, time.Time{}, false
+	}
+	m.thread = 0
+	return m.list, m.opened, true
+}
+
+func (m *Mappings) keep(t Thread, list int, opened time.Time) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.thread != 0 {
+		_ = unix.Close(m.list) // It has only read.
+	}
+	m.thread, m.list, m.opened = t, list, opened
+}
+
+func (m *Mappings) Close() { m.keep(0, 0, time.Time{}) }
+
+func hasMapping(list int, ino uint64) (bool, unix.Errno) {
 	for address := uint64(0); ; {
 		query := mapQuery{size: uint64(unsafe.Sizeof(mapQuery{})), flags: nextSharedFile, address: address}
-		if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(maps), procmapQuery, uintptr(unsafe.Pointer(&query))); errno != 0 {
-			return false
+		if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(list), procmapQuery, uintptr(unsafe.Pointer(&query))); errno != 0 {
+			return false, errno
 		}
 		if query.inode == ino {
-			return true
+			return true, 0
 		}
 		address = query.end
 	}

@@ -138,6 +138,8 @@ func (o *Options) set(name, value string) error {
 		o.AllowOther = true
 	case name == "nohandles":
 		o.NoHandles = true
+	case name == "writeback":
+		o.WriteBack = true
 	case name == "paused":
 		o.Store.Paused = true
 	default:

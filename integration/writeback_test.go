@@ -1,0 +1,71 @@
+package integration
+
+import (
+	"bytes"
+	"errors"
+	"os"
+	"testing"
+)
+
+func TestWriteBackKeepsWhatWasSyncedOrClosed(t *testing.T) {
+	s, data := mounted(t, "-o", "writeback"), text(1, 100_000)
+	write := func(name string) *os.File {
+		file := s.open(name, os.O_CREATE|os.O_WRONLY)
+		for at := 0; at < len(data); at += 1000 {
+			_, err := file.Write(data[at:][:1000])
+			s.must(err)
+		}
+		return file
+	}
+	s.must(write("mnt/new").Close())
+	s.must(os.Rename(s.path("mnt/new"), s.path("mnt/renamed")))
+	held, synced := write("mnt/held"), write("mnt/synced")
+	s.must(synced.Sync())
+	// A child process would close its copy of the descriptor, which sends the data.
+	root := s.open("mnt", os.O_RDONLY)
+	s.must(errors.Join(root.Sync(), root.Close()))
+	s.daemon.Kill()
+	_, _ = held.Close(), synced.Close() // The mount is dead.
+	s.mount(s.flags...)
+	// That the open file loses its data is the weaker guarantee, and shows that the kernel held it.
+	for name, want := range map[string][]byte{"renamed": data, "synced": data, "held": nil} {
+		if got, err := os.ReadFile(s.path("mnt/" + name)); err != nil || !bytes.Equal(got, want) {
+			t.Errorf("%s has %d bytes, want %d, %v", name, len(got), len(want), err)
+		}
+	}
+}
+
+func TestWriteBackStoresTheTimesAndSizesThatWereShown(t *testing.T) {
+	s := mounted(t, "-o", "writeback")
+	const show = `cd mnt; stat -c '%n %s %a %y %z' *; sha256sum *`
+	before := s.sh(`cd mnt
+		seq 5000 >closed; cp -p "$SRC/go.mod" copied; seq 9 >appended; seq 9 >>appended; seq 5000 >cut; truncate -s 10 cut
+		echo far | dd of=sparse bs=1 seek=1M status=none; seq 9 >linked; ln linked link; chmod 600 linked
+		exec 3>open; echo one >&3; sleep 0.1; sync -f .; echo two >&3; sleep 0.1; cd ..; ` + show)
+	if s.remount(); s.sh(show) != before {
+		t.Errorf("before a remount:\n%s\nafter:\n%s", before, s.sh(show))
+	}
+}
+
+func TestWriteBackTakesSnapshotsButShowsNone(t *testing.T) {
+	s := mounted(t, "-o", "writeback")
+	s.sh(`exec 3>mnt/file; echo held >&3; bczfs snapshot create mnt first; echo later >&3
+		fails 'not supported' ls mnt/.bczfs
+		fails 'mount again without it' bczfs snapshot restore mnt/file first
+		equal "$(xargs <mnt/file)" 'held later'`)
+	s.unmount()
+	s.mount("-o", "ro,writeback")
+	s.sh(`equal "$(cat mnt/.bczfs/snapshots/first/file)" held`)
+}
+
+func TestWriteBackTellsOfAFullDiskAtTheSync(t *testing.T) {
+	s := newSite(t)
+	s.sh(`mkdir disk; mount -t tmpfs -o size=24M tmpfs disk`)
+	s.data = s.path("disk/data")
+	s.mount("-o", "writeback")
+	s.sh(`echo kept >mnt/kept; fails 'No space left' dd if=/dev/urandom of=mnt/large bs=4k count=10000 conv=fsync
+		rm mnt/large; sync mnt; seq 1000 >mnt/after; equal "$(cat mnt/kept; wc -l <mnt/after)" $'kept\n1000'
+		fails 'no space left' bczfs umount mnt`)
+	s.unmount()
+	s.sh(`bczfs fsck disk/data`)
+}
