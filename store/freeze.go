@@ -1,11 +1,12 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"syscall"
 )
 
-func (s *Store) readOnly() bool { return s.options.ReadOnly || s.frozen.Load() }
+func (s *Store) readOnly() bool { return s.options.ReadOnly || s.frozen.Load() || s.takenOver.Load() }
 
 // Freeze stops background work and makes all changes durable. Until Thaw or Close, changes
 // are refused with EROFS and DATA stays as it is. If it fails, the store goes on as before.
@@ -14,12 +15,16 @@ func (s *Store) Freeze() error {
 		return errOptimising
 	}
 	defer s.freezeMu.Unlock()
-	if s.readOnly() {
+	if s.options.ReadOnly || s.frozen.Load() {
 		return nil
 	}
 	s.stop()
 	s.frozen.Store(true)
 	err := s.SyncAll()
+	if r := s.writer(); r != nil {
+		s.replicating.stop()
+		s.warn("upload the last changes, which now wait until the store is writable again", r.Sync(context.Background()))
+	}
 	if err != nil {
 		s.thaw()
 	}
@@ -39,6 +44,7 @@ func (s *Store) Thaw() {
 func (s *Store) thaw() {
 	if s.frozen.Swap(false) {
 		s.startTasks()
+		s.startReplicating()
 	}
 }
 

@@ -39,9 +39,12 @@ func (s *Store) debts() (promised, kept int64) {
 func (s *Store) admit(bytes int64) error { return s.admitData(0, bytes) }
 
 func (s *Store) admitData(data, records int64) error {
+	if err := s.awaitUploads(context.Background(), data); err != nil {
+		return err
+	}
 	switch {
 	case s.readOnly():
-		return errReadOnly
+		return s.readOnlyRefusal()
 	case !s.room.Admit(data+records, records):
 		return errNoSpace
 	}
@@ -51,7 +54,7 @@ func (s *Store) admitData(data, records int64) error {
 func (s *Store) admitEdit() error {
 	switch {
 	case s.readOnly():
-		return errReadOnly
+		return s.readOnlyRefusal()
 	case !s.room.AdmitEdit():
 		return errNoSpace
 	}
@@ -61,6 +64,9 @@ func (s *Store) admitEdit() error {
 // reclaim does at once what would soon free space anyway.
 func (s *Store) reclaim() error {
 	ctx := context.Background()
+	if r := s.writer(); r != nil {
+		r.Shrink(s.space.Shortfall())
+	}
 	return errors.Join(s.sweepSnapshots(ctx), s.reap(ctx), s.buffers.FlushAll(), s.collect(ctx, collector.DeleteOnly, index.Tight))
 }
 

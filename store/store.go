@@ -31,6 +31,7 @@ import (
 	"bczfs/store/internal/memory"
 	"bczfs/store/internal/optimiser"
 	"bczfs/store/internal/record"
+	"bczfs/store/internal/replica"
 	"bczfs/store/internal/room"
 	"bczfs/store/internal/segments"
 	"bczfs/store/internal/space"
@@ -48,7 +49,7 @@ const (
 
 // Options configure Open. The zero value is a writable store with the defaults.
 type Options struct {
-	// ReadOnly changes nothing in DATA.
+	// ReadOnly changes nothing in DATA, unless that is the cache of a store in a bucket.
 	ReadOnly   bool
 	CacheBytes int64
 	// MemoryBytes is the ceiling that the store plans for, the cache and a FUSE server included. By default it is a
@@ -59,8 +60,9 @@ type Options struct {
 	// Paused starts with the background optimiser paused.
 	Paused bool
 	// Model returns the decode time model. absolute says that the bound in question is in real time.
-	Model func(absolute bool) bicrit.Model
-	Log   *slog.Logger
+	Model  func(absolute bool) bicrit.Model
+	Log    *slog.Logger
+	Remote RemoteOptions
 }
 
 // Resolve fills in CacheBytes and MemoryBytes as Open does, or says why they do not go together.
@@ -90,6 +92,12 @@ type Store struct {
 	reader    *extents.Reader
 	collector *collector.Collector
 	optimiser *optimiser.Optimiser
+	// replica is nil unless the store has a remote.
+	replica     atomic.Pointer[replica.Replica]
+	replicating routine
+	takenOver   atomic.Bool
+	// detachMu is held by Detach, and shared by SyncRemote.
+	detachMu sync.RWMutex
 	// skipped holds the damage that a salvage has opened the catalog in spite of.
 	skipped []error
 
@@ -114,7 +122,7 @@ type Store struct {
 
 // Open opens the store in the directory path. Unless it is read-only, a missing or empty directory becomes a new store.
 func Open(path string, options Options) (*Store, error) {
-	if !options.ReadOnly {
+	if !options.ReadOnly || options.Remote.URL != "" {
 		if err := os.MkdirAll(filepath.Dir(filepath.Clean(path)), 0o755); err != nil {
 			return nil, err
 		}
@@ -126,6 +134,9 @@ func Open(path string, options Options) (*Store, error) {
 	if err == nil && !options.ReadOnly {
 		s.startTasks()
 	}
+	if err == nil {
+		s.startReplicating()
+	}
 	return s, err
 }
 
@@ -133,6 +144,8 @@ type openMode struct {
 	create, salvage bool
 	// indexOnly stops short of the catalog, whose records may be what needs repair.
 	indexOnly bool
+	// exclusive is how DATA is locked.
+	exclusive bool
 }
 
 func openPath(path string, options Options, mode openMode) (*Store, error) {
@@ -141,7 +154,7 @@ func openPath(path string, options Options, mode openMode) (*Store, error) {
 		return nil, err
 	}
 	s, err := open(disk.OS(absolute), options, mode)
-	if errors.Is(err, index.ErrDamaged) && !mode.salvage {
+	if errors.Is(err, index.ErrDamaged) && !mode.salvage && !errors.Is(err, errUseBucket) {
 		err = fmt.Errorf("%w; run bczfs fsck --repair on it", err)
 	}
 	if err != nil {
@@ -160,7 +173,8 @@ func open(dir disk.Dir, options Options, mode openMode) (_ *Store, err error) {
 	if s.memory, err = options.memoryPlan(); err != nil {
 		return nil, err
 	}
-	if s.lock, err = dir.Lock(options.ReadOnly); errors.Is(err, syscall.EWOULDBLOCK) {
+	mode.exclusive = !options.ReadOnly || !mode.salvage && replica.WouldFollow(dir, options.Remote.URL)
+	if s.lock, err = dir.Lock(!mode.exclusive); errors.Is(err, syscall.EWOULDBLOCK) {
 		return nil, ErrInUse
 	} else if err != nil {
 		return nil, err
@@ -173,6 +187,10 @@ func open(dir disk.Dir, options Options, mode openMode) (_ *Store, err error) {
 
 func (s *Store) assemble(mode openMode) (err error) {
 	log := s.options.Log
+	r, err := s.prepareReplica(mode)
+	if err != nil {
+		return err
+	}
 	version, err := ensureStore(s.dir, mode.create, log)
 	if err != nil {
 		return err
@@ -185,11 +203,17 @@ func (s *Store) assemble(mode openMode) (err error) {
 	}
 	format := &label{dir: s.dir}
 	format.current.Store(version == formatVersion)
-	s.index, err = index.Open(s.dir, index.Options{
-		ReadOnly: s.options.ReadOnly, Salvage: mode.salvage, MappedBytes: s.memory.Mapped, StepBytes: s.memory.Backlog,
+	options := index.Options{
+		ReadOnly: !mode.exclusive, Salvage: mode.salvage, MappedBytes: s.memory.Mapped, StepBytes: s.memory.Backlog,
 		BeforeCommit: format.upgrade, MayPack: format.current.Load, SyncData: s.segments.Sync, NeedsTidy: s.tasks.commit.wake, Log: log,
-	})
-	if err != nil || mode.indexOnly {
+	}
+	if r != nil {
+		// A repair that went on without some commits would publish the loss over a sound index.
+		options.Changed, options.Salvage = r.NoteChange, mode.salvage && s.options.ReadOnly
+	}
+	if s.index, err = index.Open(s.dir, options); r != nil && errors.Is(err, index.ErrDamaged) {
+		return fmt.Errorf("%w; %w", err, errUseBucket)
+	} else if err != nil || mode.indexOnly && r == nil {
 		return err
 	}
 	s.catalog, err = catalog.Open(s.index, s.paceBackground, func(damage error) error {
@@ -215,15 +239,27 @@ func (s *Store) assemble(mode openMode) (err error) {
 		Model: s.options.Model, Changed: s.watcher.notify, Settle: settleTime, Log: log,
 	}
 	s.optimiser.Configure(s.options.Workers, s.options.Paused)
+	if r != nil {
+		if err := r.Start(context.Background(), s.replicaParts()); err != nil {
+			return replica.MarkOutage(err)
+		}
+	}
 	return s.catalog.View(func(tx *catalog.Tx) error {
 		s.segments.SkipUsed(tx.LastSegment)
 		return nil
 	})
 }
 
+var errUseBucket = errors.New("the bucket has an index of its own: mount it with an empty DATA, and copy what was not uploaded out of this one with bczfs export")
+
 // Close makes all changes durable and releases DATA. Files without a name are deleted.
+// With a remote it also uploads what is left, or fails with ErrUnsent.
 func (s *Store) Close() error {
+	if r := s.replica.Load(); r != nil {
+		r.StopFetching()
+	}
 	s.stop()
+	s.replicating.stop()
 	s.background.Wait()
 	s.buffers.Wait()
 	if s.options.ReadOnly {
@@ -234,6 +270,11 @@ func (s *Store) Close() error {
 	ctx := context.Background()
 	s.warn("delete files", s.reap(ctx))
 	err := s.SyncAll()
+	if r := s.writer(); r != nil {
+		// Tidying the index first could drop the part of the journal that is to be sent.
+		s.warn("free space", s.collector.FreeDead())
+		err = errors.Join(err, replica.MarkOutage(r.Release(ctx)))
+	}
 	if err == nil {
 		s.warn("free space", s.collect(ctx, collector.DeleteOnly, index.Tight))
 	}
@@ -241,6 +282,10 @@ func (s *Store) Close() error {
 }
 
 func (s *Store) release() (err error) {
+	s.replicating.stop()
+	if r := s.replica.Load(); r != nil {
+		r.Close()
+	}
 	if s.index != nil {
 		err = s.index.Close()
 	}
@@ -268,7 +313,7 @@ func (s *Store) update(edit func(*catalog.Tx) error) error {
 // shrink is update for a deletion. A full disk refuses it only if that would take more records, because a snapshot holds what is deleted.
 func (s *Store) shrink(edit func(*catalog.Tx) error) error {
 	if s.readOnly() {
-		return errReadOnly
+		return s.readOnlyRefusal()
 	}
 	roomy := s.index.CanGrow()
 	err := s.apply(func(tx *catalog.Tx) error {

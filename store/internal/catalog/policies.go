@@ -70,7 +70,9 @@ func (t *policyTable) idFor(policy policies.Policy) (id record.PolicyID, isNew b
 
 func (c *Catalog) loadPolicies(tx *Tx, onDamage func(error) error) error {
 	table := &c.policies
-	table.byID = map[record.PolicyID]knownPolicy{record.DefaultPolicy: {}}
+	if table.byID == nil {
+		table.byID = map[record.PolicyID]knownPolicy{record.DefaultPolicy: {}}
+	}
 	table.ids = map[policies.Policy]record.PolicyID{{}: record.DefaultPolicy}
 	for number, spec := range tx.numbered(record.In(record.PolicyTable), 0) {
 		policy, err := policies.Parse(string(spec))

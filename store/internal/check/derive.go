@@ -52,6 +52,7 @@ func (m *model) records() []pair {
 		}
 	}
 	d.extentsAndSegments()
+	d.want = append(d.want, m.remote...)
 	for _, h := range m.hints {
 		// The optimiser drops a directory that has gone when it gets to it.
 		if h.table == record.PendingTreeTable || m.extents[record.ExtentID(h.id)] != nil {

@@ -20,7 +20,9 @@ type model struct {
 	extents map[record.ExtentID]*record.Extent
 	history
 	// hints are records that steer background work. They are kept if what they name exists.
-	hints    []hint
+	hints []hint
+	// remote holds the records about the bucket, which nothing else could tell again.
+	remote   []pair
 	problems []Problem
 	// found is lost+found, once it is needed.
 	found      *node
@@ -91,6 +93,10 @@ func (m *model) loadRecord(key string, value []byte) error {
 			m.schedule = value
 		}
 		return err
+	}
+	if table == record.ObjectTable || table == record.LedgerTable {
+		m.remote = append(m.remote, pair{key, value})
+		return nil
 	}
 	id, rest, ok := record.CutNumber(key[1:])
 	if !ok {

@@ -58,6 +58,9 @@ func verifyExtents(ctx context.Context, data *segments.Set, all map[record.Exten
 
 // isDamage tells lost data from a passing failure, such as a lack of permission or memory, for which nothing may be dropped.
 func isDamage(err error) bool {
+	if errors.Is(err, segments.ErrUnavailable) {
+		return false
+	}
 	var errno syscall.Errno
 	return !errors.As(err, &errno) || errors.Is(errno, os.ErrNotExist) ||
 		errno == syscall.EIO || errno == syscall.EBADMSG || errno == syscall.EUCLEAN

@@ -101,7 +101,7 @@ func (c *Collector) run(ctx context.Context, effort Effort) error {
 		if victim.crampedAt == victim.live && c.Space.Room(space.Collector) < victim.live {
 			continue
 		}
-		done, err := c.reclaim(victim)
+		done, err := c.reclaim(ctx, victim)
 		if err != nil {
 			return err
 		}
@@ -119,14 +119,15 @@ func (c *Collector) choose(effort Effort) []segment {
 	case effort == Thorough:
 		tooManySmall = 4
 		for _, s := range survey.all {
-			if s.live > 0 && s.wastes(1, 1) {
+			if s.live > 0 && s.isWorthCopying() {
 				victims = append(victims, s)
 			} else if s.live > 0 && s.isSmall(c.Space.SegmentBytes) {
 				merged = append(merged, s)
 			}
 		}
 	case short:
-		victims = survey.in(wasteful)
+		// Copying out of the bucket frees nothing here.
+		victims = slices.DeleteFunc(survey.in(wasteful), func(s segment) bool { return s.Published })
 	case effort == Routine && survey.dead > allowedDead(survey.live):
 		return emptiest(survey.in(wasteful), survey.dead-allowedDead(survey.live)*3/4)
 	case effort == Routine:
@@ -168,6 +169,9 @@ func (c *Collector) remove(ids []record.SegmentID) error {
 				if isEmpty(tx, id) {
 					dead = append(dead, id)
 					tx.NoteSegment(id)
+					tx.DropObject(id)
+					// A reader that looked it up earlier can no longer find it in the bucket.
+					c.frees.Add(1)
 				}
 			}
 			return nil
@@ -222,7 +226,7 @@ func (c *Collector) members(id record.SegmentID) (members []member, err error) {
 }
 
 // reclaim reports whether it did all that can be done for the segment, however much room there is.
-func (c *Collector) reclaim(victim segment) (done bool, err error) {
+func (c *Collector) reclaim(ctx context.Context, victim segment) (done bool, err error) {
 	members, err := c.members(victim.ID)
 	if err != nil {
 		return false, err
@@ -235,7 +239,7 @@ func (c *Collector) reclaim(victim segment) (done bool, err error) {
 			return err == nil, err
 		}
 	}
-	if err = c.copyOut(victim, members); !disk.IsFull(err) {
+	if err = c.copyOut(ctx, victim, members); !disk.IsFull(err) {
 		return err == nil, err
 	}
 	if err := c.discard(victim.ID, gaps); !errors.Is(err, errors.ErrUnsupported) {
@@ -244,9 +248,12 @@ func (c *Collector) reclaim(victim segment) (done bool, err error) {
 	return false, nil
 }
 
-func (c *Collector) copyOut(victim segment, members []member) error {
+func (c *Collector) copyOut(ctx context.Context, victim segment, members []member) error {
 	if c.Space.Room(space.Collector) < victim.live {
 		return space.ErrFull
+	}
+	if err := c.Segments.AwaitRoom(ctx, victim.live); err != nil {
+		return err
 	}
 	for some := range slices.Chunk(members, recordsPerStep) {
 		if err := c.move(some); err != nil {
@@ -323,6 +330,9 @@ func (c *Collector) copy(m member) (record.Location, error) {
 	}
 	return c.Segments.Append(segments.Settled, stored)
 }
+
+// NoteFreed tells Retry that another writer may have freed space.
+func (c *Collector) NoteFreed() { c.frees.Add(1) }
 
 // Retry calls read again for as long as it fails while space is being freed under it.
 func (c *Collector) Retry(read func() error) error {

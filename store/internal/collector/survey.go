@@ -19,15 +19,31 @@ type segment struct {
 	crampedAt int64
 }
 
-// dead leaves out the part of the last block that any file wastes.
-func (s segment) dead() int64 { return min(s.Allocated, s.Size) - s.live }
+// A published segment must be this dead before the background, or else a thorough run, uploads the rest of it again.
+const routinePercent, thoroughPercent = 50, 20
+
+// dead leaves out the part of the last block that any file wastes, and what is not worth an upload.
+func (s segment) dead() int64 {
+	if s.Published && (s.Size-s.live)*100 < s.Size*routinePercent {
+		return 0
+	}
+	return min(s.Allocated, s.Size) - s.live
+}
+
+// isWorthCopying is for a thorough run.
+func (s segment) isWorthCopying() bool {
+	if s.Published {
+		return (s.Size-s.live)*100 >= s.Size*thoroughPercent
+	}
+	return s.wastes(1, 1)
+}
 
 func (s segment) wastes(bytes, percent int64) bool {
 	return s.dead() >= bytes && s.dead()*100 >= (s.dead()+s.live)*percent
 }
 
 // isSmall finds the segments that short mounts leave, since each starts new ones.
-func (s segment) isSmall(fullBytes int64) bool { return !s.Open && s.Size < fullBytes/32 }
+func (s segment) isSmall(fullBytes int64) bool { return !s.Open && !s.Away && s.Size < fullBytes/32 }
 
 // class is a reason to look at a segment.
 type class int

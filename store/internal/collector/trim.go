@@ -98,7 +98,7 @@ func (c *Collector) trimExtent(id record.ExtentID) (gain int64, err error) {
 	var parts []part
 	err = c.Catalog.View(func(tx *catalog.Tx) error {
 		// Patches need their bases whole, and are small themselves.
-		if extent := tx.Extent(id); extent != nil && extent.Dependents == 0 && extent.Patch == nil {
+		if extent := tx.Extent(id); extent != nil && extent.Dependents == 0 && extent.Patch == nil && !c.Segments.IsPublished(extent.Segment) {
 			whole.In = *extent
 			parts, _ = liveParts(tx, id)
 		}

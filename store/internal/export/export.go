@@ -15,6 +15,7 @@ import (
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/check"
 	"bczfs/store/internal/record"
+	"bczfs/store/internal/segments"
 )
 
 // Report is what Run did.
@@ -86,7 +87,7 @@ func (e *exporter) dir(out *os.File, ino uint64, at string) error {
 				continue
 			}
 			err := e.entry(out, ino, entry, path.Join(at, entry.Name))
-			if e.ctx.Err() != nil || errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) {
+			if e.ctx.Err() != nil || errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) || errors.Is(err, segments.ErrUnavailable) {
 				return errors.Join(err, e.ctx.Err())
 			}
 			if err != nil {

@@ -59,7 +59,7 @@ func (db *DB) checkpoint(atCut func() error) error {
 		db.commitMu.Unlock()
 		return err
 	}
-	db.forget(batch{changes, firstUnlogged, upTo})
+	db.forget(batch{changes: changes, next: firstUnlogged, upTo: upTo})
 	return nil
 }
 

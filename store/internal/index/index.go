@@ -51,7 +51,9 @@ type Options struct {
 	SyncData func() error
 	// NeedsTidy is called, under any lock, when damage calls for Tidy.
 	NeedsTidy func()
-	Log       *slog.Logger
+	// Changed, unless nil, is called after each commit that changes the contents while the clock runs. It must not wait.
+	Changed func(commit uint64)
+	Log     *slog.Logger
 }
 
 // DB is an open index. Its locks are taken in the order of their fields.
@@ -79,6 +81,7 @@ type DB struct {
 	commitMu sync.Mutex
 	journal  journal
 	logged   []change // committed, not yet in the tree; oldest first
+	clock    *Clock   // as of the last commit; nil unless it runs
 
 	// mu is held by transactions, and never across a sync.
 	mu      sync.RWMutex
@@ -114,13 +117,15 @@ func (db *DB) Backlog() int64 {
 
 // Commit makes all changes so far durable. Callers that wait here share the next commit.
 func (db *DB) Commit() error {
-	return db.commit(func(b batch) error {
-		if err := db.journal.append(b.changes); err != nil {
-			return fmt.Errorf("write journal: %w", err)
-		}
-		db.logged = append(db.logged, b.changes...)
-		return nil
-	})
+	return db.commit(db.writeToJournal)
+}
+
+func (db *DB) writeToJournal(b batch) error {
+	if err := db.journal.append(b.changes); err != nil {
+		return fmt.Errorf("write journal: %w", err)
+	}
+	db.logged = append(db.logged, b.changes...)
+	return nil
 }
 
 // batch is the changes of one commit.
@@ -129,11 +134,19 @@ type batch struct {
 	// next is the number of the batch after it, and upTo the volume of all changes so far.
 	next uint64
 	upTo volume
+	// clock is what the clock says once it is committed.
+	clock Clock
 }
 
 func (db *DB) commit(write func(batch) error) error {
 	db.commitMu.Lock()
 	defer db.commitMu.Unlock()
+	db.mu.Lock()
+	return db.commitAndUnlock(write)
+}
+
+// commitAndUnlock needs both locks, and releases mu.
+func (db *DB) commitAndUnlock(write func(batch) error) error {
 	b, err := db.takeBatch()
 	if len(b.changes) == 0 {
 		return err
@@ -154,20 +167,21 @@ func (db *DB) commit(write func(batch) error) error {
 		return err
 	}
 	db.spare.noteCommitted(b.upTo)
+	db.advanceClock(b.clock)
 	return nil
 }
 
-// takeBatch holds the lock only to take a view of the overlay, which is copied on write.
+// takeBatch releases the lock as soon as it has a view of the overlay, which is copied on write.
 func (db *DB) takeBatch() (batch, error) {
-	db.mu.Lock()
 	if errors.Is(db.refusal, ErrStopped) {
 		defer db.mu.Unlock()
 		return batch{}, db.refusal
 	}
+	clock := db.tick()
 	touched, overlay := db.touched, &db.overlay
 	db.touched = nil
 	db.batch++
-	b := batch{next: db.batch, upTo: db.spare.madeSoFar()}
+	b := batch{next: db.batch, upTo: db.spare.madeSoFar(), clock: clock}
 	if len(touched) > recordsPerStep {
 		overlay = overlay.Copy()
 		db.mu.Unlock()

@@ -51,9 +51,13 @@ func (db *DB) View(read func(*Tx) error) error {
 }
 
 // Update runs edit alone. Its changes are visible at once and go, all together, into the next commit.
-func (db *DB) Update(edit func(*Tx) error) (err error) {
+func (db *DB) Update(edit func(*Tx) error) error {
 	db.mu.Lock()
 	defer db.mu.Unlock()
+	return db.update(edit)
+}
+
+func (db *DB) update(edit func(*Tx) error) error {
 	if db.refusal != nil {
 		return db.refusal
 	}

@@ -3,6 +3,7 @@ package optimiser
 import (
 	"cmp"
 	"maps"
+	"math"
 	"slices"
 	"time"
 
@@ -39,8 +40,9 @@ func (p *pass) choose(plan *filePlan, spans []catalog.Span) []catalog.Span {
 		// An urgent pass also takes what has been cut, to free the dead bytes.
 		if p.wants(span.Tag, plan.policy) || p.urgent && span.Length < span.In.Length {
 			total += span.Length
-		} else {
-			others[span.Extent] += span.Length
+		} else if others[span.Extent] += span.Length; p.avoids(&span.In) {
+			// No piece is large enough for it to join.
+			others[span.Extent] = math.MaxInt64 / 2
 		}
 	}
 	if len(others) == 0 {

@@ -108,7 +108,8 @@ func (p *pass) match(j *job, hits map[record.ExtentID][]int64, known extents.Kno
 	if err := try(p.latestHolders(j, hits, known)); err != nil {
 		return nil, err
 	}
-	err := try(p.guesses(j, p.matcher.Copies(), hits, known))
+	guesses, err := p.guesses(j, p.matcher.Copies(), hits, known)
+	err = try(slices.DeleteFunc(guesses, func(id record.ExtentID) bool { return p.avoids(known[id]) }), err)
 	return p.matcher.Copies(), err
 }
 

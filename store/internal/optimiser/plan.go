@@ -56,6 +56,12 @@ func (p *pass) planWindow(plan *filePlan, start int64, window []catalog.Span) er
 	if len(pc.spans) == 0 || !p.isDue(plan, start, window, pc) {
 		return nil
 	}
+	if p.awaitsLastPass(plan, pc) {
+		return p.retag(pc, plan.policy, record.Quick)
+	}
+	if !p.isWorthFetching(plan, pc) {
+		return nil
+	}
 	p.lane.running.Store(true)
 	if plan.window < int64(plan.rules.ExtentSize()) && !plan.onePiece && !p.toldOfBudget.Swap(true) {
 		p.Log.Warn("extents are smaller than a policy asks; mount with a larger memory= or a smaller cache=", "policy", plan.rules.String(), "extent_bytes", plan.window)

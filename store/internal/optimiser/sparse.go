@@ -139,6 +139,8 @@ type thinned struct {
 	stored, references, dead int64
 	// weight also counts what a patch keeps alive of its bases.
 	weight int64
+	// away says that it would have to be downloaded.
+	away bool
 }
 
 func (t thinned) isPatch() bool { return t.weight > t.stored }
@@ -157,16 +159,16 @@ func (p *pass) mostlyDead(ids []uint64, limits thrift) (sparse []thinned, err er
 		switch dead, listed := tx.Listing(record.ThinnedTable, number); {
 		case extent == nil || !listed:
 		case len(dead) > 0:
-			measured = append(measured, thinned{id, extent.Stored, extent.References, int64(dead[0]), extent.Weight()})
+			measured = append(measured, thinned{id, extent.Stored, extent.References, int64(dead[0]), extent.Weight(), p.avoids(extent)})
 		case p.worthMeasuring(id, extent.References):
-			unmeasured = append(unmeasured, thinned{id, extent.Stored, extent.References, 0, extent.Weight()})
+			unmeasured = append(unmeasured, thinned{id, extent.Stored, extent.References, 0, extent.Weight(), p.avoids(extent)})
 		}
 	})
 	if err == nil {
 		err = p.measure(unmeasured)
 	}
 	for _, extent := range append(measured, unmeasured...) {
-		if extent.gain() >= limits.deadBytes && extent.dead*100 >= extent.stored*limits.deadPercent {
+		if extent.gain() >= limits.deadBytes && extent.dead*100 >= extent.stored*limits.deadPercent && (!extent.away || extent.dead*100 >= extent.stored*awayDeadPercent) {
 			sparse = append(sparse, extent)
 		}
 	}
@@ -256,7 +258,7 @@ func (p *pass) mergeablePacks(limits thrift) (mergeable []thinned, err error) {
 			p.sparse.smallPacks.remove(id)
 			_, listed := tx.Listing(record.UnderfullTable, number)
 			// Moving very many copies of a few bytes, or the patches on them, would cost far more than it saves.
-			if extent := tx.Extent(id); listed && extent != nil && extent.References <= maxPackContents && extent.Dependents == 0 {
+			if extent := tx.Extent(id); listed && extent != nil && extent.References <= maxPackContents && extent.Dependents == 0 && !p.avoids(extent) {
 				p.sparse.smallPacks.add(id, extent)
 				grown[extent.Policy] = true
 			}

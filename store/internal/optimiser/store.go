@@ -57,6 +57,9 @@ func (p *pass) write(encoded *extents.Encoded, contents []*content, anchors []ca
 	if err := p.needRoom(encoded.Stored); err != nil {
 		return err
 	}
+	if err := p.Segments.AwaitRoom(p.ctx, encoded.Stored); err != nil {
+		return err
+	}
 	extent, err := extents.Write(p.Segments, segments.Settled, encoded)
 	if err != nil {
 		return err

@@ -18,6 +18,7 @@ type Table byte
 
 // All that belongs to one inode, extent or segment sorts together, so one operation touches few blocks.
 const (
+	ObjectTable      Table = 'b' // segment that has a name in the bucket
 	CountersTable    Table = 'c'
 	FolderTable      Table = 'd' // parent, directory
 	SegmentTable     Table = 'g' // segment, then nothing or a Part
@@ -34,6 +35,7 @@ const (
 	ThinnedTable     Table = 'w' // extent that may hold dead bytes
 	ExtentTable      Table = 'x' // extent, then nothing or a Part
 	ScheduleTable    Table = 'y'
+	LedgerTable      Table = 'z' // dealings with the bucket, which are no part of the store's contents
 )
 
 // Part selects one kind of record under an inode, an extent, a segment or a policy.

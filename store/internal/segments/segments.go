@@ -45,12 +45,15 @@ func Name(id record.SegmentID) string { return fmt.Sprintf("%s/%010d%s", Dir, id
 
 // Set is all the segments of a store.
 type Set struct {
-	dir     disk.Dir
-	maxSize int64
+	dir              disk.Dir
+	minSize, maxSize int64
 	// held is about how many bytes the store holds.
 	held    atomic.Int64
 	readers readers
 	writers [streams]writer
+	// remote is nil unless the store has a bucket.
+	remote      atomic.Pointer[attachment]
+	unsentBytes atomic.Int64
 
 	// syncMu is held across Sync, so that no caller returns while another still syncs its bytes.
 	syncMu sync.Mutex
@@ -62,7 +65,8 @@ type Set struct {
 	unsynced map[record.SegmentID]*handle
 	newNames bool
 	// changed holds the segments whose Usage may have changed since TakeChanged.
-	changed map[record.SegmentID]bool
+	changed     map[record.SegmentID]bool
+	objectBytes int64
 }
 
 type state struct {
@@ -74,6 +78,9 @@ type state struct {
 	open bool
 	// appended is the length of an open segment, without its padding.
 	appended int64
+	stage    stage
+	// objectBytes is its length in the bucket, once it is published.
+	objectBytes int64
 }
 
 // writer appends to one stream's open segment.
@@ -93,7 +100,7 @@ func Open(dir disk.Dir, maxSize int64) (*Set, error) {
 		return nil, err
 	}
 	s := &Set{
-		dir: dir, maxSize: maxSize,
+		dir: dir, minSize: MinBytes, maxSize: maxSize,
 		readers:  readers{dir: dir, open: map[record.SegmentID]*handle{}},
 		known:    map[record.SegmentID]*state{},
 		unsynced: map[record.SegmentID]*handle{},
@@ -134,6 +141,9 @@ func (s *Set) Append(stream Stream, stored []byte) (record.Location, error) {
 		}
 	}
 	at := record.Location{Segment: w.id, Offset: w.size}
+	if a := s.remote.Load(); a != nil {
+		s.grow(a, w.id, int64(len(stored)))
+	}
 	_, err := w.file.WriteAt(stored, w.size)
 
 	s.mu.Lock()
@@ -163,7 +173,7 @@ func (s *Set) Append(stream Stream, stored []byte) (record.Location, error) {
 		w.file.StartWriteback(w.writebackEnd, end-w.writebackEnd)
 		w.writebackEnd = end
 	}
-	if held := s.held.Add(int64(len(stored))); w.size >= min(max(held/storeShare, MinBytes), s.maxSize) {
+	if held := s.held.Add(int64(len(stored))); w.size >= min(max(held/storeShare, s.minSize), s.maxSize) {
 		// Otherwise a sync would write many small segments one after another.
 		w.file.StartWriteback(w.writebackEnd, w.size-w.writebackEnd)
 		s.seal(w)
@@ -246,6 +256,14 @@ func (s *Set) Sync() (err error) {
 
 // Read fills stored from a location.
 func (s *Set) Read(at record.Location, stored []byte) error {
+	if a := s.remote.Load(); a != nil {
+		return s.readAnywhere(a, at, stored)
+	}
+	return s.ReadFile(at, stored)
+}
+
+// ReadFile is Read from the segment's file alone.
+func (s *Set) ReadFile(at record.Location, stored []byte) error {
 	file, err := s.readers.get(at.Segment)
 	if err != nil {
 		return err
@@ -259,12 +277,23 @@ func (s *Set) Read(at record.Location, stored []byte) error {
 
 // Remove deletes a sealed segment that no commit names any more.
 func (s *Set) Remove(id record.SegmentID) error {
-	if err := s.dir.Remove(Name(id)); err != nil && !disk.IsMissing(err) {
+	if s.deferRemoval(id) {
+		return nil
+	}
+	if err := ignoreMissing(s.dir.Remove(Name(id))); err != nil {
 		return err
 	}
 	s.readers.drop(id)
+	a := s.remote.Load()
+	if a != nil {
+		defer a.Forget(id)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if segment := s.known[id]; a != nil && segment != nil {
+		s.dropUnsent(a, id)
+		s.objectBytes -= segment.objectBytes
+	}
 	delete(s.known, id)
 	delete(s.changed, id)
 	return nil
@@ -290,6 +319,9 @@ func Undiscardable(ranges []Range) (bytes int64) {
 // Discard frees ranges of a sealed segment that no commit names any more.
 // It needs no free space, unlike copying the rest.
 func (s *Set) Discard(id record.SegmentID, dead []Range) error {
+	if s.stageOf(id) != written {
+		return errFinal
+	}
 	file, err := s.dir.OpenForWriting(Name(id))
 	if err != nil {
 		return err

@@ -13,6 +13,8 @@ type Usage struct {
 	ID record.SegmentID
 	disk.Info
 	Open bool
+	// Published says that the bucket has it, and Away that DATA does not.
+	Published, Away bool
 }
 
 // List returns all segments in order.
@@ -50,6 +52,9 @@ func (s *Set) Usage(id record.SegmentID) (Usage, error) {
 		seen = *segment
 	}
 	s.mu.Unlock()
+	if seen.stage >= published {
+		return Usage{ID: id, Info: disk.Info{Size: seen.objectBytes, Allocated: seen.objectBytes}, Published: true, Away: seen.stage == away}, nil
+	}
 	if seen.measured {
 		return Usage{ID: id, Info: seen.info}, nil
 	}

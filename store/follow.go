@@ -1,0 +1,62 @@
+package store
+
+import (
+	"slices"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/replica"
+)
+
+// watchSwitch tells the TreeWatcher what a follower's next state changes.
+func (s *Store) watchSwitch() replica.Watcher {
+	before, _ := s.livingSnapshots() // It reads no record.
+	after := before
+	// An inode's records come together, and it is told of once, after its names.
+	var inode uint64
+	moveOn := func(next uint64) {
+		if inode != next && inode != 0 && !record.IsShadow(inode) {
+			s.watcher.inodeChanged(inode)
+		}
+		inode = next
+	}
+	return replica.Watcher{
+		Switched: func(tx *catalog.Tx) {
+			after = tx.Snapshots()
+			s.collector.NoteFreed()
+		},
+		Changed: func(key string) {
+			ino, rest, ok := record.CutNumber(key[1:])
+			if !ok || record.Table(key[0]) != record.NodeTable {
+				return
+			}
+			if moveOn(ino); rest != "" && record.Part(rest[0]) == record.EntryPart {
+				if _, name, ok := record.CutNumber(rest[1:]); ok {
+					s.watcher.nameChanged(ino, name)
+				}
+			}
+		},
+		Done: func() {
+			moveOn(0)
+			if len(before) == 0 && len(after) > 0 {
+				s.watcher.nameChanged(Root, record.ControlName)
+			}
+			if names := slices.Concat(namesMissingFrom(before, after), namesMissingFrom(after, before)); len(names) > 0 {
+				s.snapshotsChanged(names...)
+			}
+		},
+	}
+}
+
+func namesMissingFrom(these, those []record.Snapshot) (names []string) {
+	has := map[record.SnapshotID]bool{}
+	for _, snapshot := range these {
+		has[snapshot.ID] = true
+	}
+	for _, snapshot := range those {
+		if !has[snapshot.ID] {
+			names = append(names, snapshot.Name)
+		}
+	}
+	return names
+}

@@ -1,0 +1,184 @@
+package fetch
+
+import (
+	"fmt"
+	"io/fs"
+	"time"
+
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/segments"
+)
+
+// flight is one request, for some blocks in a row.
+type flight struct {
+	object   record.Object
+	from, to int64
+	// data and err are set once landed is closed.
+	landed chan struct{}
+	data   []byte
+	err    error
+}
+
+func (f *flight) hasLanded() bool {
+	select {
+	case <-f.landed:
+		return true
+	default:
+		return false
+	}
+}
+
+var errClosed = fmt.Errorf("%w: the store is closing", segments.ErrUnavailable)
+
+// Has reports whether all of a range is here.
+func (c *Cache) Has(at record.Location, length int64) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for number := at.Offset / blockBytes; number*blockBytes < at.Offset+length; number++ {
+		if c.find(blockID{at.Segment, number}) == nil {
+			return false
+		}
+	}
+	return true
+}
+
+// Read fills into from a location. What is missing of it takes one request.
+func (c *Cache) Read(at record.Location, into []byte) error {
+	deadline, end := time.Now().Add(c.Patience), at.Offset+int64(len(into))
+	c.fetchAhead(at, end)
+	for len(into) > 0 {
+		id := blockID{at.Segment, at.Offset / blockBytes}
+		part := into[:min(int64(len(into)), (id.number+1)*blockBytes-at.Offset)]
+		if !c.readKept(id, part, at.Offset%blockBytes) {
+			n, err := c.readFetched(id, into, at.Offset, deadline)
+			if err != nil {
+				return err
+			}
+			part = into[:n]
+		}
+		at.Offset, into = at.Offset+int64(len(part)), into[len(part):]
+	}
+	return nil
+}
+
+// readKept drops a block that fails it.
+func (c *Cache) readKept(id blockID, into []byte, offset int64) bool {
+	c.mu.Lock()
+	e := c.find(id)
+	if e != nil {
+		c.use(e, int64(len(into)))
+	}
+	c.mu.Unlock()
+	switch {
+	case e == nil:
+		return false
+	case offset+int64(len(into)) > e.size:
+	case e.data != nil:
+		copy(into, e.data[offset:])
+		return true
+	default:
+		if file, err := c.Data.Open(id.name()); err == nil {
+			defer file.Close()
+			if _, err := file.ReadAt(into, offset); err == nil {
+				return true
+			}
+		}
+	}
+	c.drop(id.segment, id.number, id.number)
+	return false
+}
+
+// readFetched fills the start of into from the flight that has a block. It fills none if it is worth trying again.
+func (c *Cache) readFetched(id blockID, into []byte, offset int64, deadline time.Time) (int, error) {
+	end := offset + int64(len(into))
+	object, err := c.Source.Locate(id.segment)
+	switch {
+	case err != nil:
+		return 0, err
+	case object.Segment != id.segment:
+		return 0, fmt.Errorf("%s is neither in DATA nor in the bucket: %w", segments.Name(id.segment), fs.ErrNotExist)
+	case end > object.Size:
+		return 0, fmt.Errorf("%s is cut short", segments.Name(id.segment))
+	}
+	c.mu.Lock()
+	f, own := c.flights[id], false
+	if f == nil && c.find(id) == nil {
+		f, own = c.launch(object, id.number, c.missingFrom(id, end), false), true
+	}
+	c.mu.Unlock()
+	if f == nil {
+		return 0, nil
+	}
+	if err := c.await(f, deadline); err != nil {
+		return 0, err
+	}
+	switch {
+	case f.err == nil:
+		return copy(into, f.data[offset-f.from:]), nil
+	case own || c.ctx.Err() != nil || time.Now().After(deadline):
+		return 0, f.err
+	}
+	// Another's request may have spent its patience before this read began.
+	return 0, nil
+}
+
+// await outlasts the deadline only while the bucket is answering.
+func (c *Cache) await(f *flight, deadline time.Time) error {
+	for wait := time.Until(deadline); ; wait = time.Second {
+		select {
+		case <-f.landed:
+			return nil
+		case <-time.After(wait):
+		}
+		if err := c.Source.Trouble(); err != nil && !f.hasLanded() {
+			return err
+		}
+	}
+}
+
+// missingFrom counts the blocks in a row, from one on and short of an offset, that are neither here nor on their way.
+func (c *Cache) missingFrom(id blockID, end int64) (count int64) {
+	for ; id.number*blockBytes < end && c.find(id) == nil && c.flights[id] == nil; id.number++ {
+		count++
+	}
+	return count
+}
+
+// launch needs the lock.
+func (c *Cache) launch(object record.Object, first, count int64, ahead bool) *flight {
+	f := &flight{object: object, from: first * blockBytes, to: min((first+count)*blockBytes, object.Size), landed: make(chan struct{})}
+	if c.ctx.Err() != nil {
+		f.err = errClosed
+		close(f.landed)
+		return f
+	}
+	for number := range count {
+		c.flights[blockID{object.Segment, first + number}] = f
+	}
+	c.running.Go(func() {
+		if ahead {
+			c.slots <- struct{}{}
+			defer func() { <-c.slots }()
+		}
+		c.fly(f)
+	})
+	return f
+}
+
+func (c *Cache) fly(f *flight) {
+	f.data = make([]byte, f.to-f.from)
+	if f.err = c.Source.Download(c.ctx, f.object, f.data, f.from); f.err != nil && c.ctx.Err() != nil {
+		f.err = errClosed
+	}
+	if f.err != nil {
+		c.mu.Lock()
+		for at := f.from; at < f.to; at += blockBytes {
+			delete(c.flights, blockID{f.object.Segment, at / blockBytes})
+		}
+		c.mu.Unlock()
+	}
+	close(f.landed)
+	for at := f.from; at < f.to && f.err == nil; at += blockBytes {
+		c.store(f, blockID{f.object.Segment, at / blockBytes}, f.data[at-f.from:min(at+blockBytes, f.to)-f.from])
+	}
+}

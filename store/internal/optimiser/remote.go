@@ -1,0 +1,51 @@
+package optimiser
+
+import (
+	"slices"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
+)
+
+// In a store that has a bucket, each pass over published data costs an upload, and over evicted data
+// a download too. An urgent pass pays both. The background leaves such data pending unless it gains much.
+const (
+	// downloadPercent is how much of its stored size evicted data must be likely to lose.
+	downloadPercent = 20
+	// awayDeadPercent is how much of an evicted extent must be dead.
+	awayDeadPercent = 50
+)
+
+// avoids reports whether the pass would rather not read an extent.
+func (p *pass) avoids(extent *record.Extent) bool {
+	return !p.urgent && p.Segments.IsAway(extent.Segment)
+}
+
+// isWorthFetching judges a piece by the parts of it that only the bucket has.
+func (p *pass) isWorthFetching(plan *filePlan, pc piece) bool {
+	var fetched, saved float64
+	for i := range pc.spans {
+		span := &pc.spans[i]
+		if !p.avoids(&span.In) {
+			continue
+		}
+		asWritten := span.In.BoundNs == 0
+		// A new policy is the user's wish, and retiring has been judged already.
+		if span.In.Policy != plan.policy || plan.overspent || span.Tag == record.Pending && (!asWritten || span.Length*100 <= span.In.Length*awayDeadPercent) {
+			return true
+		}
+		stored := float64(span.In.Share(span.Offset, span.Length).Stored)
+		if fetched += stored; asWritten {
+			saved += float64(span.Length) * savedShare(stored/float64(span.Length))
+		}
+	}
+	return saved*100 >= fetched*downloadPercent
+}
+
+// awaitsLastPass finds data that was uploaded as it was written. The quick pass would have it uploaded three times in all.
+func (p *pass) awaitsLastPass(plan *filePlan, pc piece) bool {
+	// What is left of an extent has to move, or the extent would be retired again and again.
+	return !p.isLastPass(plan) && p.Segments.IsPublished(pc.spans[0].In.Segment) && !slices.ContainsFunc(pc.spans, func(span catalog.Span) bool {
+		return span.Tag == record.Pending && (span.Length < span.In.Length || !p.Segments.IsPublished(span.In.Segment))
+	})
+}

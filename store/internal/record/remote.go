@@ -1,0 +1,57 @@
+package record
+
+import (
+	"fmt"
+
+	"bczfs/store/internal/wire"
+)
+
+// Object says under which key a sealed segment is, or will be, in the bucket.
+type Object struct {
+	Segment SegmentID
+	// Seq is the number of the manifest that was to come next when the segment was named.
+	// No two writers name segments for the same one, so a key never has two contents.
+	Seq  uint64
+	Size int64
+}
+
+func ObjectKey(id SegmentID) string { return In(ObjectTable).Number(uint64(id)).String() }
+
+// ObjectPrefix starts the names of all segments in the bucket.
+const ObjectPrefix = "data/"
+
+// Name returns the key in the bucket.
+func (o Object) Name() string { return fmt.Sprintf("%s%010d-%d", ObjectPrefix, o.Segment, o.Seq) }
+
+func (o Object) Encode() []byte { return Numbers(o.Seq, uint64(o.Size)) }
+
+func DecodeObject(id SegmentID, value []byte) (Object, error) {
+	r := wire.NewReader(value)
+	object := Object{Segment: id, Seq: r.Uint(), Size: r.Size()}
+	return object, r.Finish()
+}
+
+// The records of the LedgerTable.
+const (
+	ClockKey    = string(LedgerTable) + "c"
+	ProgressKey = string(LedgerTable) + "p"
+	// GarbagePrefix is followed by the key of an object that is to be deleted, and GarbageEnd sorts after all of those.
+	GarbagePrefix = string(LedgerTable) + "g"
+	GarbageEnd    = string(LedgerTable) + "h"
+)
+
+// Garbage describes an object that is to be deleted.
+type Garbage struct {
+	// After is the last commit that may still name it.
+	After uint64
+	// Since is when the bucket was known to have a later state, in Unix milliseconds, or 0.
+	Since int64
+}
+
+func (g Garbage) Encode() []byte { return Numbers(g.After, uint64(g.Since)) }
+
+func DecodeGarbage(value []byte) (Garbage, error) {
+	r := wire.NewReader(value)
+	garbage := Garbage{After: r.Uint(), Since: r.Size()}
+	return garbage, r.Finish()
+}

@@ -1,0 +1,110 @@
+package replica
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"bczfs/store/internal/bucket"
+)
+
+// getChecked downloads an object a second time if it fails its check, since the fault may have been on the way.
+func getChecked[T any](ctx context.Context, b *bucket.Client, key string, decode func([]byte) (T, error)) (decoded T, err error) {
+	for range 2 {
+		var object []byte
+		if object, err = b.Get(ctx, key); err != nil {
+			return decoded, err
+		}
+		if decoded, err = decode(object); err == nil {
+			return decoded, nil
+		}
+	}
+	return decoded, fmt.Errorf("%s/%s: %w", b.Location(), key, err)
+}
+
+func getManifest(ctx context.Context, b *bucket.Client, seq uint64) (manifest, error) {
+	return getChecked(ctx, b, manifestKey(seq), func(object []byte) (manifest, error) {
+		m, err := decodeManifest(object)
+		if err == nil && m.seq != seq {
+			err = errBadObject
+		}
+		return m, err
+	})
+}
+
+// newestFrom returns the highest number that a manifest has, from one on, or 0.
+func newestFrom(ctx context.Context, b *bucket.Client, first uint64) (newest uint64, err error) {
+	after := ""
+	if first > 1 {
+		after = manifestKey(first - 1)
+	}
+	for object, err := range b.List(ctx, headPrefix, after) {
+		if err != nil {
+			return 0, err
+		}
+		if seq, ok := parseManifestKey(object.Key); ok {
+			newest = max(newest, seq)
+		}
+	}
+	return newest, nil
+}
+
+// readHead returns the newest manifest, or a zero one. It is cheapest if that is near a known number.
+func readHead(ctx context.Context, b *bucket.Client, near uint64) (manifest, error) {
+	newest, err := newestFrom(ctx, b, near)
+	if err == nil && newest == 0 && near > 1 {
+		newest, err = newestFrom(ctx, b, 0)
+	}
+	if err != nil || newest == 0 {
+		return manifest{}, err
+	}
+	return getManifest(ctx, b, newest)
+}
+
+// expectEmpty refuses a prefix that has no manifest, but other objects.
+func expectEmpty(ctx context.Context, b *bucket.Client) error {
+	for object, err := range b.List(ctx, "", "") {
+		if err != nil {
+			return err
+		}
+		if !strings.HasPrefix(object.Key, bucket.ProbePrefix) {
+			return fmt.Errorf("%s holds something that is not a bczfs store, such as %q; name an empty prefix, or that of a store", b.Location(), object.Key)
+		}
+	}
+	return nil
+}
+
+func (m manifest) describeHolder() string {
+	return fmt.Sprintf("%s, last heard from at %s", m.holder, m.time.UTC().Format(time.RFC3339))
+}
+
+func (r *Replica) errHeld(head manifest) error {
+	return fmt.Errorf("%w: %s; unmount it there, or mount with -o ro. If that writer is gone, mount with -o takeover: what it has not uploaded then stays in its DATA",
+		ErrHeld, head.describeHolder())
+}
+
+// checkLineage refuses a head that is not of this DATA's store, or that is older than what DATA has seen.
+func (r *Replica) checkLineage(head, last manifest) error {
+	switch where := r.client.Location(); {
+	case head.seq != 0 && head.store != r.link.Store:
+		return fmt.Errorf("%w: %s holds another store; name the right prefix, or mount that one with an empty DATA", ErrOutOfDate, where)
+	case head.seq < last.seq:
+		return fmt.Errorf("%w: %s lacks manifest %d, so it is the wrong place, or has been emptied or set back; name the right place, or restore its objects. "+
+			"What DATA has can be read with bczfs export", ErrOutOfDate, where, last.seq)
+	}
+	return nil
+}
+
+// checkOwn refuses any head but the one that this DATA wrote last.
+func (r *Replica) checkOwn(head manifest) error {
+	p := r.current()
+	if err := r.checkLineage(head, p.last); err != nil || head.id == p.last.id || p.pending.seq != 0 && head.id == p.pending.id {
+		return err
+	}
+	rescue := "All that was written here had reached the bucket"
+	if r.hasUnsent() {
+		rescue = "This DATA has changes that never reached the bucket: copy them out with -o ro, or with bczfs export"
+	}
+	return fmt.Errorf("%w: the store has since been written by %s. %s. To go on writing, mount the bucket with an empty DATA", ErrOutOfDate, head.describeHolder(), rescue)
+}

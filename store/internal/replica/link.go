@@ -1,0 +1,143 @@
+package replica
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"bczfs/store/internal/disk"
+)
+
+const (
+	linkName    = "remote"
+	newLinkName = "remote.new"
+	// receivingName marks a DATA whose index is being downloaded. Nothing else in such a DATA is of any value.
+	receivingName = "remote.receiving"
+
+	// MinLocalBytes leaves room for a writer's buffers beside what is being uploaded.
+	MinLocalBytes = 16 << 20
+	defaultLag    = time.Minute
+	defaultGrace  = time.Hour
+	// DefaultPatience is how long users wait in an outage.
+	DefaultPatience = 30 * time.Second
+)
+
+// Settings are remembered in DATA. None is secret.
+type Settings struct {
+	URL          string `json:"url"`
+	Endpoint     string `json:"endpoint"`
+	Region       string `json:"region"`
+	InstanceRole bool   `json:"instance_role,omitempty"`
+	TrustServer  bool   `json:"trust_server,omitempty"`
+	// LocalBytes is 0 for half of the disk's free space.
+	LocalBytes int64         `json:"local_bytes,omitempty"`
+	Lag        time.Duration `json:"lag_ns"`
+	Grace      time.Duration `json:"grace_ns"`
+}
+
+// over fills in what the settings leave out.
+func (s Settings) over(old Settings) Settings {
+	if s.Endpoint != "" && s.Endpoint != old.Endpoint {
+		old.Region, old.TrustServer = "", false
+	}
+	return Settings{
+		URL: cmp.Or(s.URL, old.URL), Endpoint: cmp.Or(s.Endpoint, old.Endpoint), Region: cmp.Or(s.Region, old.Region),
+		InstanceRole: s.InstanceRole || old.InstanceRole, TrustServer: s.TrustServer || old.TrustServer,
+		LocalBytes: cmp.Or(s.LocalBytes, old.LocalBytes), Lag: cmp.Or(s.Lag, old.Lag, defaultLag), Grace: cmp.Or(s.Grace, old.Grace, defaultGrace),
+	}
+}
+
+func (s Settings) check() error {
+	switch {
+	case s.LocalBytes != 0 && s.LocalBytes < MinLocalBytes:
+		return fmt.Errorf("local= is too little to work with; give at least %dMiB", MinLocalBytes>>20)
+	case s.Lag < time.Second:
+		return errors.New("lag= is shorter than the time between commits; give at least 1s")
+	case s.Grace <= 0:
+		return errors.New("grace= must be a positive time, such as 1h")
+	}
+	return nil
+}
+
+// link ties a DATA to a store in a bucket.
+type link struct {
+	Settings
+	// Store is the same in all of the store's manifests. Writer is this DATA's name in them, once it has set out to write.
+	Store  uint64 `json:"store,string"`
+	Writer uint64 `json:"writer,string,omitempty"`
+	// Follower says that DATA has nothing but copies of what the bucket had.
+	Follower bool `json:"follower,omitempty"`
+}
+
+func parseLink(text []byte) (l link, err error) {
+	if err = json.Unmarshal(text, &l); err == nil && (l.URL == "" || l.Store == 0) {
+		err = errors.New("it names no store")
+	}
+	if err == nil {
+		err = l.check()
+	}
+	if err != nil {
+		return link{}, fmt.Errorf("its file %q, which says where its bucket is, is damaged; restore that file, or mount the bucket with an empty DATA: %w", linkName, err)
+	}
+	return l, nil
+}
+
+func readLink(dir disk.Dir) (l link, found bool, err error) {
+	file, err := dir.Open(linkName)
+	if disk.IsMissing(err) {
+		return link{}, false, nil
+	} else if err != nil {
+		return link{}, false, err
+	}
+	defer file.Close()
+	text, err := io.ReadAll(io.NewSectionReader(file, 0, 1<<16))
+	if err == nil {
+		l, err = parseLink(text)
+	}
+	return l, err == nil, err
+}
+
+// saveLink writes only if something has changed.
+func (r *Replica) saveLink() error {
+	l := r.link
+	l.Region, l.LocalBytes = r.client.Region(), cmp.Or(r.config.LocalBytes, r.remembered.LocalBytes)
+	if r.linked && l == r.remembered {
+		return nil
+	}
+	text, err := json.MarshalIndent(l, "", "  ")
+	if err == nil {
+		err = disk.WriteFile(r.dir, newLinkName, append(text, '\n'))
+	}
+	if err == nil {
+		err = disk.Publish(r.dir, newLinkName, linkName)
+	}
+	if err != nil {
+		return fmt.Errorf("remember the remote: %w", err)
+	}
+	r.remembered, r.linked = l, true
+	return nil
+}
+
+// remove durably deletes a file in DATA, if it is there.
+func remove(dir disk.Dir, name string) error {
+	if err := dir.Remove(name); err != nil && !disk.IsMissing(err) {
+		return err
+	}
+	return dir.Sync(".")
+}
+
+// isBlank reports whether DATA has nothing that could be lost.
+func isBlank(dir disk.Dir) (bool, error) {
+	names, err := dir.List(".")
+	blank := true
+	for _, name := range names {
+		if name == receivingName {
+			return true, err
+		}
+		blank = blank && (name == "lost+found" || name == newLinkName)
+	}
+	return blank, err
+}

@@ -1,0 +1,130 @@
+package replica
+
+import (
+	"context"
+	"sync"
+
+	"github.com/zeebo/xxh3"
+	"golang.org/x/sync/errgroup"
+
+	"bczfs/store/internal/bucket"
+	"bczfs/store/internal/index"
+	"bczfs/store/internal/wire"
+)
+
+const (
+	partBytes = 2 << 20
+	// maxPartsAloft is how many are on their way at a time, if there is the memory.
+	maxPartsAloft = 8
+)
+
+// partSeed makes a part valid under one key of one store only.
+func partSeed(store uint64, key string) uint64 { return xxh3.HashStringSeed(key, store) }
+
+func decodePart(object []byte, seed uint64) (runs [][]byte, err error) {
+	body, ok := unseal(object, seed)
+	r := wire.NewReader(body)
+	for ok && r.More() {
+		runs = append(runs, r.Bytes(r.Count()))
+	}
+	if !ok || r.Finish() != nil {
+		return nil, errBadObject
+	}
+	return runs, nil
+}
+
+func (r *Replica) partsAloft() int {
+	return int(min(max(r.config.MemoryBytes/2/partBytes, 2), maxPartsAloft))
+}
+
+// partSender gathers runs into parts, and uploads those while it gathers more.
+type partSender struct {
+	*Replica
+	ctx     context.Context
+	b       *bucket.Client
+	uploads *errgroup.Group
+	// part is being filled, and will be added to list.
+	part wire.Writer
+	list *parts
+	// keys holds all that may have been uploaded.
+	keys  []string
+	bytes int64
+}
+
+func (r *Replica) newPartSender(ctx context.Context, b *bucket.Client) *partSender {
+	s := &partSender{Replica: r, b: b}
+	s.uploads, s.ctx = errgroup.WithContext(ctx)
+	s.uploads.SetLimit(r.partsAloft())
+	return s
+}
+
+// to returns a function that sends runs as parts of a list.
+func (s *partSender) to(list *parts) func(run []byte) error {
+	return func(run []byte) error {
+		if list != s.list || len(s.part) >= partBytes {
+			s.flush()
+		}
+		s.list = list
+		s.part.Size(int64(len(run)))
+		s.part = append(s.part, run...)
+		return context.Cause(s.ctx)
+	}
+}
+
+func (s *partSender) flush() {
+	if len(s.part) == 0 {
+		return
+	}
+	key := partKey(s.epoch, s.nextPart)
+	object := seal(s.part, partSeed(s.link.Store, key))
+	*s.list, s.keys, s.bytes = s.list.with(s.epoch, s.nextPart), append(s.keys, key), s.bytes+int64(len(object))
+	s.part = nil
+	s.nextPart++
+	s.uploads.Go(func() error { return s.b.Put(s.ctx, key, object) })
+}
+
+// finish waits for all uploads. failure is that of the source of the runs.
+func (s *partSender) finish(failure error) error {
+	if failure == nil {
+		s.flush()
+	}
+	if err := s.uploads.Wait(); err != nil {
+		return err
+	}
+	return failure
+}
+
+// download yields the runs of parts in order, and fetches the next few meanwhile.
+func (r *Replica) download(ctx context.Context, b *bucket.Client, keys []string) index.Runs {
+	return func(yield func([]byte, error) bool) {
+		ctx, cancel := context.WithCancel(ctx)
+		var running sync.WaitGroup
+		defer running.Wait()
+		defer cancel()
+		type arrival struct {
+			runs [][]byte
+			err  error
+		}
+		var coming []chan arrival
+		for keys := keys; len(keys)+len(coming) > 0; coming = coming[1:] {
+			for ; len(keys) > 0 && len(coming) < r.partsAloft(); keys = keys[1:] {
+				key, arrived := keys[0], make(chan arrival, 1)
+				coming = append(coming, arrived)
+				running.Go(func() {
+					runs, err := getChecked(ctx, b, key, func(object []byte) ([][]byte, error) { return decodePart(object, partSeed(r.link.Store, key)) })
+					arrived <- arrival{runs, err}
+				})
+			}
+			part := <-coming[0]
+			if part.err != nil {
+				yield(nil, part.err)
+				return
+			}
+			for _, run := range part.runs {
+				if !yield(run, nil) {
+					return
+				}
+			}
+		}
+	}
+}

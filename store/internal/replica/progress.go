@@ -1,0 +1,76 @@
+package replica
+
+import (
+	"fmt"
+	"time"
+
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/index"
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/wire"
+)
+
+// progress is how far the bucket is known to be. It is a record of the index, so the two can never disagree.
+type progress struct {
+	// last is the newest manifest that this DATA has written or followed, and mark where its state ends in the journal.
+	last manifest
+	mark index.Mark
+	// pending may or may not have been written after last. All that it names has been.
+	pending     manifest
+	pendingMark index.Mark
+	// sweepAt is when to look for the objects that an earlier writer has left unaccounted for, or zero.
+	sweepAt time.Time
+}
+
+func (p progress) encode() []byte {
+	var w wire.Writer
+	for _, m := range [...]manifest{p.last, p.pending} {
+		if m.seq == 0 {
+			w.Text("")
+		} else {
+			w.Text(string(m.encode()))
+		}
+	}
+	p.mark.AppendTo(&w)
+	p.pendingMark.AppendTo(&w)
+	appendTime(&w, p.sweepAt)
+	return w
+}
+
+func decodeProgress(value []byte) (p progress, err error) {
+	r := wire.NewReader(value)
+	for _, m := range [...]*manifest{&p.last, &p.pending} {
+		if encoded := r.Bytes(r.Count()); len(encoded) > 0 {
+			if *m, err = decodeManifest(encoded); err != nil {
+				r.Fail()
+			}
+		}
+	}
+	p.mark, p.pendingMark, p.sweepAt = index.ReadMark(&r), index.ReadMark(&r), readTime(&r)
+	if err := r.Finish(); err != nil {
+		return progress{}, fmt.Errorf("%w: its record of the bucket: %w", index.ErrDamaged, err)
+	}
+	return p, nil
+}
+
+func (r *Replica) loadProgress() error {
+	return r.Catalog.View(func(tx *catalog.Tx) (err error) {
+		if value := tx.Get(record.ProgressKey); value != nil {
+			r.progress, err = decodeProgress(value)
+		}
+		return err
+	})
+}
+
+// save makes progress current, and then durable.
+func (r *Replica) save(p progress) error {
+	r.locked(func() { r.progress = p })
+	err := r.Catalog.Apply(func(tx *catalog.Tx) error {
+		tx.Put(record.ProgressKey, p.encode())
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return r.Commit()
+}

@@ -1,0 +1,302 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
+
+	"bczfs/store/internal/bucket"
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/index"
+	"bczfs/store/internal/record"
+)
+
+const (
+	maxUploads = 8
+	// The changes get a new base once there are minRebaseParts of them, and their requests
+	// would take a recovery longer than the whole index does, at partCostBytes for each.
+	minRebaseParts, partCostBytes = 48, 64 << 10
+	namesPerStep                  = 256
+)
+
+func (r *Replica) hasUnsent() (has bool) {
+	r.locked(func() { has = r.hasUnsentLocked() })
+	return has
+}
+
+func (r *Replica) hasUnsentLocked() bool {
+	return r.progress.last.state.seq == 0 || r.lastChange > r.progress.mark.Commit
+}
+
+// inTurn runs work that needs the turn, and takes note of how it ends.
+func (r *Replica) inTurn(ctx context.Context, work func() error) error {
+	select {
+	case r.turn <- struct{}{}:
+		defer func() { <-r.turn }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if err := r.Lost(); err != nil {
+		return err
+	}
+	err := work()
+	if r.role == Writer && errors.Is(err, ErrOutOfDate) {
+		err = fmt.Errorf("%w, so this mount is now read-only: %w", ErrTakenOver, err)
+		r.locked(func() { r.lost = err })
+		r.config.Log.Error("writing has stopped", "error", err)
+		r.cache.Keep(true)
+		r.Parts.Lost()
+	}
+	if ctx.Err() == nil {
+		r.noteAttempt(err)
+	}
+	return err
+}
+
+// Sync returns once the bucket has all commits so far, or a follower all of the bucket's.
+func (r *Replica) Sync(ctx context.Context) error {
+	var wanted uint64
+	r.locked(func() { wanted = r.lastChange })
+	start := time.Now()
+	return r.inTurn(ctx, func() error {
+		b := r.client
+		// Waiting for an attempt that failed counts as waiting.
+		r.locked(func() {
+			if r.failure != nil {
+				b = b.Within(max(r.config.Patience-time.Since(start), 0))
+			}
+		})
+		if r.role == Follower {
+			return r.catchUp(ctx, b, true)
+		}
+		if p := r.current(); r.epoch != 0 && p.last.state.seq != 0 && p.mark.Commit >= wanted {
+			return r.confirmCheaply(ctx, b)
+		}
+		return r.publish(ctx, b, false)
+	})
+}
+
+// Release publishes what is left, and lets the next writer in without a take-over.
+func (r *Replica) Release(ctx context.Context) error {
+	b := r.client
+	if !b.Stats().FailingSince.IsZero() {
+		b = b.Within(min(briefPatience, r.config.Patience))
+	}
+	err := r.inTurn(ctx, func() error { return r.publish(ctx, b, true) })
+	switch status := r.Status(); {
+	case err == nil:
+		// Otherwise a store that is mounted only briefly would never delete anything.
+		if err := r.inTurn(ctx, func() error { return r.tidy(ctx, b.Within(0)) }); err != nil {
+			r.config.Log.Warn("could not delete dead objects", "error", err)
+		}
+	case errors.Is(err, ErrTakenOver) && r.hasUnsent():
+		return fmt.Errorf("%w: %w", ErrUnsent, err)
+	case r.hasUnsent():
+		return fmt.Errorf("%w: those since %s, with %s of data. They are safe in DATA, and the next mount sends them: %w",
+			ErrUnsent, status.UnsentSince.UTC().Format(time.RFC3339), humanize.IBytes(uint64(status.UnsentBytes)), err)
+	case !errors.Is(err, ErrTakenOver):
+		r.config.Log.Warn("the bucket has everything, but may still name this writer; another then needs -o takeover", "error", err)
+	}
+	return nil
+}
+
+// publish brings the bucket up to date.
+func (r *Replica) publish(ctx context.Context, b *bucket.Client, release bool) (err error) {
+	// Asking first keeps a writer that has been taken over from uploading, and one in an outage from sealing segments in vain.
+	if r.epoch == 0 {
+		err = r.claim(ctx, b)
+	} else if err = r.confirm(ctx, b); err == nil {
+		err = r.settle(ctx, b)
+	}
+	if err != nil {
+		return err
+	}
+	next, mark := r.nextManifest(), r.current().mark
+	if r.hasUnsent() {
+		if next.state, mark, err = r.upload(ctx, b, next.seq); err != nil {
+			return err
+		}
+	} else if !release {
+		return nil
+	}
+	if next.time, next.released = time.Now(), release; release {
+		r.epoch = 0
+	}
+	return r.write(ctx, b, next, mark)
+}
+
+// upload sends a cut of the store, for the manifest with a number.
+func (r *Replica) upload(ctx context.Context, b *bucket.Client, seq uint64) (_ state, _ index.Mark, err error) {
+	if err := r.Index.Sound(); err != nil {
+		return state{}, index.Mark{}, err
+	}
+	release := r.Segments.Hold()
+	defer func() {
+		if err := release(); err != nil {
+			r.config.Log.Warn("could not free space", "error", err)
+		}
+	}()
+	r.locked(func() { r.urgent = false })
+	at := time.Now()
+	cut, objects, err := r.cut(seq)
+	if err != nil {
+		return state{}, index.Mark{}, err
+	}
+	defer cut.Close()
+	if err := r.uploadSegments(ctx, b, objects); err != nil {
+		return state{}, index.Mark{}, err
+	}
+	next, err := r.uploadIndex(ctx, b, cut)
+	next.seq, next.time = seq, at
+	return next, cut.Mark, err
+}
+
+// cut commits a state in which every segment that holds anything has a name, and returns those that are not published.
+func (r *Replica) cut(seq uint64) (_ *index.Cut, objects []record.Object, err error) {
+	named := map[record.SegmentID]bool{}
+	name := func(tx *catalog.Tx, ids []record.SegmentID) (err error) {
+		for _, id := range ids {
+			if named[id] {
+				continue
+			}
+			object, ok := tx.Object(id)
+			if !ok && tx.LiveBytes(id) == 0 {
+				continue
+			}
+			if !ok {
+				object = record.Object{Segment: id, Seq: seq}
+				if object.Size, err = r.Segments.Finish(id); err != nil {
+					return fmt.Errorf("a segment cannot be uploaded; unmount and run bczfs fsck: %w", err)
+				}
+				tx.Put(record.ObjectKey(id), object.Encode())
+			}
+			named[id], objects = true, append(objects, object)
+		}
+		return nil
+	}
+	// The cut's own transaction takes only those that come meanwhile.
+	all := r.Segments.UnsentSegments()
+	for some := range slices.Chunk(all[:max(len(all)-namesPerStep, 0)], namesPerStep) {
+		if err := r.Catalog.Update(func(tx *catalog.Tx) error { return name(tx, some) }); err != nil {
+			return nil, nil, err
+		}
+	}
+	cut, err := r.Index.Cut(func(raw *index.Tx) error {
+		// There must be a commit for the mark to follow.
+		raw.Put(record.ProgressKey, r.current().encode())
+		return name(r.Catalog.Raw(raw), r.Segments.UnsentSegments())
+	})
+	return cut, objects, err
+}
+
+func (r *Replica) uploadSegments(ctx context.Context, b *bucket.Client, objects []record.Object) error {
+	budget := max(r.config.MemoryBytes/2, 1)
+	memory := semaphore.NewWeighted(budget)
+	uploads, ctx := errgroup.WithContext(ctx)
+	uploads.SetLimit(maxUploads)
+	done := make([]bool, len(objects))
+	r.locked(func() { r.aloft = 0 })
+	var failure error
+	for i, object := range objects {
+		weight := min(object.Size, budget)
+		if failure = memory.Acquire(ctx, weight); failure != nil {
+			break
+		}
+		uploads.Go(func() (err error) {
+			defer memory.Release(weight)
+			if !r.uploaded[object.Name()] {
+				err = r.uploadSegment(ctx, b, object)
+			}
+			if done[i] = err == nil; done[i] {
+				r.locked(func() { r.aloft += object.Size })
+			}
+			return err
+		})
+	}
+	if err := uploads.Wait(); err != nil {
+		failure = err
+	}
+	for i, object := range objects {
+		if done[i] {
+			r.uploaded[object.Name()] = true
+		}
+	}
+	return failure
+}
+
+func (r *Replica) uploadSegment(ctx context.Context, b *bucket.Client, object record.Object) error {
+	// An earlier run has named it, and may have got as far as uploading it.
+	if object.Seq <= r.epoch {
+		err := b.ReadAt(ctx, object.Name(), make([]byte, 1), object.Size-1)
+		if !errors.Is(err, bucket.ErrNotFound) && !errors.Is(err, bucket.ErrShort) {
+			return err
+		}
+	}
+	contents := make([]byte, object.Size)
+	if err := r.Segments.ReadFile(record.Location{Segment: object.Segment}, contents); err != nil {
+		return fmt.Errorf("a segment cannot be uploaded; unmount and run bczfs fsck: %w", err)
+	}
+	return b.Put(ctx, object.Name(), contents)
+}
+
+// uploadIndex sends the changes since the last state if it can and that is cheap to recover from, and otherwise all.
+func (r *Replica) uploadIndex(ctx context.Context, b *bucket.Client, cut *index.Cut) (next state, err error) {
+	p := r.current()
+	send := func(from state, runs func(*partSender) error) error {
+		next = from
+		sender := r.newPartSender(ctx, b)
+		err := sender.finish(runs(sender))
+		if next.bytes += sender.bytes; err != nil {
+			return errors.Join(err, r.discard(sender.keys))
+		}
+		return nil
+	}
+	count := int64(p.last.state.changes.count())
+	if p.last.state.seq != 0 && cut.Reaches(p.mark) && (count < minRebaseParts || count*partCostBytes < cut.WholeBytes()) {
+		err := send(p.last.state, func(s *partSender) error { return cut.Changes(p.mark, s.to(&next.changes)) })
+		if !errors.Is(err, index.ErrNoHistory) {
+			return next, err
+		}
+	}
+	err = send(state{}, func(s *partSender) error { return cut.Whole(s.to(&next.base), s.to(&next.changes)) })
+	return next, err
+}
+
+// notePublished follows up a manifest that has replaced another.
+func (r *Replica) notePublished(ctx context.Context, old, next manifest) error {
+	var dead []string
+	if old.seq != 0 && !old.isClaim() {
+		dead = []string{manifestKey(old.seq)}
+	}
+	if next.state.seq == old.state.seq {
+		return r.discard(dead)
+	}
+	if _, continues := next.state.since(old.state); !continues {
+		dead = slices.Concat(dead, old.state.base.keys(), old.state.changes.keys())
+	}
+	var objects []record.Object
+	err := catalog.ViewEach(context.WithoutCancel(ctx), r.Catalog, r.Segments.UnsentSegments(), func(tx *catalog.Tx, id record.SegmentID) {
+		if object, ok := tx.Object(id); ok && object.Seq <= next.state.seq {
+			objects = append(objects, object)
+		}
+	})
+	for _, object := range objects {
+		if r.Segments.Publish(object) {
+			r.cache.Adopt(object)
+		}
+	}
+	clear(r.uploaded)
+	r.locked(func() {
+		if r.aloft, r.inherited, r.unsentSince = 0, 0, next.state.time; !r.hasUnsentLocked() {
+			r.unsentSince = time.Time{}
+		}
+	})
+	r.cache.Trim()
+	return errors.Join(err, r.discard(dead))
+}

@@ -1,0 +1,84 @@
+package replica
+
+import (
+	"context"
+	"fmt"
+	"syscall"
+	"time"
+
+	"bczfs/store/internal/fetch"
+)
+
+const (
+	// Uploading starts early once one part in earlyShare of the local space is unsent.
+	earlyShare = 4
+	// roomInterval is how often a waiting writer looks for space that has died.
+	roomInterval = 100 * time.Millisecond
+)
+
+// remote is the Replica as the segments see it.
+type remote struct {
+	*fetch.Cache
+	r *Replica
+}
+
+func (v remote) AwaitRoom(ctx context.Context, bytes int64) error { return v.r.AwaitRoom(ctx, bytes) }
+
+func (v remote) NoteGrowth() {
+	v.Trim()
+	if v.r.Segments.Unsent() > v.r.limit.Load()/earlyShare {
+		v.r.hurry()
+	}
+}
+
+func (r *Replica) hurry() {
+	r.locked(func() { r.urgent = true })
+	r.nudge()
+}
+
+// hasRoom counts buffered data at its full length.
+func (r *Replica) hasRoom(bytes int64) bool {
+	// What is buffered moves to the segments, so it is read first: it may be counted twice, but never missed.
+	limit, needed := r.limit.Load(), r.Buffered()
+	needed += r.Segments.Unsent() + min(bytes, limit/2)
+	if needed > limit {
+		r.locked(func() { needed -= r.inherited })
+	}
+	return needed <= limit
+}
+
+// AwaitRoom returns once so many more bytes fit in the local space. It waits for as long as uploads go on,
+// and fails with ENOSPC once they have been failing for its patience.
+func (r *Replica) AwaitRoom(ctx context.Context, bytes int64) error {
+	for start := time.Now(); !r.hasRoom(bytes); {
+		var moved chan struct{}
+		var failure error
+		r.locked(func() { moved, failure = r.moved, r.failure })
+		if failure == nil {
+			failure = source{r}.Trouble()
+		}
+		if err := r.Lost(); err != nil {
+			return err
+		}
+		if failure != nil && time.Since(start) >= r.config.Patience {
+			return fmt.Errorf("local space is used up by data that awaits upload (%s): %w", failure.Error(), syscall.ENOSPC)
+		}
+		if err := r.Settle(); err != nil || r.hasRoom(bytes) {
+			return err
+		}
+		r.hurry()
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-moved:
+		case <-time.After(roomInterval):
+		}
+	}
+	return nil
+}
+
+// Shrink evicts so many bytes if it can, for a disk that is nearly full.
+func (r *Replica) Shrink(bytes int64) {
+	r.cache.Shrink(bytes)
+	r.hurry()
+}

@@ -1,0 +1,200 @@
+package store
+
+import (
+	"errors"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"bczfs/internal/s3test"
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/segments"
+	"bczfs/store/internal/wire"
+)
+
+// site is one prefix of a real server.
+type site struct {
+	t      *testing.T
+	server *s3test.Server
+	prefix string
+}
+
+func newSite(t *testing.T) *site {
+	s3test.Setenv(t)
+	return &site{t, s3test.New(t), "store"}
+}
+
+// machine is a DATA with a line of its own to the server. Its fixture has no background tasks unless they are started.
+type machine struct {
+	*fixture
+	site    *site
+	proxy   *s3test.Proxy
+	options Options
+}
+
+// newMachine does not open its DATA. Its patience is short, and its grace next to none.
+func (s *site) newMachine() *machine {
+	m := &machine{fixture: &fixture{t: s.t, data: s.t.TempDir()}, site: s, proxy: s.server.Proxy(s.t)}
+	m.options = Options{CacheBytes: 8 << 20, Remote: RemoteOptions{
+		URL: "s3://" + s3test.Bucket + "/" + s.prefix, Endpoint: m.proxy.Endpoint, Patience: 200 * time.Millisecond, Grace: time.Nanosecond,
+	}}
+	s.t.Cleanup(m.abandon)
+	return m
+}
+
+func (m *machine) tryMount() (err error) {
+	m.Store, err = open(disk.OS(m.data), m.options, openMode{create: !m.options.ReadOnly})
+	return err
+}
+
+func (m *machine) mount() *machine {
+	m.t.Helper()
+	m.must(m.tryMount())
+	return m
+}
+
+// inBackground starts what Open would.
+func (m *machine) inBackground() *machine {
+	if !m.options.ReadOnly {
+		m.startTasks()
+	}
+	m.startReplicating()
+	return m
+}
+
+func (s *site) writer() *machine { s.t.Helper(); return s.newMachine().mount() }
+
+func (s *site) follower() *machine {
+	s.t.Helper()
+	m := s.newMachine()
+	m.options.ReadOnly = true
+	m.proxy.SetRule(s3test.ReadOnly)
+	return m.mount()
+}
+
+// successor recovers the store from the bucket alone, whoever holds it.
+func (s *site) successor() *machine {
+	s.t.Helper()
+	m := s.newMachine()
+	m.options.Remote.TakeOver = true
+	return m.mount()
+}
+
+func (m *machine) publish() { m.t.Helper(); m.must(m.SyncRemote(m.t.Context(), nil)) }
+
+// sweepBucket starts the grace of all garbage, and deletes it once that is over.
+func (m *machine) sweepBucket() error {
+	err := m.replica.Load().Upkeep(m.t.Context())
+	time.Sleep(2 * time.Millisecond)
+	return errors.Join(err, m.replica.Load().Upkeep(m.t.Context()))
+}
+
+func (m *machine) status() RemoteStatus {
+	status, _ := m.RemoteStatus()
+	return status
+}
+
+// evictAll leaves DATA with only what is not published.
+func (m *machine) evictAll() { m.replica.Load().Shrink(1 << 50) }
+
+// remount forgets what was decoded.
+func (m *machine) remount() { m.t.Helper(); m.close(); m.mount() }
+
+func (m *machine) expectTree(want tree, what string) {
+	m.t.Helper()
+	if got := m.tree(); !maps.Equal(got, want) {
+		m.t.Fatalf("%s: %d names that differ from the %d expected", what, len(got), len(want))
+	}
+}
+
+func (m *machine) expectError(err, want error, words ...string) {
+	m.t.Helper()
+	if err == nil || want != nil && !errors.Is(err, want) || slices.ContainsFunc(words, func(w string) bool { return !strings.Contains(err.Error(), w) }) {
+		m.t.Fatalf("got %v, want %v with %q", err, want, words)
+	}
+}
+
+// localBytes measures what counts against local=.
+func (m *machine) localBytes() (total int64) {
+	for _, dir := range []string{segments.Dir, "cache"} {
+		entries, _ := os.ReadDir(m.data + "/" + dir)
+		for _, entry := range entries {
+			if info, err := entry.Info(); err == nil {
+				total += info.Size()
+			}
+		}
+	}
+	return total
+}
+
+// keys returns the objects under a part of the prefix, in order.
+func (s *site) keys(under string) (keys []string) {
+	s.t.Helper()
+	objects, err := s.server.Objects(s.prefix + "/" + under)
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	for key := range objects {
+		keys = append(keys, strings.TrimPrefix(key, s.prefix+"/"))
+	}
+	slices.Sort(keys)
+	return keys
+}
+
+func (s *site) path(key string) string { return s.server.Path(s.prefix + "/" + key) }
+
+// expectNoLeaks fails unless the bucket has just the writer's segments, the parts that a recovery reads, the newest manifest and the claims.
+func (m *machine) expectNoLeaks() {
+	m.t.Helper()
+	m.publish()
+	m.must(m.sweepBucket())
+	var want []string
+	m.must(m.catalog.EachObject(m.t.Context(), func(object record.Object) error {
+		want = append(want, object.Name())
+		return nil
+	}))
+	m.must(m.catalog.View(func(tx *catalog.Tx) error {
+		for key := range tx.Scan(record.GarbagePrefix, record.GarbageEnd) {
+			m.t.Errorf("%q is still garbage", key)
+		}
+		return nil
+	}))
+	reader := m.site.follower()
+	defer reader.discard()
+	for _, request := range reader.proxy.Requests() {
+		if request.Kind == s3test.Get {
+			want = append(want, strings.TrimPrefix(request.Key, m.site.prefix+"/"))
+		}
+	}
+	for _, key := range m.site.keys("head/") {
+		object, err := os.ReadFile(m.site.path(key))
+		if m.must(err); isClaim(object) {
+			want = append(want, key)
+		}
+	}
+	slices.Sort(want)
+	if got := m.site.keys(""); !slices.Equal(got, slices.Compact(want)) {
+		m.t.Fatalf("the bucket has\n%q, want\n%q", got, slices.Compact(want))
+	}
+}
+
+// isClaim reads a manifest as docs/format.md describes it.
+func isClaim(manifest []byte) bool {
+	r := wire.NewReader(manifest[len("bczfs manifest 1\n"):])
+	_, number, _, epoch := r.Fixed64(), r.Uint(), r.Fixed64(), r.Uint()
+	return number == epoch
+}
+
+func eventually(t *testing.T, what string, holds func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(20 * time.Second); !holds(); time.Sleep(5 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("waited in vain until ", what)
+		}
+	}
+}

@@ -1,0 +1,89 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/index"
+	"bczfs/store/internal/replica"
+)
+
+// maxTransferBytes keeps a fast link busy. It is taken from the optimiser's memory, of which it may have a third.
+const maxTransferBytes = 128 << 20
+
+// prepareReplica returns nil for a store without a remote. It comes before the index is opened, since it may have to download that.
+func (s *Store) prepareReplica(mode openMode) (*replica.Replica, error) {
+	o, transfers := s.options.Remote, min(s.memory.Optimiser/3, maxTransferBytes)
+	r, err := replica.New(s.dir, replica.Config{
+		Settings: replica.Settings{
+			URL: o.URL, Endpoint: o.Endpoint, Region: o.Region, InstanceRole: o.InstanceRole, TrustServer: o.TrustServer,
+			LocalBytes: o.LocalBytes, Lag: o.Lag, Grace: o.Grace,
+		},
+		Patience: o.Patience, TakeOver: o.TakeOver, MayRead: o.MayRead,
+		ReadOnly: s.options.ReadOnly, Inspect: mode.salvage, MemoryBytes: transfers, Log: s.options.Log,
+	})
+	if r == nil {
+		return nil, err
+	}
+	s.replica.Store(r)
+	s.memory.Optimiser -= transfers
+	if r.Role() == replica.Follower && !mode.exclusive {
+		return nil, ErrInUse
+	}
+	options := index.Options{MappedBytes: s.memory.Mapped, StepBytes: s.memory.Backlog, Log: s.options.Log}
+	return r, replica.MarkOutage(r.Prepare(context.Background(), options, func() error {
+		return errors.Join(disk.WriteFile(s.dir, formatName, []byte(formatLine()+"\n")), syncParent(s.dir))
+	}))
+}
+
+func (s *Store) replicaParts() replica.Parts {
+	return replica.Parts{
+		Index: s.index, Catalog: s.catalog, Segments: s.segments, SegmentBytes: s.space.SegmentBytes, BacklogBytes: s.memory.Backlog,
+		Commit: s.commit, Buffered: s.buffers.Memory, Frozen: s.frozen.Load, DiskShort: s.space.Short, Watch: s.watchSwitch,
+		Settle: func() error { return errors.Join(s.SyncAll(), s.collector.FreeDead()) },
+		Lost: func() {
+			s.takenOver.Store(true)
+			s.optimiser.Configure(0, true)
+		},
+	}
+}
+
+// routine is a goroutine that can be stopped and started again.
+type routine struct {
+	mu      sync.Mutex
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+}
+
+func (r *routine) start(run func(context.Context)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	ctx, cancel := context.WithCancel(context.Background())
+	r.cancel = cancel
+	r.running.Go(func() { run(ctx) })
+}
+
+func (r *routine) stop() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.cancel != nil {
+		r.cancel()
+	}
+	r.running.Wait()
+}
+
+func (s *Store) startReplicating() {
+	if r := s.replica.Load(); r != nil && r.Role() != replica.Still {
+		s.replicating.start(r.Run)
+	}
+}
+
+// writer returns the replica if the store publishes to one, and else nil.
+func (s *Store) writer() *replica.Replica {
+	if r := s.replica.Load(); r != nil && r.Role() == replica.Writer {
+		return r
+	}
+	return nil
+}
