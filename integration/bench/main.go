@@ -43,7 +43,7 @@ var parts = []struct {
 	run  func(*bench)
 }{
 	{"space", (*bench).space}, {"reclaim", (*bench).reclaim}, {"write", (*bench).write},
-	{"read", (*bench).read}, {"files", (*bench).manyFiles}, {"bytes", (*bench).manyBytes},
+	{"read", (*bench).read}, {"bound", (*bench).bound}, {"files", (*bench).manyFiles}, {"bytes", (*bench).manyBytes},
 	{"stalls", (*bench).stalls}, {"upkeep", (*bench).upkeep},
 	{"copy", (*bench).copying}, {"stream", (*bench).streaming}, {"logs", (*bench).logs}, {"update", (*bench).updating}, {"overwrite", (*bench).overwriting},
 	{"meanwhile", (*bench).meanwhile},
@@ -60,7 +60,7 @@ func main() {
 	flag.StringVar(&b.tree, "tree", "", "tree of small files (default: Go's src)")
 	flag.IntVar(&b.size, "size", 100_000, "files in the stores of stalls, upkeep and snapshot-scale")
 	flag.DurationVar(&b.duration, "for", 5*time.Minute, "how long stream writes at each speed; update takes a fifth of it")
-	flag.StringVar(&b.against, "against", "", "another build of bczfs, to take the place of the peers in write and read")
+	flag.StringVar(&b.against, "against", "", "another build of bczfs, to take the place of the peers but btrfs zstd:3 in write and read")
 	flag.Func("preset", "the one preset that space, write and read are to use", func(name string) error {
 		if !slices.Contains(presets, name) {
 			return fmt.Errorf("use one of %s", strings.Join(presets, ", "))

@@ -6,6 +6,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"os"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -54,8 +55,9 @@ func readRandomly(name string) {
 func readTree(dir string) { sh(`tar -C "$1" --exclude=./.git -cf - . | cat >/dev/null`, dir) }
 
 func (b *bench) write() {
-	// With the optimiser paused, one store's upkeep does not fall into another's measurement.
-	all := b.allSystems("-o", "paused")
+	writeBack := b.bczfs("balanced", "-o", "paused,writeback")
+	writeBack.name += ", `-o writeback`"
+	all := b.allSystems(writeBack)
 	fresh := func(work func(*system)) func(*system) time.Duration {
 		return func(s *system) time.Duration {
 			elapsed := timed(func() { work(s) })
@@ -83,11 +85,25 @@ func (b *bench) write() {
 type coldRead struct {
 	name   string
 	format func(time.Duration) string
-	run    func(*system)
+	// flags are added to those of bczfs.
+	flags []string
+	run   func(*system)
+}
+
+// smallCache holds an eighth of the large file.
+var smallCache = []string{"-o", "cache=32MiB"}
+
+func (read coldRead) after(chill func(*system)) func(*system) time.Duration {
+	return func(s *system) time.Duration {
+		defer func(flags []string) { s.flags = flags }(s.flags)
+		s.flags = slices.Concat(s.flags, read.flags)
+		chill(s)
+		return timed(func() { read.run(s) })
+	}
 }
 
 func (b *bench) read() {
-	all := b.allSystems("-o", "paused")
+	all := b.allSystems()
 	repository := b.scratch + "/git"
 	sh(`git --git-dir="$1" init -q; git --git-dir="$1" config core.bare false; cd "$2"; export GIT_DIR=$1 GIT_WORK_TREE=.
 		git add .; git -c user.name=bench -c user.email= -c gc.auto=0 commit -qm all; git gc -q`, repository, b.tree)
@@ -99,15 +115,18 @@ func (b *bench) read() {
 	}
 
 	reads := []coldRead{
-		{"Sequential read", speed(len(b.large)), func(s *system) { readFile(s.path("large")) }},
-		{"Random 4 KiB read", each(randomReads), func(s *system) { readRandomly(s.path("large")) }},
-		{"Read the tree", milliseconds, func(s *system) { readTree(s.path("tree")) }},
+		{"Sequential read", speed(len(b.large)), nil, func(s *system) { readFile(s.path("large")) }},
+		{"Random 4 KiB read", each(randomReads), smallCache, func(s *system) { readRandomly(s.path("large")) }},
+		{"Read the tree", milliseconds, nil, func(s *system) { readTree(s.path("tree")) }},
 	}
 	for _, read := range reads {
-		b.compare(read.name+", cold", all, read.format, func(s *system) time.Duration {
-			s.chill()
-			return timed(func() { read.run(s) })
-		})
+		b.compare(read.name+", cold", all, read.format, read.after((*system).chill))
+	}
+	for _, read := range reads {
+		b.compare(read.name+", from the disk", all, read.format, read.after((*system).chillToDisk))
+	}
+	for _, s := range all {
+		s.chill()
 	}
 	warm := func(work func(*system)) func(*system) time.Duration {
 		return func(s *system) time.Duration {
@@ -125,16 +144,14 @@ func (b *bench) read() {
 	b.compare("Read the tree, warm", all, milliseconds, warm(reads[2].run))
 	b.compare("git status, warm", all, milliseconds, warm(func(s *system) { sh(`git -C "$1" status --short`, s.path("tree")) }))
 
-	if b.against == "" {
-		b.readAsAUser(all[:len(presets)], reads)
-	}
+	b.readAsAUser(all[:len(presets)], reads[0], reads[2])
 	for _, s := range all {
 		s.unmount()
 	}
 }
 
 // readAsAUser alternates root's read-ahead with an ordinary user's.
-func (b *bench) readAsAUser(stores []*system, reads []coldRead) {
+func (b *bench) readAsAUser(stores []*system, reads ...coldRead) {
 	heading("Cold read", "Root's mount", "With a user's 128 KiB read-ahead")
 	root, user := &system{}, &system{}
 	for _, s := range stores {

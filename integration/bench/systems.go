@@ -40,9 +40,16 @@ func (b *bench) newSystem(name string) *system {
 func (s *system) path(name string) string { return filepath.Join(s.point, name) }
 
 // chill empties the filesystem's caches, and leaves its backing files in the page cache.
-func (s *system) chill() {
+func (s *system) chill() { s.remountAfter(`tar --sparse -cf - {} + 2>/dev/null | cat >/dev/null`) }
+
+// chillToDisk drops the backing files from the page cache too.
+func (s *system) chillToDisk() {
+	s.remountAfter(`sh -c 'for file; do dd if="$file" iflag=nocache count=0 status=none; done' sh {} +`)
+}
+
+func (s *system) remountAfter(onBackingFiles string) {
 	s.unmount()
-	sh(`sync; find "$1" -type f -exec tar --sparse -cf - {} + 2>/dev/null | cat >/dev/null`, s.backing)
+	sh(`sync; find "$1" -type f -exec `+onBackingFiles, s.backing)
 	s.mount()
 	reclaimFromHost()
 }
@@ -144,15 +151,17 @@ func serveLoopbackIfAsked() {
 
 var presets = []string{"hot", "balanced", "archive"}
 
-func (b *bench) allSystems(flags ...string) (all []*system) {
+// allSystems has the optimisers paused, so that one store's upkeep does not fall into another's measurement.
+func (b *bench) allSystems(more ...*system) (all []*system) {
 	for _, policy := range presets {
-		all = append(all, b.bczfs(policy, flags...))
+		all = append(all, b.bczfs(policy, "-o", "paused"))
 	}
+	all = append(append(all, more...), b.btrfs("zstd:3"))
 	if b.against == "" {
-		all = append(all, b.btrfs("zstd:3"), b.btrfs("lzo"), b.loopback(), b.plain())
+		all = append(all, b.btrfs("lzo"), b.loopback(), b.plain())
 	} else {
 		for _, policy := range presets {
-			all = append(all, b.build(b.against, policy, flags...))
+			all = append(all, b.build(b.against, policy, "-o", "paused"))
 			all[len(all)-1].name += ", other build"
 		}
 	}
