@@ -21,11 +21,12 @@ import (
 type tightDisk struct {
 	*disktest.Dir
 	full bool
+	used int64
 }
 
 func (d *tightDisk) Space() (disk.Space, error) {
 	if d.full {
-		return disk.Space{Capacity: 1 << 20}, nil
+		return disk.Space{Capacity: 1 << 20, Used: d.used}, nil
 	}
 	return d.Dir.Space()
 }
@@ -194,4 +195,43 @@ func TestPaddingOfAnEarlierJournalFileIsNoDamage(t *testing.T) {
 	db = openForTest(t, dir)
 	defer db.Close()
 	expectRange(t, db, model, "", lastKey)
+}
+
+func TestEmptiedIndexShrinksIntoBlocksThatNeverShowAsFree(t *testing.T) {
+	dir, random := newTightDisk(t), rand.New(rand.NewPCG(1, 1))
+	db := openForTest(t, dir)
+	defer db.Close()
+	for _, change := range []func(*Tx, string){
+		func(tx *Tx, key string) { tx.Put(key, fmt.Append(nil, random.Perm(200))) },
+		func(tx *Tx, key string) { tx.Delete(key) },
+	} {
+		must(t, db.Update(func(tx *Tx) error {
+			tx.Put("kept", []byte("kept"))
+			for i := range 2000 {
+				change(tx, fmt.Sprint(i))
+			}
+			return nil
+		}))
+		must(t, errors.Join(db.Commit(), db.Checkpoint()))
+	}
+	dir.full, dir.used = true, 1<<20
+	tries, before := 0, db.tree.fileBytes
+	dir.BeforeStep = func(step string) error {
+		if strings.Contains(step, treeName+".new") && !strings.HasPrefix(step, "remove") && dir.used == 1<<20 {
+			tries++
+			return syscall.ENOSPC
+		}
+		return nil
+	}
+	if err := db.Tidy(Tight); !disk.IsFull(err) {
+		t.Fatalf("got %v", err)
+	}
+	inVain := tries
+	if must(t, db.Tidy(Tight)); tries > inVain || !db.WantsRoom() {
+		t.Errorf("with nothing freed, it tried %d more times, and wants room: %v", tries-inVain, db.WantsRoom())
+	}
+	dir.used -= 128 << 10
+	if must(t, db.Tidy(Tight)); db.tree.fileBytes > before/4 || db.WantsRoom() {
+		t.Errorf("the tree takes %d bytes, and took %d", db.tree.fileBytes, before)
+	}
 }

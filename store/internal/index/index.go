@@ -68,9 +68,8 @@ type DB struct {
 	noCopy bool
 	// discarded is how far the journal has been freed since then.
 	discarded position
-	// squeezedAt is the size of the records when squeezing was last tried in vain.
-	squeezedAt int64
-	wantsRoom  atomic.Bool
+	squeezed  failedSqueeze
+	wantsRoom atomic.Bool
 
 	// treeMu is held by whoever writes, verifies or replaces the tree.
 	treeMu    sync.Mutex

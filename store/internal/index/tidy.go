@@ -70,15 +70,16 @@ func (db *DB) Tidy(effort Effort) error {
 		case room > live+minRewriteBytes:
 			err = db.rewrite(shrink && fits)
 			db.wantsRoom.Store(disk.IsFull(err) || shrink && !fits)
-		case treeBytes+waste > emptiedAllowance.of(live) && (db.squeezedAt == 0 || live < db.squeezedAt/2):
-			db.squeezedAt, err = live, db.squeeze(shrink)
+		case treeBytes+waste > emptiedAllowance.of(live) && db.squeezed.worthRepeating(live, disk.Measure(db.dir).Used):
+			err = db.squeeze(shrink)
+			db.squeezed = failedSqueeze{live: live, mostUsed: disk.Measure(db.dir).Used}
 			db.wantsRoom.Store(err != nil)
 		default:
 			db.wantsRoom.Store(true)
 		}
 	}
 	if err == nil && !db.wantsRoom.Load() {
-		db.squeezedAt = 0
+		db.squeezed = failedSqueeze{}
 	}
 	return errors.Join(err, db.trimSpare(effort))
 }
@@ -94,6 +95,15 @@ func (db *DB) rewrite(treeToo bool) error {
 		return db.replaceTree()
 	}
 	return nil
+}
+
+// failedSqueeze has the size of the records when squeezing was last tried in vain, and the most that the disk has held since.
+type failedSqueeze struct{ live, mostUsed int64 }
+
+// worthRepeating goes by what is used, since blocks that are kept for root never show as free.
+func (f *failedSqueeze) worthRepeating(live, used int64) bool {
+	f.mostUsed = max(f.mostUsed, used)
+	return f.live == 0 || live < f.live/2 || f.mostUsed-used > live
 }
 
 // squeeze rewrites a mostly empty index on a disk that seems full, if need be in the space of the old copy and journal.
