@@ -54,12 +54,41 @@ type RemoteOptions struct {
 	MayRead func(path string) bool
 }
 
+// check refuses what is wrong whatever DATA remembers.
+func (o RemoteOptions) check() error {
+	if o.Patience < 0 {
+		return errors.New("wait= must be a positive time, such as 30s")
+	}
+	return o.settings().Check()
+}
+
+func (o RemoteOptions) settings() replica.Settings {
+	return replica.Settings{
+		URL: o.URL, Endpoint: o.Endpoint, Region: o.Region, InstanceRole: o.InstanceRole, TrustServer: o.TrustServer,
+		LocalBytes: o.LocalBytes, Lag: o.Lag, Grace: o.Grace,
+	}
+}
+
+// Role is what an open store does with its bucket.
+type Role string
+
+const (
+	RoleWriter   Role = "writer"
+	RoleFollower Role = "follower"
+	// RoleTakenOver was the writer, and now refuses changes.
+	RoleTakenOver Role = "taken over"
+	// RoleReadOnly is a writer's DATA that was opened read-only. It shows what DATA has, and follows no one.
+	RoleReadOnly Role = "read-only"
+)
+
 // RemoteStatus describes a store's dealings with its bucket. Its counts are since Open.
 type RemoteStatus struct {
-	URL      string `json:"url"`
-	Endpoint string `json:"endpoint"`
-	// Role is "writer", "follower", "taken over", or "read-only" for a writer's DATA that was opened so.
-	Role string `json:"role"`
+	URL      string        `json:"url"`
+	Endpoint string        `json:"endpoint"`
+	Region   string        `json:"region"`
+	Role     Role          `json:"role"`
+	Lag      time.Duration `json:"lag_ns"`
+	Grace    time.Duration `json:"grace_ns"`
 	// Holder names the writer's machine and DATA. It is empty if none is known to hold the store.
 	Holder string `json:"holder"`
 	// StateTime is the moment that the newest known state in the bucket is of.
@@ -94,12 +123,13 @@ func (s *Store) RemoteStatus() (status RemoteStatus, attached bool) {
 		return RemoteStatus{}, false
 	}
 	from := r.Status()
-	role := [...]string{replica.Still: "read-only", replica.Follower: "follower", replica.Writer: "writer"}[from.Role]
+	role := [...]Role{replica.Still: RoleReadOnly, replica.Follower: RoleFollower, replica.Writer: RoleWriter}[from.Role]
 	if from.TakenOver {
-		role = "taken over"
+		role = RoleTakenOver
 	}
 	return RemoteStatus{
-		URL: from.URL, Endpoint: from.Endpoint, Role: role, Holder: from.Holder, StateTime: from.StateTime,
+		URL: from.URL, Endpoint: from.Endpoint, Region: from.Region, Role: role, Lag: from.Lag, Grace: from.Grace,
+		Holder: from.Holder, StateTime: from.StateTime,
 		LocalBytes: from.HereBytes, LocalLimitBytes: from.LocalBytes, RemoteBytes: from.RemoteBytes,
 		UnsentBytes: from.UnsentBytes, UnsentSince: from.UnsentSince,
 		Gets: from.Gets, Puts: from.Puts, Lists: from.Lists, Deletes: from.Deletes, Failures: from.Failures,

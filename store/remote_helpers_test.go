@@ -2,6 +2,7 @@ package store
 
 import (
 	"errors"
+	"fmt"
 	"maps"
 	"os"
 	"slices"
@@ -197,4 +198,17 @@ func eventually(t *testing.T, what string, holds func() bool) {
 			t.Fatal("waited in vain until ", what)
 		}
 	}
+}
+
+// expectWhole fails unless each segment that holds anything has an object.
+func (m *machine) expectWhole() {
+	m.t.Helper()
+	m.must(m.catalog.View(func(tx *catalog.Tx) error {
+		for _, id := range tx.Listed(record.SegmentTable, 0, 1<<20) {
+			if _, ok := tx.Object(record.SegmentID(id)); !ok {
+				return fmt.Errorf("segment %d has no object", id)
+			}
+		}
+		return nil
+	}))
 }

@@ -71,7 +71,7 @@ func TestAttachAndRecoverBeforeAnyDataIsFetched(t *testing.T) {
 	eventually(t, "it is uploaded", func() bool { return !m.status().StateTime.IsZero() })
 	m.close()
 	m.options.Remote = RemoteOptions{}
-	if status := m.mount().status(); status.URL != remote.URL || status.Role != "writer" || status.RemoteBytes < 1<<20 || !status.UnsentSince.IsZero() {
+	if status := m.mount().status(); status.URL != remote.URL || status.Role != RoleWriter || status.RemoteBytes < 1<<20 || !status.UnsentSince.IsZero() {
 		t.Errorf("with the remote remembered, the status is %+v", status)
 	}
 	m.close()

@@ -16,12 +16,11 @@ const maxTransferBytes = 128 << 20
 // prepareReplica returns nil for a store without a remote. It comes before the index is opened, since it may have to download that.
 func (s *Store) prepareReplica(mode openMode) (*replica.Replica, error) {
 	o, transfers := s.options.Remote, min(s.memory.Optimiser/3, maxTransferBytes)
+	if err := o.check(); err != nil {
+		return nil, err
+	}
 	r, err := replica.New(s.dir, replica.Config{
-		Settings: replica.Settings{
-			URL: o.URL, Endpoint: o.Endpoint, Region: o.Region, InstanceRole: o.InstanceRole, TrustServer: o.TrustServer,
-			LocalBytes: o.LocalBytes, Lag: o.Lag, Grace: o.Grace,
-		},
-		Patience: o.Patience, TakeOver: o.TakeOver, MayRead: o.MayRead,
+		Settings: o.settings(), Patience: o.Patience, TakeOver: o.TakeOver, MayRead: o.MayRead,
 		ReadOnly: s.options.ReadOnly, Inspect: mode.salvage, MemoryBytes: transfers, Log: s.options.Log,
 	})
 	if r == nil {

@@ -65,11 +65,11 @@ type Options struct {
 	Remote RemoteOptions
 }
 
-// Resolve fills in CacheBytes and MemoryBytes as Open does, or says why they do not go together.
+// Resolve fills in CacheBytes and MemoryBytes as Open does, or says what is wrong with the options.
 func (o Options) Resolve() (Options, error) {
 	plan, err := o.memoryPlan()
 	o.CacheBytes, o.MemoryBytes = plan.Cache, plan.Ceiling
-	return o, err
+	return o, cmp.Or(err, o.Remote.check())
 }
 
 func (o Options) memoryPlan() (memory.Plan, error) {

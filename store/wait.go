@@ -10,10 +10,14 @@ import (
 	"bczfs/store/internal/record"
 )
 
-// ReadContext is Read, but stops waiting for the bucket when ctx ends. It calls ctx.Done only if it may have to wait.
+// ReadContext is Read, but stops waiting for the bucket when ctx ends. A download that has begun goes on.
+// It uses ctx only if it may have to wait, and starts no download if that has ended by then.
 func (s *Store) ReadContext(ctx context.Context, ino uint64, offset int64, into []byte) (int, error) {
 	if s.replica.Load() == nil || len(into) == 0 || checkRange(offset, int64(len(into))) != nil || s.isNear(ino, offset, offset+int64(len(into))) {
 		return s.Read(ino, offset, into)
+	}
+	if err := ctx.Err(); err != nil {
+		return 0, err
 	}
 	// Others may be waiting for the same extents, so the read goes on without its caller, in a buffer of its own.
 	buffer, done := pool.Get(len(into)), make(chan struct{})

@@ -8,6 +8,7 @@ import (
 	"io"
 	"time"
 
+	"bczfs/store/internal/bucket"
 	"bczfs/store/internal/disk"
 )
 
@@ -50,16 +51,26 @@ func (s Settings) over(old Settings) Settings {
 	}
 }
 
-func (s Settings) check() error {
+// Check passes over what the settings leave out.
+func (s Settings) Check() (err error) {
 	switch {
 	case s.LocalBytes != 0 && s.LocalBytes < MinLocalBytes:
 		return fmt.Errorf("local= is too little to work with; give at least %dMiB", MinLocalBytes>>20)
-	case s.Lag < time.Second:
+	case s.Lag != 0 && s.Lag < time.Second:
 		return errors.New("lag= is shorter than the time between commits; give at least 1s")
-	case s.Grace <= 0:
+	case s.Grace < 0:
 		return errors.New("grace= must be a positive time, such as 1h")
 	}
-	return nil
+	if s.URL != "" {
+		_, err = bucket.ParseURL(s.URL)
+	}
+	if s.Endpoint != "" && err == nil {
+		_, err = bucket.ParseEndpoint(s.Endpoint)
+	}
+	if s.Region != "" && err == nil {
+		err = bucket.CheckRegion(s.Region)
+	}
+	return err
 }
 
 // link ties a DATA to a store in a bucket.
@@ -77,7 +88,7 @@ func parseLink(text []byte) (l link, err error) {
 		err = errors.New("it names no store")
 	}
 	if err == nil {
-		err = l.check()
+		err = l.Check()
 	}
 	if err != nil {
 		return link{}, fmt.Errorf("its file %q, which says where its bucket is, is damaged; restore that file, or mount the bucket with an empty DATA: %w", linkName, err)

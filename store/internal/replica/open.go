@@ -41,8 +41,6 @@ func New(dir disk.Dir, config Config) (*Replica, error) {
 		return nil, errors.New("the store has no remote for those options to apply to; give --remote s3://BUCKET/PREFIX, or leave them out")
 	case !linked && config.URL == "":
 		return nil, nil
-	case config.Patience < 0:
-		return nil, errors.New("the time to wait for the bucket must be positive, such as 30s")
 	}
 	config.Patience = cmp.Or(config.Patience, DefaultPatience)
 	r := &Replica{
@@ -61,9 +59,6 @@ func New(dir disk.Dir, config Config) (*Replica, error) {
 	}
 	l := &r.link
 	l.Settings = config.over(remembered.Settings)
-	if err := l.check(); err != nil {
-		return nil, err
-	}
 	r.client, err = bucket.Open(bucket.Config{
 		URL: l.URL, Endpoint: l.Endpoint, Region: l.Region, InstanceRole: l.InstanceRole, MayRead: config.MayRead, Patience: config.Patience,
 	})

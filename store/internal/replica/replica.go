@@ -224,6 +224,7 @@ func (r *Replica) Status() Status {
 	defer r.mu.Unlock()
 	last := r.progress.last
 	status.Settings, status.TakenOver, status.StateTime = r.link.Settings, r.lost != nil, last.state.time
+	status.Region = r.client.Region()
 	status.RemoteBytes += last.state.bytes
 	if !last.released && r.lost == nil {
 		status.Holder = last.holder

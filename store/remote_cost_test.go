@@ -1,0 +1,128 @@
+package store
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"bczfs/internal/s3test"
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/collector"
+	"bczfs/store/internal/index"
+)
+
+// traffic sums the requests for segments since the last call.
+func (m *machine) traffic() (requests int, up, down int64) {
+	for _, r := range m.proxy.Requests() {
+		if strings.Contains(r.Key, "/data/") {
+			requests, up, down = requests+1, up+r.Up, down+r.Down
+		}
+	}
+	m.proxy.Reset()
+	return requests, up, down
+}
+
+func TestColdReadsTakeFewRequests(t *testing.T) {
+	const size = 32 << 20
+	site := newSite(t)
+	m := site.evicted(map[string][]byte{"file": noise(1, size)})
+	ino, into := m.ino("file"), make([]byte, 128<<10)
+	for _, offset := range []int64{5 << 20, 30 << 20, 17<<20 - 4096} {
+		_, err := m.Read(ino, offset, into[:4096])
+		if requests, _, down := m.traffic(); err != nil || requests != 1 || down > 1<<20 {
+			t.Errorf("4 KiB at %d took %d requests and %d bytes: %v", offset, requests, down, err)
+		}
+	}
+	for offset := int64(0); offset < size; offset += int64(len(into)) {
+		_, err := m.Read(ino, offset, into)
+		m.must(err)
+	}
+	if requests, _, down := m.traffic(); requests > 32 || down > size {
+		t.Errorf("a pass took %d requests and %d bytes", requests, down)
+	}
+}
+
+func TestSmallChangeToALargeIndexSendsLittle(t *testing.T) {
+	site := newSite(t)
+	m := site.writer()
+	for i := range 5000 {
+		m.put(fmt.Sprint(i), nil)
+	}
+	m.must(m.collect(t.Context(), collector.Routine, index.Tight))
+	m.remount()
+	for i := range 100 {
+		m.proxy.Reset()
+		m.put(fmt.Sprint("new", i), prose(1, 100))
+		m.publish()
+		// Now and then the changes get a new base, which keeps a recovery short.
+		if counts := m.proxy.Counts(); (counts.Up > 2000 || counts.ByKind[s3test.Put] != 3) && i%47 > 2 && i%47 < 45 {
+			t.Fatalf("change %d took %+v", i, counts)
+		}
+	}
+	if counts := site.follower().proxy.Counts(); counts.Requests > 55 {
+		t.Errorf("a recovery took %d requests", counts.Requests)
+	}
+}
+
+func TestDataThatDiesWithinTheLagIsNotUploaded(t *testing.T) {
+	site := newSite(t)
+	m := site.writer()
+	m.put("file", prose(1, 2<<20))
+	m.optimize()
+	m.publish()
+	if _, up, _ := m.traffic(); up > m.stats("file").StoredBytes {
+		t.Errorf("it uploaded %d bytes for %d", up, m.stats("file").StoredBytes)
+	}
+}
+
+func TestBackgroundSparesTheBucket(t *testing.T) {
+	site := newSite(t)
+	m := site.writer()
+	m.optimiser.Settle = 0
+	background := func() (up, down int64) {
+		t.Helper()
+		m.traffic()
+		for range 2 {
+			_, err := m.bothStages()
+			m.must(err)
+			m.must(m.collect(t.Context(), collector.Routine, index.Routine))
+		}
+		m.publish()
+		_, up, down = m.traffic()
+		return up, down
+	}
+	m.put("quick", prose(1, 1<<20))
+	m.must(m.SyncAll())
+	_, err := m.optimiser.Background(t.Context(), catalog.QuickStage)
+	m.must(err)
+	m.put("noise", noise(1, 4<<20))
+	m.must(m.collect(t.Context(), collector.Thorough, index.Routine))
+	m.publish()
+	m.evictAll()
+	m.must(m.Punch(m.ino("noise"), 0, 1792<<10))
+	if up, down := background(); up+down > 0 {
+		t.Errorf("for a few percent it uploaded %d bytes and downloaded %d", up, down)
+	}
+
+	// Data that was uploaded as it was written gains much, and is uploaded only once more.
+	m.put("fresh", prose(2, 1<<20))
+	m.publish()
+	m.evictAll()
+	m.traffic()
+	_, err = m.optimiser.Background(t.Context(), catalog.QuickStage)
+	m.must(err)
+	m.publish()
+	if requests, _, _ := m.traffic(); requests > 0 {
+		t.Errorf("the quick pass took %d requests", requests)
+	}
+	if background(); m.stats("fresh").PendingBytes > 0 || m.stats("quick").PendingBytes == 0 {
+		t.Errorf("%d fresh bytes are pending, and %d quick ones", m.stats("fresh").PendingBytes, m.stats("quick").PendingBytes)
+	}
+
+	m.setPolicy("quick", "hot")
+	if background(); m.stats("quick").PendingBytes > 0 {
+		t.Error("a new policy was not followed")
+	}
+	m.optimize()
+	m.expectSettled()
+}

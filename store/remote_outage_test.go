@@ -1,0 +1,281 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"bczfs/internal/s3test"
+	"bczfs/store/internal/collector"
+	"bczfs/store/internal/index"
+)
+
+// evicted returns a writer whose files are in the bucket only.
+func (s *site) evicted(files map[string][]byte) *machine {
+	m := s.writer()
+	for name, contents := range files {
+		m.put(name, contents)
+	}
+	m.publish()
+	m.evictAll()
+	m.remount()
+	m.proxy.Reset()
+	return m
+}
+
+func TestOutageIsNeverDamage(t *testing.T) {
+	site, contents := newSite(t), prose(1, 1<<20)
+	m := site.evicted(map[string][]byte{"away": contents, "dead": noise(1, 2<<20)})
+	var log bytes.Buffer
+	m.options.Log = slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelError}))
+	m.remount()
+	m.remove("dead")
+	m.must(m.reap(t.Context()))
+
+	for _, fault := range []s3test.Fault{s3test.Drop, s3test.Deny, s3test.Astray} {
+		m.proxy.SetRule(s3test.Always(fault))
+		start := time.Now()
+		_, err := m.readAll(m.attr("away"))
+		if m.expectError(err, ErrUnavailable); errors.Is(err, ErrUnreadable) {
+			t.Errorf("fault %d counts as damage", fault)
+		}
+		if waited := time.Since(start); fault == s3test.Drop && waited < m.options.Remote.Patience {
+			t.Errorf("the read gave up after %v", waited)
+		}
+	}
+	m.proxy.SetRule(s3test.Always(s3test.Drop))
+	m.expectError(m.collect(t.Context(), collector.Routine, index.Routine), ErrUnavailable)
+	m.expectError(m.optimiser.Now(t.Context(), Root), ErrUnavailable)
+	m.put("local", contents[:1000])
+	m.expectError(m.SyncRemote(t.Context(), nil), ErrUnavailable)
+	m.expect("local", contents[:1000])
+	if status := m.status(); status.FailingSince.IsZero() || status.LastError == "" || status.UnsentBytes == 0 || status.UnsentSince.IsZero() {
+		t.Errorf("in the outage the status is %+v", status)
+	}
+	m.expectError(m.Close(), ErrUnsent, "next mount")
+	m.Store = nil
+
+	_, err := Check(t.Context(), m.data, CheckOptions{Repair: true})
+	m.expectError(err, ErrUnavailable)
+	_, err = Export(t.Context(), m.data, t.TempDir(), nil)
+	m.expectError(err, ErrUnavailable)
+	m.mount().expect("local", contents[:1000])
+
+	m.proxy.SetRule(nil)
+	m.inBackground()
+	eventually(t, "all is sent", func() bool { status := m.status(); return status.UnsentSince.IsZero() && status.FailingSince.IsZero() })
+	m.expect("away", contents)
+	m.close()
+	site.follower().expect("local", contents[:1000])
+	if report, err := Check(t.Context(), m.data, CheckOptions{}); err != nil || len(report.Problems) > 0 || log.Len() > 0 {
+		t.Errorf("afterwards fsck says %v and %v, and the log has %q", report.Problems, err, &log)
+	}
+}
+
+func TestWaitingReadCanBeGivenUp(t *testing.T) {
+	site := newSite(t)
+	m := site.evicted(map[string][]byte{"away": prose(1, 5000)})
+	m.options.Remote.Patience = time.Minute
+	m.remount()
+	local := m.put("local", prose(2, 5000))
+	m.must(m.SyncAll())
+	m.proxy.SetRule(s3test.Always(s3test.Stall))
+	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+	defer cancel()
+	into := make([]byte, 5000)
+	_, err := m.ReadContext(ctx, m.ino("away"), 0, into)
+	m.expectError(err, context.DeadlineExceeded)
+	if _, err := m.ReadContext(ctx, local, 0, into); err != nil || !bytes.Equal(into, prose(2, 5000)) {
+		t.Errorf("a local read beside it gave %v", err)
+	}
+	m.proxy.SetRule(nil)
+	again := make([]byte, 5000)
+	if _, err := m.ReadContext(t.Context(), m.ino("away"), 0, again); err != nil || !bytes.Equal(again, prose(1, 5000)) || !bytes.Equal(into, prose(2, 5000)) {
+		t.Errorf("the next read gave %v, or other bytes, or the first went on into its caller's buffer", err)
+	}
+}
+
+func TestLocalSpaceIsKeptTo(t *testing.T) {
+	const local = 16 << 20
+	site := newSite(t)
+	m := site.newMachine()
+	m.options.Remote.LocalBytes = local
+	m.mount().startReplicating()
+	m.setPolicy(".", "none")
+	block := noise(1, 1<<20)
+	numbered := func(i int) []byte { return append(fmt.Append(nil, i), block...)[:len(block)] }
+	within := func() {
+		t.Helper()
+		if used := m.localBytes(); used > local {
+			t.Fatalf("DATA has %d bytes of data", used)
+		}
+	}
+	ino, written := m.put("file", nil), 0
+	write := func(ctx context.Context) error {
+		err := m.WriteContext(ctx, ino, int64(written)<<20, numbered(written))
+		if within(); err == nil {
+			written++
+		}
+		return err
+	}
+	// The link is slower than the writer.
+	m.proxy.SetLink(0, 60e6)
+	for range 48 {
+		m.must(write(t.Context()))
+	}
+	m.publish()
+
+	m.proxy.SetRule(s3test.Always(s3test.Drop))
+	var err error
+	for err == nil && written < 100 {
+		err = write(t.Context())
+	}
+	if m.refused(err, syscall.ENOSPC); written < 48+14 {
+		t.Errorf("in the outage only %d MiB could be written", written-48)
+	}
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	m.expectError(write(ctx), context.Canceled)
+	m.proxy.SetRule(nil)
+	m.proxy.SetLink(0, 0)
+	eventually(t, "writes go on", func() bool { return write(t.Context()) == nil })
+
+	m.remount()
+	got := make([]byte, len(block))
+	for i := range written {
+		if _, err := m.Read(ino, int64(i)<<20, got); err != nil || !bytes.Equal(got, numbered(i)) {
+			t.Fatalf("MiB %d differs: %v", i, err)
+		}
+	}
+	m.close()
+	within()
+}
+
+func TestAllThatIsDownloadedOrCachedIsChecked(t *testing.T) {
+	site, contents := newSite(t), noise(1, 200<<10)
+	m := site.evicted(map[string][]byte{"file": contents})
+	m.proxy.SetRule(s3test.Next(s3test.Corrupt, s3test.CutBody, s3test.Busy))
+	m.expect("file", contents)
+
+	m.remount()
+	m.proxy.Reset()
+	if m.expect("file", contents); m.proxy.Counts().Requests > 0 {
+		t.Errorf("a cached file took the requests %v", m.proxy.Requests())
+	}
+	for _, damage := range []func(string){func(path string) { flipByte(t, path, 1000) }, func(path string) { m.must(os.Truncate(path, 1000)) }} {
+		m.close()
+		blocks, _ := filepath.Glob(m.data + "/cache/*")
+		damage(blocks[0])
+		m.mount().expect("file", contents)
+	}
+
+	// The index's objects are asked for twice, too.
+	reader := site.newMachine()
+	reader.options.ReadOnly = true
+	corrupt := s3test.Every(1, s3test.Corrupt)
+	reader.proxy.SetRule(func(r s3test.Request) s3test.Fault {
+		if strings.Contains(r.Key, "/index/") {
+			return corrupt(r)
+		}
+		return s3test.Pass
+	})
+	reader.expectError(reader.tryMount(), nil, "/index/", "damaged")
+	reader.proxy.SetRule(s3test.Next(s3test.Pass, s3test.Corrupt, s3test.Pass, s3test.Corrupt))
+	reader.mount().expect("file", contents)
+}
+
+func TestLostObjectIsDamageThatFsckRepairs(t *testing.T) {
+	site := newSite(t)
+	m := site.evicted(map[string][]byte{"lost": noise(1, 100<<10)})
+	lost := site.keys("data/")[0]
+	m.put("sound", prose(2, 100<<10))
+	m.publish()
+	m.evictAll()
+	m.must(os.Remove(site.path(lost)))
+	_, err := m.readAll(m.attr("lost"))
+	m.expectError(err, ErrUnreadable, lost)
+	m.close()
+
+	report, err := Check(t.Context(), m.data, CheckOptions{Repair: true})
+	if m.must(err); len(report.Problems) != 1 || report.Problems[0].Path != "/lost" {
+		t.Fatalf("fsck found %+v", report.Problems)
+	}
+	want := m.mount().tree()
+	m.close()
+	recovered := site.writer()
+	recovered.expectTree(want, "the repaired store")
+	recovered.expect("sound", prose(2, 100<<10))
+	recovered.verify()
+}
+
+func TestOutOfDateDataIsNotRepairedForWhatWasCollected(t *testing.T) {
+	site := newSite(t)
+	old := site.evicted(map[string][]byte{"file": noise(1, 100<<10)})
+	old.close()
+	next := site.writer()
+	next.remove("file")
+	next.remount()
+	if next.expectNoLeaks(); len(site.keys("data/")) > 0 {
+		t.Fatal("the segment is still there")
+	}
+	_, err := Check(t.Context(), old.data, CheckOptions{Repair: true})
+	old.expectError(err, ErrUnavailable, "empty DATA")
+}
+
+func TestRepairNeverPublishesALossyIndex(t *testing.T) {
+	site := newSite(t)
+	m := site.evicted(map[string][]byte{"file": prose(1, 5000)})
+	m.close()
+	flipByte(t, m.data+"/journal-00000001", 20)
+	m.must(os.Remove(m.data + "/index.db"))
+	_, err := Check(t.Context(), m.data, CheckOptions{Repair: true})
+	m.expectError(err, index.ErrDamaged, "empty DATA")
+	m.expectError(m.tryMount(), index.ErrDamaged, "empty DATA")
+	site.writer().expect("file", prose(1, 5000))
+}
+
+func TestBucketFollowsModelThroughFaults(t *testing.T) {
+	site := newSite(t)
+	m := site.newMachine()
+	m.options.Remote.Patience = time.Minute
+	m.mount().optimiser.Settle = 0
+	m.proxy.SetRule(s3test.Every(7, s3test.Busy, s3test.LoseReply, s3test.CutBody, s3test.Drop))
+	w := newWorkload(m.fixture, 300, 32<<10)
+	stopUpkeep := w.runUpkeep()
+	var publisher routine
+	publisher.start(func(ctx context.Context) {
+		for ctx.Err() == nil {
+			if err := errors.Join(m.SyncRemote(t.Context(), nil), m.sweepBucket()); err != nil {
+				t.Error(err)
+			}
+			m.evictAll()
+		}
+	})
+	defer publisher.stop()
+	m.publish()
+	follower := site.follower()
+	for i := range steps(300) {
+		if op := w.next(); op.name != "background" {
+			w.must(op.run())
+			w.compare(op.name)
+		}
+		// With no grace, a state may be gone before it has been downloaded.
+		if i%20 == 0 && follower.SyncRemote(t.Context(), nil) == nil {
+			follower.expectWhole()
+		}
+	}
+	stopUpkeep()
+	publisher.stop()
+	m.expectNoLeaks()
+	follower.publish()
+	follower.expectTree(w.expected(), "the follower")
+	follower.verify()
+}
