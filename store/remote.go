@@ -7,6 +7,7 @@ import (
 	"syscall"
 	"time"
 
+	"bczfs/store/internal/disk"
 	"bczfs/store/internal/replica"
 	"bczfs/store/internal/segments"
 	"bczfs/store/internal/space"
@@ -136,6 +137,24 @@ func (s *Store) RemoteStatus() (status RemoteStatus, attached bool) {
 		SentBytes: from.BytesSent, ReceivedBytes: from.BytesReceived,
 		LastError: from.LastError, LastErrorTime: from.LastErrorAt, FailingSince: from.FailingSince,
 	}, true
+}
+
+// RemoteStatusOf is RemoteStatus for the store at path, which must not be open for writing. It needs no key, and changes nothing.
+// Its Role is the one that DATA last had.
+func RemoteStatusOf(path string) (status RemoteStatus, attached bool, err error) {
+	if attached, err = replica.IsAttached(disk.OS(path)); !attached {
+		return RemoteStatus{}, false, err
+	}
+	s, err := openPath(path, Options{ReadOnly: true}, openMode{salvage: true})
+	if err != nil {
+		return RemoteStatus{}, true, err
+	}
+	if status, attached = s.RemoteStatus(); attached {
+		if status.Role = RoleWriter; s.replica.Load().Status().IsCopy {
+			status.Role = RoleFollower
+		}
+	}
+	return status, attached, s.Close()
 }
 
 // SyncRemote returns once the bucket has every change so far, or a follower the bucket's newest state. progress may be nil.

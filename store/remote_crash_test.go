@@ -55,14 +55,13 @@ func (m *machine) live(w *workload) (states []tree, finished bool) {
 	return states, true
 }
 
-func (m *machine) expectOneOf(states []tree, what string) tree {
+func (m *machine) expectOneOf(states []tree, what string) {
 	m.t.Helper()
 	got := m.tree()
 	if !slices.ContainsFunc(states, func(want tree) bool { return maps.Equal(got, want) }) {
 		m.t.Fatalf("%s has %d names, and is none of the %d states that it may be", what, len(got), len(states))
 	}
 	m.verify()
-	return got
 }
 
 // atWrite gives the nth request that changes the bucket to a function, and all later ones a fault.
@@ -87,6 +86,7 @@ func (s *site) newWriter(patience time.Duration) *machine {
 	m := s.newMachine()
 	m.options.Remote.Patience = patience
 	m.mount().publish()
+	m.options.Remote.Patience = 0
 	return m
 }
 
@@ -176,7 +176,6 @@ func TestOfRacingWritersOneWins(t *testing.T) {
 		ready.Add(len(racers))
 		for i, m := range racers {
 			arrive := sync.OnceFunc(func() { ready.Done(); ready.Wait() })
-			m.options.Remote.Patience = 0
 			m.proxy.SetRule(func(r s3test.Request) s3test.Fault {
 				if r.Kind == s3test.Put && strings.Contains(r.Key, "/head/") {
 					arrive()

@@ -42,7 +42,8 @@ func TestFollowerTellsWhatChanged(t *testing.T) {
 		m.must(m.Write(edited, 1000, []byte("more")))
 		m.remove("dir/gone")
 		m.put("dir/new", nil)
-		m.snapshot("first")
+		_, err := m.CreateSnapshot("first")
+		m.must(err)
 		if rebased {
 			m.newBase()
 		}
@@ -53,7 +54,7 @@ func TestFollowerTellsWhatChanged(t *testing.T) {
 		dir := m.ino("dir")
 		for _, want := range []string{
 			fmt.Sprint(edited), fmt.Sprint(dir), fmt.Sprint(dir, "/gone"), fmt.Sprint(dir, "/new"),
-			fmt.Sprint(Root, "/.bczfs"), fmt.Sprint(uint64(record.SnapshotsDir), "/first"),
+			fmt.Sprint(Root, "/.bczfs"), fmt.Sprint(record.SnapshotsDir, "/first"),
 		} {
 			if !slices.Contains(told, want) || slices.Contains(told, fmt.Sprint(same)) {
 				t.Errorf("rebased %t: the watcher was told %q, want %q and not %d", rebased, told, want, same)
@@ -63,7 +64,10 @@ func TestFollowerTellsWhatChanged(t *testing.T) {
 		if (parts > 1) != rebased {
 			t.Errorf("rebased %t: it downloaded %d parts", rebased, parts)
 		}
-		_, err := follower.Create(Root, "file", NewInode{Mode: syscall.S_IFREG})
+		if root, err := follower.SnapshotRoot("first"); err != nil || root != follower.ino(snapshotsPath+"/first") {
+			t.Errorf("the snapshot has the root %d: %v", root, err)
+		}
+		_, err = follower.Create(Root, "file", NewInode{Mode: syscall.S_IFREG})
 		follower.refused(err, syscall.EROFS)
 		follower.remount()
 		follower.expectTree(m.tree(), "the follower, mounted again")
@@ -88,7 +92,7 @@ func TestFollowerOutlastsAFailedSwitch(t *testing.T) {
 	m := site.writer()
 	m.put("first", prose(1, 1000))
 	m.publish()
-	follower := site.follower()
+	follower := site.follower().impatient()
 	before := follower.tree()
 	m.put("second", prose(2, 1000))
 	m.newBase()

@@ -38,11 +38,11 @@ type machine struct {
 	options Options
 }
 
-// newMachine does not open its DATA. Its patience is short, and its grace next to none.
+// newMachine does not open its DATA. Its grace is next to none.
 func (s *site) newMachine() *machine {
 	m := &machine{fixture: &fixture{t: s.t, data: s.t.TempDir()}, site: s, proxy: s.server.Proxy(s.t)}
 	m.options = Options{CacheBytes: 8 << 20, Remote: RemoteOptions{
-		URL: "s3://" + s3test.Bucket + "/" + s.prefix, Endpoint: m.proxy.Endpoint, Patience: 200 * time.Millisecond, Grace: time.Nanosecond,
+		URL: "s3://" + s3test.Bucket + "/" + s.prefix, Endpoint: m.proxy.Endpoint, Grace: time.Nanosecond,
 	}}
 	s.t.Cleanup(m.abandon)
 	return m
@@ -57,6 +57,15 @@ func (m *machine) mount() *machine {
 	m.t.Helper()
 	m.must(m.tryMount())
 	return m
+}
+
+// impatient mounts again, for a test that waits out an outage.
+func (m *machine) impatient() *machine {
+	m.t.Helper()
+	if m.options.Remote.Patience = 200 * time.Millisecond; m.Store != nil {
+		m.close()
+	}
+	return m.mount()
 }
 
 // inBackground starts what Open would.

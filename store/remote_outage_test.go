@@ -36,7 +36,7 @@ func TestOutageIsNeverDamage(t *testing.T) {
 	m := site.evicted(map[string][]byte{"away": contents, "dead": noise(1, 2<<20)})
 	var log bytes.Buffer
 	m.options.Log = slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelError}))
-	m.remount()
+	m.impatient()
 	m.remove("dead")
 	m.must(m.reap(t.Context()))
 
@@ -54,6 +54,8 @@ func TestOutageIsNeverDamage(t *testing.T) {
 	m.proxy.SetRule(s3test.Always(s3test.Drop))
 	m.expectError(m.collect(t.Context(), collector.Routine, index.Routine), ErrUnavailable)
 	m.expectError(m.optimiser.Now(t.Context(), Root), ErrUnavailable)
+	_, err := m.check(t.Context(), CheckOptions{Repair: true})
+	m.expectError(err, ErrUnavailable)
 	m.put("local", contents[:1000])
 	m.expectError(m.SyncRemote(t.Context(), nil), ErrUnavailable)
 	m.expect("local", contents[:1000])
@@ -63,10 +65,19 @@ func TestOutageIsNeverDamage(t *testing.T) {
 	m.expectError(m.Close(), ErrUnsent, "next mount")
 	m.Store = nil
 
-	_, err := Check(t.Context(), m.data, CheckOptions{Repair: true})
+	t.Setenv("AWS_ACCESS_KEY_ID", "")
+	if status, _, err := RemoteStatusOf(m.data); err != nil || status.Role != RoleWriter || status.UnsentBytes == 0 || status.UnsentSince.IsZero() {
+		t.Errorf("unmounted and with no key, the status is %+v: %v", status, err)
+	}
+	_, err = Check(t.Context(), m.data, CheckOptions{})
+	m.expectError(err, ErrUnavailable, "AWS_ACCESS_KEY_ID")
+	s3test.Setenv(t)
+	m.proxy.SetRule(s3test.Always(s3test.Deny))
+	_, err = Check(t.Context(), m.data, CheckOptions{Repair: true})
 	m.expectError(err, ErrUnavailable)
 	_, err = Export(t.Context(), m.data, t.TempDir(), nil)
 	m.expectError(err, ErrUnavailable)
+	m.proxy.SetRule(s3test.Always(s3test.Drop))
 	m.mount().expect("local", contents[:1000])
 
 	m.proxy.SetRule(nil)
@@ -83,8 +94,6 @@ func TestOutageIsNeverDamage(t *testing.T) {
 func TestWaitingReadCanBeGivenUp(t *testing.T) {
 	site := newSite(t)
 	m := site.evicted(map[string][]byte{"away": prose(1, 5000)})
-	m.options.Remote.Patience = time.Minute
-	m.remount()
 	local := m.put("local", prose(2, 5000))
 	m.must(m.SyncAll())
 	m.proxy.SetRule(s3test.Always(s3test.Stall))
@@ -108,7 +117,7 @@ func TestLocalSpaceIsKeptTo(t *testing.T) {
 	site := newSite(t)
 	m := site.newMachine()
 	m.options.Remote.LocalBytes = local
-	m.mount().startReplicating()
+	m.impatient().startReplicating()
 	m.setPolicy(".", "none")
 	block := noise(1, 1<<20)
 	numbered := func(i int) []byte { return append(fmt.Append(nil, i), block...)[:len(block)] }
@@ -245,7 +254,6 @@ func TestRepairNeverPublishesALossyIndex(t *testing.T) {
 func TestBucketFollowsModelThroughFaults(t *testing.T) {
 	site := newSite(t)
 	m := site.newMachine()
-	m.options.Remote.Patience = time.Minute
 	m.mount().optimiser.Settle = 0
 	m.proxy.SetRule(s3test.Every(7, s3test.Busy, s3test.LoseReply, s3test.CutBody, s3test.Drop))
 	w := newWorkload(m.fixture, 300, 32<<10)

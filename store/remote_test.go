@@ -208,7 +208,7 @@ func TestRestoredDataNeverOverwritesTheBucket(t *testing.T) {
 	backup.expectError(backup.tryMount(), ErrOutOfDate, "had reached the bucket", "empty DATA")
 	// In an outage it cannot know, and soon has more commits than the bucket.
 	backup.proxy.SetRule(s3test.Always(s3test.Drop))
-	backup.mount()
+	backup.impatient()
 	for i := range 20 {
 		backup.put(fmt.Sprint(i), prose(3, 1000))
 		backup.must(backup.SyncAll())
@@ -221,7 +221,7 @@ func TestRestoredDataNeverOverwritesTheBucket(t *testing.T) {
 
 func TestDetachBringsEverythingHome(t *testing.T) {
 	site := newSite(t)
-	m := site.writer()
+	m := site.newMachine().impatient()
 	m.put("away", noise(1, 3<<20))
 	m.publish()
 	m.evictAll()

@@ -31,6 +31,12 @@ func WouldFollow(dir disk.Dir, url string) bool {
 	return blank
 }
 
+// IsAttached reports whether DATA remembers a remote.
+func IsAttached(dir disk.Dir) (bool, error) {
+	_, found, err := readLink(dir)
+	return found, err
+}
+
 // New returns nil for a store without a remote. It does not use the network.
 func New(dir disk.Dir, config Config) (*Replica, error) {
 	remembered, linked, err := readLink(dir)
@@ -62,7 +68,10 @@ func New(dir disk.Dir, config Config) (*Replica, error) {
 	r.client, err = bucket.Open(bucket.Config{
 		URL: l.URL, Endpoint: l.Endpoint, Region: l.Region, InstanceRole: l.InstanceRole, MayRead: config.MayRead, Patience: config.Patience,
 	})
-	if err != nil {
+	if err != nil && r.role == Still {
+		r.noClient = err
+		return r, nil
+	} else if err != nil {
 		return nil, err
 	}
 	l.URL, l.Endpoint = r.client.Location().String(), r.client.Endpoint().String()

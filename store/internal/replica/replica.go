@@ -98,8 +98,10 @@ type Replica struct {
 	config Config
 	dir    disk.Dir
 	role   Role
-	client *bucket.Client
-	cache  *fetch.Cache
+	// client is nil for a Still run that has no key, which needs one only to fetch. noClient then says why.
+	client   *bucket.Client
+	noClient error
+	cache    *fetch.Cache
 	// linked says that DATA has the link as its file, though perhaps with other settings, which remembered then has.
 	link, remembered link
 	linked           bool
@@ -206,8 +208,9 @@ func (r *Replica) noteAttempt(err error) {
 // Status describes a Replica.
 type Status struct {
 	Settings
-	Role      Role
-	TakenOver bool
+	Role Role
+	// IsCopy says that DATA is a follower's.
+	IsCopy, TakenOver bool
 	// Holder is empty if the last writer has released the store.
 	Holder                 string
 	StateTime, UnsentSince time.Time
@@ -219,12 +222,14 @@ type Status struct {
 // Status does not use the network.
 func (r *Replica) Status() Status {
 	unsent := r.Segments.Unsent()
-	status := Status{Role: r.role, HereBytes: unsent + r.cache.Bytes(), RemoteBytes: r.Segments.PublishedBytes(), Stats: r.client.Stats()}
+	status := Status{Role: r.role, HereBytes: unsent + r.cache.Bytes(), RemoteBytes: r.Segments.PublishedBytes()}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	last := r.progress.last
 	status.Settings, status.TakenOver, status.StateTime = r.link.Settings, r.lost != nil, last.state.time
-	status.Region = r.client.Region()
+	if status.IsCopy = r.link.Follower; r.client != nil {
+		status.Region, status.Stats = r.client.Region(), r.client.Stats()
+	}
 	status.RemoteBytes += last.state.bytes
 	if !last.released && r.lost == nil {
 		status.Holder = last.holder
@@ -252,5 +257,7 @@ func (r *Replica) StopFetching() {
 func (r *Replica) Close() {
 	r.StopFetching()
 	r.catchingUp.Wait()
-	r.client.Close()
+	if r.client != nil {
+		r.client.Close()
+	}
 }

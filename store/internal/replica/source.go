@@ -32,6 +32,9 @@ func (s source) Locate(first record.SegmentID) (found record.Object, err error) 
 }
 
 func (s source) Trouble() error {
+	if s.client == nil {
+		return unavailable(s.noClient)
+	}
 	if stats := s.client.Stats(); !stats.FailingSince.IsZero() {
 		return unavailable(errors.New(stats.LastError))
 	}
@@ -40,6 +43,9 @@ func (s source) Trouble() error {
 
 // Download fails with ErrUnavailable unless the bytes are certain to be lost, or no longer wanted.
 func (s source) Download(ctx context.Context, object record.Object, into []byte, offset int64) error {
+	if s.client == nil {
+		return s.Trouble()
+	}
 	err := s.client.ReadAt(ctx, object.Name(), into, offset)
 	switch {
 	case err == nil:
