@@ -45,6 +45,8 @@ type Options struct {
 	// WriteBack lets the kernel hold written data until a file is closed or synced, or for about 30 seconds. Small writes
 	// are then faster, but a crash can leave any part of that data missing. Snapshots cannot be read or restored meanwhile.
 	WriteBack bool
+	// Snapshot, unless empty, names the snapshot to show as the root. The mount must be read-only, and has no file handles.
+	Snapshot string
 	// Flags are any of suid, dev, exec, symfollow, each also with "no" before it, sync, async and dirsync.
 	// The default is nosuid, nodev.
 	Flags []string
@@ -81,6 +83,9 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 		return nil, err
 	}
 	options.Store.ReadOnly = request.Flags&unix.MS_RDONLY != 0
+	if options.Snapshot != "" && !options.Store.ReadOnly {
+		return nil, errWritableSnapshot
+	}
 	if err := errors.Join(checkPlaces(mount), checkFUSE(options)); err != nil {
 		return nil, err
 	}
@@ -173,7 +178,7 @@ func openWhenFree(ctx context.Context, data string, options store.Options) (*sto
 			return nil, ctx.Err()
 		}
 		if time.Now().After(deadline) {
-			return nil, fmt.Errorf("%w: another process still holds it after %v; wait for bczfs fsck or export, close the files of a lazy unmount, or end the mount namespace that has a copy of its mount", err, handoverTime)
+			return nil, fmt.Errorf("%w: another process still holds it after %v; wait for bczfs fsck or export or the last mount's uploads, close the files of a lazy unmount, or end the mount namespace that has a copy of its mount", err, handoverTime)
 		}
 	}
 }
@@ -188,8 +193,11 @@ func (s *Server) start(request kernel.Mount, options Options) error {
 			return fmt.Errorf("set the policy: %w", err)
 		}
 	}
-	var err error
-	if s.connection, err = kernel.Serve(request, s.adapter, s.adapter.ProtocolOptions(options.NoHandles), s.log); err != nil {
+	filesystem, err := s.filesystem(options.Snapshot)
+	if err != nil {
+		return err
+	}
+	if s.connection, err = kernel.Serve(request, filesystem, s.adapter.ProtocolOptions(options.NoHandles || options.Snapshot != ""), s.log); err != nil {
 		return explainMountFailure(request.Point, err)
 	}
 	if s.mount, err = newestMount(request); err == nil {

@@ -11,6 +11,7 @@ import (
 
 	"bczfs/fs/internal/control"
 	"bczfs/fs/internal/kernel"
+	"bczfs/store"
 )
 
 // copyTime is how long Unmount waits for a short-lived mount namespace to drop its copy.
@@ -22,7 +23,11 @@ var ErrMountedElsewhere = errors.New("another mount namespace still has a copy o
 // Unmount unmounts a mount point, and returns once all is durable and the daemon has gone.
 // If the data cannot be made durable, the mount stays. A bind mount keeps the daemon serving,
 // and so does a copy in another namespace, for which the error is ErrMountedElsewhere.
-func Unmount(ctx context.Context, path string) error {
+// It waits for a store's bucket too. If that cannot be brought up to date, it unmounts and the error is an *UnsentError.
+func Unmount(ctx context.Context, path string) error { return UnmountWithProgress(ctx, path, nil) }
+
+// UnmountWithProgress is Unmount, and tells how far the last upload has come.
+func UnmountWithProgress(ctx context.Context, path string, progress store.Progress) error {
 	releaseKilledDaemons()
 	mount, err := namedMount(path)
 	if err != nil {
@@ -33,7 +38,7 @@ func Unmount(ctx context.Context, path string) error {
 	}
 	var end ending
 	defer end.close()
-	err = withDaemon(mount, func(client *Client) error { return end.prepare(ctx, client) })
+	err = withDaemon(mount, func(client *Client) error { return end.prepare(ctx, client, progress) })
 	// The mode of its root directory may shut out even its owner, and the daemon syncs as it ends.
 	if err != nil && !errors.Is(err, unix.EACCES) {
 		return fmt.Errorf("%w; it stays mounted: put that right and try again, or give up unsaved changes with %s -u", err, kernel.Helper)
@@ -44,20 +49,28 @@ func Unmount(ctx context.Context, path string) error {
 		return fmt.Errorf("unmount %q: %w", path, err)
 	}
 	binds, _ := mountsOfDevice(deviceOf(mount))
-	return end.wait(ctx, path, len(binds) > 0)
+	return errors.Join(end.wait(ctx, path, len(binds) > 0), end.upload.outcome())
 }
 
 // ending holds descriptors that become readable when something has gone. Either is nil where that cannot be watched.
-type ending struct{ filesystem, daemon *os.File }
+type ending struct {
+	filesystem, daemon *os.File
+	upload             upload
+}
 
 // prepare makes all durable, and starts watching.
-func (e *ending) prepare(ctx context.Context, client *Client) error {
+func (e *ending) prepare(ctx context.Context, client *Client, progress store.Progress) error {
 	if err := client.writeBackMapped(); err != nil {
 		return err
 	}
 	answer, err := client.call(ctx, control.Request{Operation: control.Sync})
 	if err != nil {
 		return err
+	}
+	if remote := answer.Remote; remote != nil && (remote.Role == store.RoleWriter || remote.Role == store.RoleTakenOver) {
+		if err := e.upload.wait(ctx, client, *remote, progress); err != nil {
+			return err
+		}
 	}
 	e.filesystem = watchFilesystem(client.file)
 	if answer.PIDNamespace != control.PIDNamespace() || answer.PID == os.Getpid() {

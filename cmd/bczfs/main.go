@@ -21,6 +21,7 @@ import (
 const (
 	exitFailure     = 1
 	exitUsage       = 2
+	exitUnsent      = 3
 	exitInterrupted = 130
 )
 
@@ -59,8 +60,8 @@ func newRootCommand() *cobra.Command {
 		Long: `bczfs is a transparent compressed filesystem. Each directory's policy names a
 decode time, and its files are stored as small as they can be within it.
 
-Exit codes: 0 success, 1 failure, 2 wrong usage, 130 interrupted.
-fsck has its own.`,
+Exit codes: 0 success, 1 failure, 2 wrong usage, 3 unmounted with changes that
+the bucket lacks, 130 interrupted. fsck has its own.`,
 		Example: `  bczfs mount ./data ./mnt
   mkdir mnt/old && bczfs policy set mnt/old archive
   bczfs stats mnt

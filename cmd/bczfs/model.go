@@ -43,6 +43,9 @@ func mountPoints() (points []string) {
 	return points
 }
 
+// isOffMounts reports whether a daemon may read a file.
+func isOffMounts(path string) bool { return !hostmodel.LeadsThrough(path, mountPoints()) }
+
 // commandModel returns the model for a command that runs in the foreground.
 func commandModel(command *cobra.Command, absolute bool) (bicrit.Model, error) {
 	withoutTime := func(_ []string, attr slog.Attr) slog.Attr {

@@ -10,12 +10,10 @@ import (
 	"bczfs/cmd/bczfs/internal/daemon"
 	"bczfs/cmd/bczfs/internal/mountopts"
 	"bczfs/fs"
+	"bczfs/store"
 )
 
-func init() {
-	register(newMountCommand)
-	register(newUmountCommand)
-}
+func init() { register(newMountCommand) }
 
 // helperFlag says that mount(8) is the caller.
 const helperFlag = "as-helper"
@@ -23,7 +21,7 @@ const helperFlag = "as-helper"
 func newMountCommand() *cobra.Command {
 	var foreground, asHelper bool
 	var lists []string
-	var cache, policy string
+	var cache, policy, remote string
 	command := &cobra.Command{
 		Use:   "mount [flags] DATA MNT",
 		Short: "Mount the store in DATA at MNT",
@@ -43,15 +41,36 @@ Options for -o:
   log=FILE      where to log; the default is /var/log/bczfs.log for root,
                 ~/.local/state/bczfs/bczfs.log for others, stderr with -f
   nohandles     give out no file handles: best under overlayfs, but no NFS
+  writeback     let the kernel hold written data: faster small writes, weaker
+                guarantees
   nocreate      refuse a missing or empty DATA, whose disk may be absent
   create        make a store even where /etc/fstab expects a disk
   remount       change ro, rw, sync and the like on MNT; DATA may be left out
+  snapshot=NAME with ro: show that snapshot, not the present
   suid, dev, noexec, nosymfollow, sync, dirsync and the other usual options
-  of mount and fstab`,
+  of mount and fstab
+
+With --remote the store is kept in an S3 bucket, unencrypted, and DATA remembers
+that. An existing store is uploaded, and an empty DATA recovers the bucket's.
+With ro, an empty DATA becomes a cache, and the mount follows the writer.
+The key comes from AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or
+~/.aws/credentials. Options for -o:
+  remote=URL    the same as --remote
+  endpoint=URL  the server, if it is not Amazon's
+  region=NAME   by default the one that the server names
+  local=SIZE    the most data to keep in DATA; by default half its free space
+  lag=TIME      how far the bucket may be behind; 60s by default
+  grace=TIME    how long dead objects are kept for readers; 1h by default
+  wait=TIME     how long a program waits in an outage; 30s by default
+  takeover      become the writer, though another holds the store
+  trustserver   write to a server that ignores conditional writes
+  instance_role take the key from the machine's or the container's role`,
 		Example: `  bczfs mount ./data /mnt/bcz
   bczfs mount --policy archive --cache 1GiB ./data /mnt/bcz
   bczfs mount -o ro,allow_other ./data /mnt/bcz
-  bczfs mount -o remount,ro /mnt/bcz`,
+  bczfs mount -o remount,ro /mnt/bcz
+  bczfs mount --remote s3://bucket/logs -o local=20GiB ./data /mnt/bcz
+  bczfs mount --remote s3://bucket/logs -o ro ./cache /mnt/bcz`,
 		Args: func(command *cobra.Command, args []string) error {
 			if options, err := mountopts.Parse(lists...); err == nil && options.Remount && len(args) < 2 {
 				return needs("MNT")(command, args)
@@ -68,6 +87,9 @@ Options for -o:
 			if err == nil && command.Flags().Changed("policy") {
 				options.Fixed, err = append(options.Fixed, "policy"), options.SetPolicy(policy)
 			}
+			if err == nil && command.Flags().Changed("remote") {
+				options.Fixed, err = append(options.Fixed, "remote"), options.SetRemote(remote)
+			}
 			if err == nil {
 				options.Store, err = options.Store.Resolve()
 			}
@@ -78,7 +100,12 @@ Options for -o:
 				return remount(command.Context(), args[len(args)-1], options, asHelper)
 			}
 			if foreground || daemon.IsChild() {
-				return daemon.Serve(command.Context(), args[0], args[1], options, daemonModels)
+				options.Store.Remote.MayRead = isOffMounts
+				err := daemon.Serve(command.Context(), args[0], args[1], options, daemonModels)
+				if errors.Is(err, store.ErrUnsent) {
+					return exitError{exitUnsent, err}
+				}
+				return err
 			}
 			code, err := daemon.Spawn(command.Context())
 			if err == nil && code != 0 {
@@ -92,6 +119,7 @@ Options for -o:
 	flags.StringArrayVarP(&lists, "options", "o", nil, "mount `OPTS`, separated by commas")
 	flags.StringVar(&cache, "cache", "256MiB", "`SIZE` of the cache of decoded data; less by default if memory is short")
 	flags.StringVar(&policy, "policy", "", "set the root directory's policy to `SPEC`; it is kept")
+	flags.StringVar(&remote, "remote", "", "keep the store at `URL`, which is s3://BUCKET/PREFIX")
 	flags.BoolVar(&asHelper, helperFlag, false, "")
 	flags.Lookup(helperFlag).Hidden = true
 	return command
@@ -106,24 +134,4 @@ func remount(ctx context.Context, point string, options *mountopts.Options, asHe
 		return usageError{fmt.Errorf("a remount cannot change %s; leave it out, or unmount and mount again", options.Fixed[0])}
 	}
 	return fs.Remount(ctx, point, flags...)
-}
-
-func newUmountCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:     "umount MNT",
-		Aliases: []string{"unmount"},
-		Short:   "Unmount, and wait until all is durable",
-		Long: `Unmount MNT, and return once all data is durable and the daemon has gone.
-If the data cannot be saved or the mount is busy, it stays mounted.
-A bind mount, or a copy in another mount namespace, keeps the daemon serving.`,
-		Example: "  bczfs umount /mnt/bcz",
-		Args:    needs("MNT"),
-		RunE: func(command *cobra.Command, args []string) error {
-			err := fs.Unmount(command.Context(), args[0])
-			if errors.Is(err, fs.ErrMountedElsewhere) {
-				return exitError{code: 0, cause: err}
-			}
-			return err
-		},
-	}
 }

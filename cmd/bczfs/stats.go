@@ -100,10 +100,18 @@ func eachTarget(args []string, visit func(target.Target, target.Place) error) (e
 func gatherReports(ctx context.Context, args []string, query store.StatsQuery) (reports []report.Report, err error) {
 	err = eachTarget(args, func(opened target.Target, place target.Place) error {
 		stats, err := opened.Stats(ctx, query)
-		if err == nil {
-			reports = append(reports, report.Report{Place: place, Stats: stats})
+		if err != nil {
+			return err
 		}
-		return err
+		found := report.Report{Place: place, Stats: stats}
+		if stats.Disk != nil {
+			// It fails for a local store, and for a daemon too old to have a bucket.
+			if status, err := opened.RemoteStatus(ctx); err == nil {
+				found.Remote = &status
+			}
+		}
+		reports = append(reports, found)
+		return nil
 	})
 	return reports, err
 }

@@ -49,6 +49,8 @@ var parts = []struct {
 	{"meanwhile", (*bench).meanwhile},
 	{"versions", (*bench).versions}, {"hundredth", (*bench).hundredthVersion}, {"unrelated", (*bench).unrelated},
 	{"snapshots", (*bench).snapshots}, {"snapshot-scale", (*bench).snapshotScale},
+	{"remote-read", withBucket(bucket.reads)}, {"remote-tree", withBucket(bucket.trees)}, {"remote-idle", withBucket(bucket.idle)},
+	{"remote-recovery", withBucket(bucket.recovery)}, {"remote-large", withBucket(bucket.outgrown)},
 }
 
 func main() {

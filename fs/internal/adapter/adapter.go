@@ -1,6 +1,6 @@
 // Package adapter turns the kernel's requests into store calls, and errors into errnos.
 //
-// The daemon is its store's only writer, so the kernel may cache names,
+// The daemon hears of every change to its store, so the kernel may cache names,
 // attributes and data for as long as it likes, and needs no round trip to open
 // or close a file. A node id is an inode number.
 package adapter
@@ -47,6 +47,8 @@ type Adapter struct {
 	offsets                  offsets
 	resized                  resizedFiles
 	numbering                numbering
+	waits                    waits
+	echoes                   echoes
 	lastReaders, lastWriters lastUsers
 	mappings                 process.Mappings
 }
@@ -62,7 +64,7 @@ func New(opened *store.Store, commands *control.Server, thaw func(), log *slog.L
 func (a *Adapter) Connect(connection *kernel.Connection) {
 	a.connection = connection
 	a.store.Watch(connection.ForgetAttributes)
-	a.store.WatchTree(store.TreeWatcher{Name: connection.ForgetName, Inode: a.refresh, Resizing: a.resized.begin, WritesBack: a.WriteBack})
+	a.store.WatchTree(store.TreeWatcher{Name: connection.ForgetName, Inode: a.changed, Resizing: a.resized.begin, WritesBack: a.WriteBack})
 }
 
 // Close must come after the last request.

@@ -11,7 +11,7 @@ func (a *Adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrO
 		a.prefetcher.Reached(in.NodeId)
 		attr, err := a.store.Attr(in.NodeId)
 		out.SetTimeout(a.fillAttr(&out.Attr, attr))
-		return err
+		return staleIfGone(err)
 	})
 }
 

@@ -25,7 +25,7 @@ func (a *Adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.
 		a.prefetcher.Reading(in.Pid, in.NodeId)
 	}
 	status := a.serve(func() (err error) {
-		n, err = a.store.Read(in.NodeId, int64(in.Offset), buffer[:in.Size])
+		n, err = a.readPatiently(in, buffer[:in.Size])
 		return err
 	})
 	if !status.Ok() {

@@ -73,17 +73,17 @@ func (a *Adapter) refresh(ino uint64) {
 func (a *Adapter) write(in *fuse.WriteIn, data []byte) error {
 	ino, offset := in.NodeId, int64(in.Offset)
 	if in.Flags&unix.O_APPEND == 0 || in.WriteFlags&fuse.WRITE_CACHE != 0 {
-		return a.store.Write(ino, offset, data)
+		return a.writePatiently(in, offset, data)
 	}
 	a.resized.lock(ino).RLock()
 	defer a.resized.lock(ino).RUnlock()
 	file := a.resized.get(ino)
 	if file == nil {
-		return a.store.Write(ino, offset, data)
+		return a.writePatiently(in, offset, data)
 	}
 	attr, err := a.store.Attr(ino)
 	if err == nil {
-		err = a.store.Write(ino, attr.Size, data)
+		err = a.writePatiently(in, attr.Size, data)
 	}
 	// The kernel may have put the bytes in a page of its cache too.
 	if err == nil && attr.Size != offset && !file.waiting.Swap(true) {

@@ -1,6 +1,7 @@
 package adapter
 
 import (
+	"context"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -10,9 +11,12 @@ import (
 )
 
 func (a *Adapter) newPrefetcher() *prefetch.Prefetcher {
+	// A stat must not wait for the bucket.
+	impatient, cancel := context.WithCancel(context.Background())
+	cancel()
 	return prefetch.New(prefetch.Files{
 		Known: a.store.Retained,
-		Read:  func(ino uint64, into []byte) (int, error) { return a.store.Read(ino, 0, into) },
+		Read:  func(ino uint64, into []byte) (int, error) { return a.store.ReadContext(impatient, ino, 0, into) },
 		Give:  func(ino uint64, data []byte) { a.connection.Give(ino, data) },
 	})
 }

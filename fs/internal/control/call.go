@@ -35,7 +35,7 @@ func Call(ctx context.Context, file *os.File, r Request, hear func(Reply) error)
 		case err != nil:
 			return fmt.Errorf("read the daemon's reply: %w", err)
 		case answer.Error != "":
-			return fmt.Errorf("%q: %w", file.Name(), RemoteError{answer.Error, answer.Errno})
+			return fmt.Errorf("%q: %w", file.Name(), RemoteError{answer.Error, answer.Errno, answer.Kind})
 		}
 		if err := hear(answer); err != nil {
 			return err

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"errors"
+	"slices"
 	"syscall"
 
 	"bczfs/store"
@@ -86,6 +87,10 @@ const (
 	DeleteSnapshots Operation = "snapshot delete"
 	Schedule        Operation = "snapshot schedule"
 	SetSchedule     Operation = "snapshot schedule set"
+
+	RemoteStatus Operation = "remote status"
+	SyncRemote   Operation = "remote sync"
+	Detach       Operation = "remote detach"
 )
 
 // MaxTop keeps a report's cost bounded.
@@ -122,14 +127,19 @@ func decodeRequest(payload []byte) (r Request, err error) {
 
 // Reply is sent as a gob, which keeps names that are not UTF-8. A job sends one or more.
 type Reply struct {
-	Error     string
-	Errno     syscall.Errno
+	Error string
+	Errno syscall.Errno
+	// Kind is the text of the one of kinds that Error wraps.
+	Kind      string
 	Stats     store.Stats
 	Policy    store.PolicyInForce
 	Policies  []store.Assignment
 	Snapshots []store.Snapshot
 	Changes   []store.Change
 	Schedule  store.Schedule
+	// Remote is nil for a store that has no bucket.
+	Remote   *store.RemoteStatus
+	Progress *Progress
 	// PID is the daemon's, within PIDNamespace.
 	PID          int
 	PIDNamespace string
@@ -142,6 +152,23 @@ type Reply struct {
 type RemoteError struct {
 	text  string
 	errno syscall.Errno
+	kind  string
+}
+
+// kinds are the errors that errors.Is still finds once they have crossed to the caller.
+var kinds = []error{store.ErrTakenOver, store.ErrUnavailable, store.ErrNoRemote}
+
+func failure(err error) Reply {
+	answer := Reply{Error: err.Error()}
+	answer.Errno, _ = errors.AsType[syscall.Errno](err)
+	if i := slices.IndexFunc(kinds, func(kind error) bool { return errors.Is(err, kind) }); i >= 0 {
+		answer.Kind = kinds[i].Error()
+	}
+	return answer
+}
+
+func (e RemoteError) Is(target error) bool {
+	return e.kind == target.Error() && slices.Contains(kinds, target)
 }
 
 func (e RemoteError) Error() string { return e.text }

@@ -3,7 +3,6 @@ package control
 import (
 	"context"
 	"encoding/gob"
-	"errors"
 	"fmt"
 	"os"
 	"sync"
@@ -145,8 +144,7 @@ func (c *Server) gather(j *job, call packet) error {
 		tell := func(answer Reply) error { return encoder.Encode(answer) }
 		answer, err := c.run(j.replies.ctx, j.ino, j.viewer, r, tell)
 		if err != nil {
-			answer = Reply{Error: err.Error()}
-			answer.Errno, _ = errors.AsType[syscall.Errno](err)
+			answer = failure(err)
 		}
 		_ = tell(answer) // It fails only once the caller has gone.
 	})
@@ -200,7 +198,14 @@ func (c *Server) runAsOwner(ctx context.Context, ino uint64, r Request, tell fun
 	case Flags:
 		return Reply{}, c.Adopt(r.Flags)
 	case Sync:
-		return Reply{PID: os.Getpid(), PIDNamespace: PIDNamespace()}, c.Store.SyncAll()
+		err := c.Store.SyncAll()
+		return Reply{PID: os.Getpid(), PIDNamespace: PIDNamespace(), Remote: c.remoteStatus()}, err
+	case RemoteStatus:
+		return Reply{Remote: c.remoteStatus()}, nil
+	case SyncRemote:
+		return Reply{}, transfer(ctx, c.Store.SyncRemote, tell)
+	case Detach:
+		return Reply{}, transfer(ctx, c.Store.Detach, tell)
 	}
 	return Reply{}, fmt.Errorf("the daemon is older than this command and cannot do %q; mount again", r.Operation)
 }

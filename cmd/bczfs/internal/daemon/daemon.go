@@ -19,6 +19,7 @@ import (
 	"bczfs/bicrit"
 	"bczfs/cmd/bczfs/internal/mountopts"
 	"bczfs/fs"
+	"bczfs/store"
 )
 
 // A detached daemon is this program run again with childVariable set. It shares its parent's
@@ -114,7 +115,10 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 		log.Warn("could not detach, or say that the mount is ready", "error", err)
 	}
 	defer context.AfterFunc(ctx, server.Stop)()
-	if err := server.Wait(); err != nil {
+	if err := server.Wait(); errors.Is(err, store.ErrUnsent) {
+		log.Warn("unmounted with changes that the bucket lacks")
+		return err
+	} else if err != nil {
 		return fmt.Errorf("save the last changes to %q: %w", data, err)
 	}
 	log.Info("unmounted")

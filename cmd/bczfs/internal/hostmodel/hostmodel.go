@@ -25,7 +25,7 @@ import (
 const (
 	// decoderVersion changes when the decoder's speed does, which retires
 	// the saved models.
-	decoderVersion = 1
+	decoderVersion = 2
 	maxFileSize    = 64 << 10
 )
 
@@ -141,7 +141,7 @@ func (s *Source) outOfReach() bool {
 	if err == nil {
 		path, err = filepath.Abs(path)
 	}
-	return err == nil && leadsThrough(path, s.shunned())
+	return err == nil && LeadsThrough(path, s.shunned())
 }
 
 func (s *Source) load() (bicrit.Model, error) {

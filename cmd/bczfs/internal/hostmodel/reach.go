@@ -9,8 +9,8 @@ import (
 
 const maxLinks = 40
 
-// leadsThrough reports whether looking up path would enter one of dirs. It enters none of them itself.
-func leadsThrough(path string, dirs []string) bool {
+// LeadsThrough reports whether looking up path would enter one of dirs. It enters none of them itself.
+func LeadsThrough(path string, dirs []string) bool {
 	at, names := "/", strings.Split(path, "/")
 	for links := 0; len(names) > 0 && links <= maxLinks; {
 		if at, names = filepath.Join(at, names[0]), names[1:]; slices.Contains(dirs, at) {

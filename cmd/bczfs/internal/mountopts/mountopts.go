@@ -29,6 +29,8 @@ var (
 	}
 	// echoed are what mount(8) copies from the mount table into a remount.
 	echoed = []string{"user_id", "group_id", "max_read", "seclabel", "helper", "uhelper"}
+	// numeric take numbers, which someone may write with a comma.
+	numeric = []string{"policy", "cache", "memory", "local", "lag", "grace", "wait"}
 	// policyParts continue the policy= before them, whose commas mount(8) cannot tell from its own.
 	policyParts = []string{"level", "speed", "time", "size", "extent", "effort"}
 )
@@ -94,7 +96,7 @@ func cut(part string) (name, value string) {
 func continues(option, next string) bool {
 	name, _ := cut(next)
 	startsWithDigit := name != "" && name[0] >= '0' && name[0] <= '9'
-	return option == "policy" && slices.Contains(policyParts, name) || (option == "policy" || option == "cache" || option == "memory") && startsWithDigit
+	return option == "policy" && slices.Contains(policyParts, name) || slices.Contains(numeric, option) && startsWithDigit
 }
 
 func (o *Options) set(name, value string) error {
@@ -102,6 +104,9 @@ func (o *Options) set(name, value string) error {
 		return nil
 	}
 	o.Fixed = append(o.Fixed, name)
+	if known, err := o.setRemote(name, value); known {
+		return err
+	}
 	switch name {
 	case "cache":
 		return o.SetCache(value)

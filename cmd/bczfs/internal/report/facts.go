@@ -36,7 +36,11 @@ func (r Report) facts() (facts []fact) {
 	if disk := r.Disk; disk != nil {
 		add("Store", text.Name(r.Data))
 		held := cmp.Or(r.Snapshots, &store.SnapshotStats{})
-		add("On disk", fmt.Sprintf("%s = %s data + %s index\n+ %s reclaimable + %s other",
+		total := "On disk"
+		if r.Remote != nil {
+			total = "In all"
+		}
+		add(total, fmt.Sprintf("%s = %s data + %s index\n+ %s reclaimable + %s other",
 			text.Bytes(disk.TotalBytes), text.Bytes(r.StoredBytes+held.StoredBytes-disk.SharedBytes), text.Bytes(disk.IndexBytes),
 			text.Bytes(disk.ReclaimableBytes), text.Bytes(disk.OtherBytes-held.StoredBytes)))
 		if r.Snapshots != nil {
@@ -45,6 +49,9 @@ func (r Report) facts() (facts []fact) {
 		if disk.SharedBytes > 0 {
 			add("Sharing", "storing identical data once saves a further "+text.Bytes(disk.SharedBytes))
 		}
+	}
+	if r.Remote != nil {
+		add("Remote", remoteFact(*r.Remote))
 	}
 	return facts
 }

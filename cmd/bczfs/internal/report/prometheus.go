@@ -59,6 +59,9 @@ func WritePrometheus(w io.Writer, reports []Report) error {
 			e.add("snapshots", "Snapshots.", place, float64(held.Count))
 			e.add("snapshot_bytes", "Space taken by data that files no longer have and snapshots do.", place, float64(held.StoredBytes))
 		}
+		if r.Remote != nil {
+			e.addRemote(place, *r.Remote)
+		}
 		if cache := r.Cache; cache != nil {
 			e.add("cache_hits_total", "Reads served from the cache of decoded extents.", place, float64(cache.Hits))
 			e.add("cache_misses_total", "Reads that had to load an extent.", place, float64(cache.Misses))

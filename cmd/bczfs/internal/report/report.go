@@ -13,6 +13,8 @@ import (
 type Report struct {
 	target.Place
 	store.Stats
+	// Remote is set for the root of a store that has a bucket.
+	Remote *store.RemoteStatus `json:"remote,omitempty"`
 }
 
 // WriteJSON writes one object for each report.

@@ -28,6 +28,9 @@ type Target interface {
 	DeleteSnapshots(ctx context.Context, names ...string) error
 	Schedule(ctx context.Context) (store.Schedule, error)
 	SetSchedule(ctx context.Context, schedule store.Schedule) error
+	RemoteStatus(ctx context.Context) (store.RemoteStatus, error)
+	SyncRemote(ctx context.Context, progress store.Progress) error
+	Detach(ctx context.Context, progress store.Progress) error
 	Close() error
 }
 
@@ -40,6 +43,22 @@ type Place struct {
 
 // Open opens path, using options if it is a store that is not mounted.
 func Open(path string, options store.Options) (Target, Place, error) {
+	client, place, err := dial(path)
+	switch {
+	case err != nil:
+		return nil, Place{}, err
+	case client != nil:
+		return client, place, nil
+	}
+	opened, err := openExisting(path, options)
+	if err != nil {
+		return nil, Place{}, explainUnmounted(path, err)
+	}
+	return unmounted{opened}, place, nil
+}
+
+// dial returns no client for a path that no mount serves.
+func dial(path string) (*fs.Client, Place, error) {
 	mount, err := fs.MountOf(path)
 	if err == nil {
 		path = mount.Point
@@ -49,22 +68,23 @@ func Open(path string, options store.Options) (Target, Place, error) {
 		return nil, Place{}, err
 	}
 	client, err := fs.Dial(path)
-	if err == nil {
+	switch {
+	case err == nil:
 		return client, Place{absolute, client.Mount.Point, client.Mount.Data}, nil
+	case errors.Is(err, fs.ErrNotMounted):
+		return nil, Place{Path: absolute, Data: absolute}, nil
 	}
-	if !errors.Is(err, fs.ErrNotMounted) {
-		return nil, Place{}, err
-	}
-	opened, err := openExisting(path, options)
+	return nil, Place{}, err
+}
+
+func explainUnmounted(path string, err error) error {
 	switch {
 	case errors.Is(err, store.ErrNotAStore):
-		return nil, Place{}, fmt.Errorf("%q is neither on a bczfs mount nor a store's DATA directory; name one of those", path)
+		return fmt.Errorf("%q is neither on a bczfs mount nor a store's DATA directory; name one of those", path)
 	case errors.Is(err, store.ErrInUse):
-		return nil, Place{}, fmt.Errorf("%w; name its mount point, or wait for the command that has it", err)
-	case err != nil:
-		return nil, Place{}, err
+		return fmt.Errorf("%w; name its mount point, or wait for the command that has it", err)
 	}
-	return unmounted{opened}, Place{Path: absolute, Data: absolute}, nil
+	return err
 }
 
 // openExisting looks before it writes, since a writable Open makes a store of an empty directory.

@@ -46,3 +46,11 @@ func (u unmounted) Schedule(context.Context) (store.Schedule, error) { return u.
 func (u unmounted) SetSchedule(_ context.Context, schedule store.Schedule) error {
 	return u.Store.SetSchedule(schedule)
 }
+
+func (u unmounted) RemoteStatus(context.Context) (store.RemoteStatus, error) {
+	status, attached := u.Store.RemoteStatus()
+	if !attached {
+		return status, store.ErrNoRemote
+	}
+	return status, nil
+}

@@ -1,0 +1,43 @@
+package fs
+
+import (
+	"context"
+
+	"bczfs/fs/internal/control"
+	"bczfs/store"
+)
+
+// RemoteStatus is store.Store.RemoteStatus, and fails with store.ErrNoRemote for a store that has no bucket.
+// It is for root and the user who mounted the store, as are SyncRemote and Detach.
+func (c *Client) RemoteStatus(ctx context.Context) (store.RemoteStatus, error) {
+	answer, err := c.call(ctx, control.Request{Operation: control.RemoteStatus})
+	if err == nil && answer.Remote == nil {
+		err = store.ErrNoRemote
+	}
+	if err != nil {
+		return store.RemoteStatus{}, err
+	}
+	return *answer.Remote, nil
+}
+
+// SyncRemote is store.Store.SyncRemote, and takes in what programs have written through mappings.
+func (c *Client) SyncRemote(ctx context.Context, progress store.Progress) error {
+	if err := c.writeBackMapped(); err != nil {
+		return err
+	}
+	return c.transfer(ctx, control.SyncRemote, progress)
+}
+
+// Detach is store.Store.Detach.
+func (c *Client) Detach(ctx context.Context, progress store.Progress) error {
+	return c.transfer(ctx, control.Detach, progress)
+}
+
+func (c *Client) transfer(ctx context.Context, operation control.Operation, progress store.Progress) error {
+	return c.follow(ctx, control.Request{Operation: operation}, func(answer control.Reply) error {
+		if answer.Progress != nil && progress != nil {
+			progress(answer.Progress.Done, answer.Progress.Total)
+		}
+		return nil
+	})
+}

@@ -1,0 +1,169 @@
+package main
+
+import (
+	"crypto/rand"
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"bczfs/internal/s3test"
+	"bczfs/store"
+)
+
+// rcloneFiles is how many of the tree's files rclone gets. All would take it minutes at the same pace.
+const rcloneFiles = 400
+
+func (b bucket) reads() {
+	writer := b.machine("store", "paused,policy="+remotePolicy)
+	local := b.bczfs(remotePolicy, "-o", "paused")
+	for _, s := range []*system{writer, local} {
+		writeFile(s.path("large"), b.large, 1<<20)
+		s.optimize()
+	}
+	var stats store.Stats
+	check(json.Unmarshal([]byte(sh(`bczfs stats --json "$1"`, writer.point)), &stats))
+	writer.unmount()
+	uploader := b.rclone()
+	writeFile(uploader.path("large"), b.large, 1<<20)
+	uploader.unmount()
+
+	heading("Cold sequential read", "Speed", "In stored bytes, of the link", "Requests", "Downloaded")
+	for _, peer := range []struct {
+		mount  func() *system
+		stored int64
+	}{
+		{func() *system { return b.machine("store", "ro") }, stats.StoredBytes},
+		{func() *system { return b.rclone() }, int64(len(b.large))},
+	} {
+		var s *system
+		var counts s3test.Counts
+		times := make([]time.Duration, b.runs)
+		for i := range times {
+			s = peer.mount()
+			reclaimFromHost()
+			times[i], counts = b.measure(func() { readFile(s.path("large")) })
+			s.unmount()
+		}
+		took := median(times)
+		row(s.name, speed(len(b.large))(took), fmt.Sprintf("%.0f%%", 100*float64(peer.stored)/took.Seconds()/linkRate), fmt.Sprint(counts.Requests), megabytes(counts.Down))
+	}
+
+	reader := b.machine("store", "ro")
+	took, counts := b.measure(func() { readPage(reader.path("large"), int64(len(b.large)/2)) })
+	heading("Cold 4 KiB read", "Requests", "Downloaded")
+	row(milliseconds(took), fmt.Sprint(counts.Requests), megabytes(counts.Down))
+
+	readFile(reader.path("large"))
+	heading("Data in DATA", "From a bucket", "Local store")
+	b.compare("Random 4 KiB read", []*system{reader, local}, each(randomReads), func(s *system) time.Duration {
+		s.chill()
+		return timed(func() { readRandomly(s.path("large")) })
+	})
+	reader.unmount()
+	local.unmount()
+}
+
+func readPage(name string, offset int64) {
+	file := must(os.Open(name))
+	must(file.ReadAt(make([]byte, 4096), offset&^4095))
+	check(file.Close())
+}
+
+func (b bucket) trees() {
+	all := strings.Split(sh(`cd "$1"; find . -type f | sort`, b.tree), "\n")
+	some := all[len(all)/2:][:min(rcloneFiles, len(all)/2)]
+	list := filepath.Join(b.scratch, "some")
+	check(os.WriteFile(list, []byte(strings.Join(some, "\n")), 0o644))
+	sh(`tar -C "$1" -cf "$2.tar" -T "$2"`, b.tree, list)
+
+	heading("Small files", "Files", "Time", "Files a second", "Requests")
+	report := func(name string, files int, work func()) {
+		took, counts := b.measure(work)
+		row(name, fmt.Sprint(files), milliseconds(took), fmt.Sprintf("%.0f", float64(files)/took.Seconds()), fmt.Sprint(counts.Requests))
+	}
+	writer := b.machine("store", "policy="+remotePolicy)
+	report("bczfs, write and sync", len(all), func() {
+		b.untar(writer, "tree")
+		writer.syncRemote()
+	})
+	writer.optimize()
+	var stats store.Stats
+	check(json.Unmarshal([]byte(sh(`bczfs stats --json "$1"`, writer.point)), &stats))
+	writer.unmount()
+	uploaded := b.line.Counts().Up
+	var reader *system
+	report("bczfs, mount and read on a new machine", len(all), func() {
+		reader = b.machine("store", "ro")
+		readTree(reader.path("tree"))
+	})
+	reader.unmount()
+
+	peer := b.rclone("--vfs-cache-mode", "writes", "--vfs-write-back", "100ms")
+	report("rclone, write and sync", len(some), func() {
+		sh(`tar -C "$1" --no-same-owner --no-same-permissions -mxf "$2.tar"`, peer.point, list)
+		b.awaitObjects(len(some))
+	})
+	peer.unmount()
+	peer = b.rclone()
+	report("rclone, read on a new machine", len(some), func() { readTree(peer.point) })
+	peer.unmount()
+
+	final := stats.StoredBytes - stats.Disk.SharedBytes
+	heading("Uploaded, through optimising and unmounting", "Final size of the data", "Ratio")
+	row(megabytes(uploaded), megabytes(final), fmt.Sprintf("%.2fx", float64(uploaded)/float64(final)))
+}
+
+func (b bucket) idle() {
+	writer := b.machine("store", "")
+	writeFile(writer.path("file"), b.large[:8<<20], 1<<20)
+	writer.optimize()
+	writer.syncRemote()
+	took, counts := b.measure(func() { time.Sleep(b.duration) })
+	heading("An idle writer, for", "Requests", "Listings")
+	row(took.Round(time.Second).String(), fmt.Sprint(counts.Requests), fmt.Sprint(counts.ByKind[s3test.List]))
+	writer.unmount()
+}
+
+func (b bucket) recovery() {
+	files := population{b.machine("store", "paused"), b.size, 50}
+	b.populate(files)
+	files.unmount()
+	took, counts := b.measure(func() {
+		files.system = b.machine("store", "paused")
+		readFile(files.file(b.size - 1))
+	})
+	heading("Files", "Recover and read one", "Requests", "Downloaded")
+	row(fmt.Sprint(b.size), milliseconds(took), fmt.Sprint(counts.Requests), megabytes(counts.Down))
+	files.unmount()
+}
+
+// outgrown uses noise, so that the store is as large as its file.
+func (b bucket) outgrown() {
+	const localBytes, memory = 32 << 20, "memory=256MiB"
+	data := make([]byte, 20*localBytes)
+	rand.Read(data)
+	heading(megabytes(int64(len(data)))+" of noise, "+memory, "Write and sync", "Cold read", "DATA afterwards", "Peak memory")
+	for _, local := range []int{localBytes, 2 * len(data)} {
+		prefix, options := fmt.Sprint(local), fmt.Sprintf("%s,local=%d", memory, local)
+		var peak, kept int64
+		run := func(s *system, work func()) string {
+			took := timed(work)
+			peak = max(peak, must(s.daemon.Proc("status", "VmHWM"))<<10)
+			kept = max(kept, number(sh(`du -sB1 "$1" | cut -f1`, s.backing)))
+			s.unmount()
+			check(os.RemoveAll(s.backing))
+			return speed(len(data))(took)
+		}
+		writer := b.machine(prefix, options)
+		written := run(writer, func() {
+			writeFile(writer.path("noise"), data, 1<<20)
+			writer.syncRemote()
+		})
+		reader := b.machine(prefix, "ro,"+options)
+		read := run(reader, func() { readFile(reader.path("noise")) })
+		row(fmt.Sprintf("local=%dMiB", local>>20), written, read, megabytes(kept), megabytes(peak))
+	}
+}
