@@ -1,11 +1,18 @@
 package integration
 
 import (
+	"bytes"
 	"errors"
+	"fmt"
 	"os"
+	"path/filepath"
+	"strconv"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
+	"bczfs/integration/internal/harness"
 	"bczfs/internal/s3test"
 )
 
@@ -23,7 +30,7 @@ func TestRemoteReaderFollowsTheWriter(t *testing.T) {
 		bczfs remote sync .`)
 	b := newMachine(t, server)
 	b.line.SetRule(s3test.ReadOnly)
-	b.attach("ro,lag=1s")
+	b.attach("ro,lag=1s,writeback") // With its write-back cache, the kernel would keep the sizes that it knows.
 	same := func() {
 		t.Helper()
 		if got, want := b.sh(describeCached), a.sh(describeCached); got != want {
@@ -69,6 +76,57 @@ func TestRemoteSnapshotAsTheRoot(t *testing.T) {
 	}
 	a.sh(`bczfs snapshot delete mnt monday; bczfs remote sync mnt`)
 	b.sh(`bczfs remote sync mnt; fails Stale cat mnt/new`)
+	b.unmount()
+	a.unmount()
+}
+
+// Readers race with each move to a new state. None may see a torn file or leave the kernel with an old one.
+func TestRemoteReaderBesideABusyWriter(t *testing.T) {
+	a, server := newWriter(t, "lag=1s,grace=1s")
+	a.sh(`bczfs remote sync mnt`)
+	b := newMachine(t, server)
+	b.attach("ro,lag=1s")
+	const files = 200
+	content := func(round, i int) []byte { return bytes.Repeat([]byte{byte(round)}, 1+(round*7919+i*104729)%40_000) }
+	var stop atomic.Bool
+	var readers sync.WaitGroup
+	var whole atomic.Int64
+	for range 2 {
+		readers.Go(func() {
+			for !stop.Load() {
+				entries, _ := filepath.Glob(b.path("mnt/replaced/*"))
+				for _, name := range entries {
+					i, _ := strconv.Atoi(filepath.Base(name))
+					if data, err := os.ReadFile(name); err == nil && len(data) > 0 && bytes.Equal(data, content(int(data[0]), i)) {
+						whole.Add(1)
+					} else if !errors.Is(err, syscall.ESTALE) {
+						t.Errorf("%s has %d bytes, %v", name, len(data), err)
+						return
+					}
+				}
+				_, _ = harness.Shell(b.dir, commandLimit, `tar -c mnt | cat >/dev/null`) // Files change as it reads them.
+			}
+		})
+	}
+	func() {
+		defer readers.Wait()
+		defer stop.Store(true)
+		a.sh(`mkdir mnt/replaced mnt/rewritten`)
+		for round := range 5 {
+			for i := range files {
+				a.write("mnt/new", content(round, i))
+				a.must(os.Rename(a.path("mnt/new"), a.path(fmt.Sprint("mnt/replaced/", i))))
+				a.write(fmt.Sprint("mnt/rewritten/", round*files/2+i), content(round, i))
+			}
+			a.sh(`bczfs remote sync mnt`)
+			b.sh(`bczfs remote sync mnt`)
+		}
+	}()
+	if want := a.sh(describeCached); whole.Load() == 0 {
+		t.Error("no file was read")
+	} else {
+		b.eventually("the reader has what the writer has", func() bool { return b.sh(describeCached) == want })
+	}
 	b.unmount()
 	a.unmount()
 }

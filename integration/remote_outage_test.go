@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"runtime"
 	"syscall"
 	"testing"
@@ -113,4 +114,22 @@ func TestRemoteLocalWorkGoesOnBesideWaitingReaders(t *testing.T) {
 	m.line.SetRule(nil)
 	m.must(<-readers)
 	m.unmount()
+}
+
+func TestRemoteSigtermDoesNotWaitForReaders(t *testing.T) {
+	m := coldMachine(t, "wait=5m", 100)
+	m.line.SetRule(s3test.Always(s3test.Drop))
+	read := make(chan error)
+	go func() {
+		_, err := harness.Shell(m.dir, commandLimit, `echo unsent >mnt/new; cat mnt/cold0`)
+		read <- err
+	}()
+	m.eventually("the read waits", func() bool { return m.status("mnt").Failures > 0 })
+	m.must(m.daemon.Signal(syscall.SIGTERM))
+	if exit, ok := errors.AsType[*exec.ExitError](m.daemon.Wait()); !ok || exit.ExitCode() != 3 {
+		t.Errorf("the daemon ended with %v", exit)
+	}
+	if <-read == nil {
+		t.Error("the read succeeded")
+	}
 }

@@ -90,7 +90,11 @@ func TestRemoteFromAttachToDetach(t *testing.T) {
 	b := newMachine(t, server)
 	b.attach("paused")
 	b.sh(`equal "$(cat mnt/last)" last; diff -r "$SRC/go" mnt/go`)
+	// Neither needs the writer to stop, and neither may take its place.
+	b.sh(`bczfs fsck --remote "$1" -o "endpoint=$2" scratch
+		bczfs export --remote "$1" scratch alone; diff -r "$SRC/go" alone/go`, remoteURL, b.line.Endpoint)
 	b.unmount()
+	b.sh(`fails 'only a cache' bczfs snapshot create scratch; fails "writer's DATA" bczfs fsck --remote "$1" data`, remoteURL)
 	b.sh(`bczfs fsck data; bczfs export data out; diff -r "$SRC/net" out/net`)
 	b.mount()
 	b.sh(`bczfs remote detach mnt; fails 'no (bucket|remote)' bczfs remote status mnt`)
@@ -175,4 +179,23 @@ func TestRemoteUnmountInAnOutage(t *testing.T) {
 	b.attach("ro")
 	b.sh(`cmp "$SRC/net/http/server.go" mnt/server.go`)
 	b.unmount()
+}
+
+func TestRemoteFromFstabWithAKeyThatIsReplaced(t *testing.T) {
+	t.Parallel()
+	m := newMachine(t, s3test.New(t))
+	const setUp = `key() { printf '[default]\naws_access_key_id = %s\naws_secret_access_key = %s\n' "$1" "$2" >credentials; }
+		id=$AWS_ACCESS_KEY_ID secret=$AWS_SECRET_ACCESS_KEY
+		unset AWS_ACCESS_KEY_ID AWS_SECRET_ACCESS_KEY
+		export AWS_SHARED_CREDENTIALS_FILE=$PWD/credentials
+		`
+	m.sh(setUp+`mkdir mnt; key "$id" "$secret"
+		echo "$PWD/data $PWD/mnt fuse.bczfs _netdev,remote=$1,endpoint=$2,wait=1s,log=$PWD/log 0 0" >fstab
+		mount -T fstab mnt; bczfs umount mnt; key "$id" old`, remoteURL, m.line.Endpoint)
+	// In an outage it mounts without learning that the key is wrong.
+	m.line.SetRule(s3test.Always(s3test.Drop))
+	m.sh(setUp + `mount -T fstab mnt; echo new >mnt/file`)
+	m.line.SetRule(nil)
+	m.sh(setUp + `fails 'rejects the secret from profile' bczfs remote sync mnt
+		key "$id" "$secret"; bczfs remote sync mnt; bczfs umount mnt`)
 }

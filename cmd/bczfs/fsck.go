@@ -33,6 +33,7 @@ func usageCode(command *cobra.Command) int {
 
 func newFsckCommand() *cobra.Command {
 	var repair bool
+	var remote fromBucket
 	command := &cobra.Command{
 		Use:   "fsck [flags] DATA",
 		Short: "Verify a store, and repair it if asked to",
@@ -40,14 +41,23 @@ func newFsckCommand() *cobra.Command {
 that is not mounted, and name each damaged file. Only --repair changes anything.
 
 A repair rebuilds the index. It moves a file that has lost data to /lost+found,
-with holes where the data was, so that no program takes it for whole.
+with holes where the data was, so that no program takes it for whole.` + fromBucketHelp + `
 
 Exit codes: 0 no damage, 1 damage was repaired, 4 damage was found and left,
 8 the check could not be made, 16 wrong usage.`,
 		Example: `  bczfs fsck ./data
-  bczfs fsck --repair ./data`,
+  bczfs fsck --repair ./data
+  bczfs fsck --remote s3://bucket/logs ./scratch`,
 		Args: needs("DATA"),
 		RunE: func(command *cobra.Command, args []string) error {
+			if repair && remote.url != "" {
+				return usageError{errors.New("only the writer's DATA can be repaired; name that, and leave out --remote")}
+			}
+			if err := remote.fetchIndex(command, args[0]); errors.As(err, new(usageError)) {
+				return err
+			} else if err != nil {
+				return exitError{fsckFailed, explainOffline(err)}
+			}
 			bar := progress.New("verifying")
 			report, err := store.Check(command.Context(), args[0], store.CheckOptions{Repair: repair, Progress: bar.Set})
 			bar.Clear()
@@ -71,11 +81,13 @@ Exit codes: 0 no damage, 1 damage was repaired, 4 damage was found and left,
 		},
 	}
 	command.Flags().BoolVar(&repair, "repair", false, "make the store consistent, and say what was lost")
+	remote.addFlags(command)
 	return command
 }
 
 func newExportCommand() *cobra.Command {
 	var snapshot string
+	var remote fromBucket
 	command := &cobra.Command{
 		Use:   "export [flags] DATA DIR",
 		Short: "Copy everything out of a store, without FUSE",
@@ -83,13 +95,17 @@ func newExportCommand() *cobra.Command {
 directory DIR, with owners, modes, times, links, holes and extended attributes.
 
 It goes on past damage, and then exits with 1. What is left of a damaged file
-is written as NAME.damaged. The store is not changed.`,
+is written as NAME.damaged. The store is not changed.` + fromBucketHelp,
 		Example: `  bczfs export ./data ./recovered
-  bczfs export --snapshot monday ./data ./monday`,
+  bczfs export --snapshot monday ./data ./monday
+  bczfs export --remote s3://bucket/logs ./scratch ./recovered`,
 		Args: needs("DATA", "DIR"),
 		RunE: func(command *cobra.Command, args []string) error {
 			if snapshot == "" && command.Flags().Changed("snapshot") {
 				return usageError{errors.New("the snapshot's NAME is empty")}
+			}
+			if err := remote.fetchIndex(command, args[0]); err != nil {
+				return explainOffline(err)
 			}
 			bar := progress.New("exporting")
 			report, err := store.ExportSnapshot(command.Context(), args[0], snapshot, args[1], bar.Set)
@@ -106,6 +122,7 @@ is written as NAME.damaged. The store is not changed.`,
 		},
 	}
 	command.Flags().StringVar(&snapshot, "snapshot", "", "copy the snapshot `NAME`, not the present")
+	remote.addFlags(command)
 	return command
 }
 

@@ -129,6 +129,9 @@ func transfer(ctx context.Context, path, label string, job func(target.Target, c
 	if err != nil {
 		return status, err
 	}
+	if status.Role == store.RoleReadOnly {
+		return status, fmt.Errorf("%q is a writer's DATA that is mounted read-only; mount it writable, or unmount it and name DATA", path)
+	}
 	return status, withStore(path, status.Role == store.RoleFollower, func(opened target.Target) error {
 		bar := progress.New(label)
 		defer bar.Clear()

@@ -142,6 +142,8 @@ func (w *wait) watch(limit time.Duration, yields bool) {
 		select {
 		case <-w.ctx.Done():
 			return
+		case <-w.adapter.connection.Ended():
+			w.stop(errGaveUp)
 		case <-time.After(watchTime):
 		}
 	}

@@ -92,7 +92,16 @@ func openExisting(path string, options store.Options) (*store.Store, error) {
 	if info, err := os.Stat(path); err == nil && !info.IsDir() {
 		return nil, store.ErrNotAStore
 	}
-	if !options.ReadOnly {
+	if options.ReadOnly {
+		return store.Open(path, options)
+	}
+	switch status, attached, err := store.RemoteStatusOf(path); {
+	case err != nil:
+		return nil, err
+	case status.Role == store.RoleFollower:
+		// Opening it for writing would make it the writer, and shut the real one out.
+		return nil, fmt.Errorf("%q is only a cache of %s; run this on the writer's mount or DATA", path, status.URL)
+	case !attached:
 		probe, err := store.Open(path, store.Options{ReadOnly: true})
 		if err != nil {
 			return nil, err
