@@ -20,12 +20,12 @@ import (
 
 // site is one prefix of a real server.
 type site struct {
-	t      *testing.T
+	t      testing.TB
 	server *s3test.Server
 	prefix string
 }
 
-func newSite(t *testing.T) *site {
+func newSite(t testing.TB) *site {
 	s3test.Setenv(t)
 	return &site{t, s3test.New(t), "store"}
 }

@@ -64,6 +64,11 @@ type blockID struct {
 
 func (b blockID) name() string { return fmt.Sprintf("%s/%d-%d", Dir, b.segment, b.number) }
 
+func parseBlockName(name string) (id blockID, ok bool) {
+	_, err := fmt.Sscanf(name, "%d-%d", &id.segment, &id.number)
+	return id, err == nil && id.number >= 0 && id.name() == Dir+"/"+name
+}
+
 type entry struct {
 	blockID
 	size int64
@@ -117,8 +122,8 @@ func Open(config Config) (*Cache, error) {
 		return nil, err
 	}
 	for _, name := range names {
-		var id blockID
-		if _, err := fmt.Sscanf(name, "%d-%d", &id.segment, &id.number); err != nil || id.number < 0 || id.name() != Dir+"/"+name {
+		id, ok := parseBlockName(name)
+		if !ok {
 			continue
 		}
 		if info, err := c.Data.Stat(id.name()); err == nil {
