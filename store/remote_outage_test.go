@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -286,4 +287,83 @@ func TestBucketFollowsModelThroughFaults(t *testing.T) {
 	follower.publish()
 	follower.expectTree(w.expected(), "the follower")
 	follower.verify()
+}
+
+func TestSegmentThatIsCutShortDoesNotStopUploads(t *testing.T) {
+	site := newSite(t)
+	m := site.writer()
+	m.put("sound", noise(1, 100<<10))
+	m.must(m.SyncAll())
+	m.put("cut", noise(2, 100<<10))
+	m.proxy.SetRule(s3test.ReadOnly)
+	m.expectError(m.SyncRemote(t.Context(), nil), nil, "s3:PutObject")
+	m.must(os.Truncate(m.data+"/segments/0000000001.seg", 150<<10))
+	m.proxy.SetRule(nil)
+	m.publish()
+	reader := site.follower()
+	reader.expect("sound", noise(1, 100<<10))
+	_, err := reader.readAll(reader.attr("cut"))
+	reader.expectError(err, ErrUnreadable)
+}
+
+func TestInterruptedUploadIsResumed(t *testing.T) {
+	site := newSite(t)
+	m := site.writer()
+	m.put("file", noise(1, 100<<10))
+	m.proxy.SetRule(func(r s3test.Request) s3test.Fault {
+		if strings.Contains(r.Key, "/index/") {
+			return s3test.Deny
+		}
+		return s3test.Pass
+	})
+	m.expectError(m.Close(), ErrUnsent)
+	m.proxy.SetRule(nil)
+	m.mount().evictAll()
+	if m.traffic(); m.localBytes() < 100<<10 {
+		t.Error("a segment was evicted that no manifest names")
+	}
+	m.publish()
+	if _, up, _ := m.traffic(); up > 0 {
+		t.Errorf("%d bytes were uploaded again", up)
+	}
+	site.follower().expect("file", noise(1, 100<<10))
+}
+
+// A claim that is held up for longer than the grace finds its number free again.
+func TestStalledClaimDoesNotWin(t *testing.T) {
+	site := newSite(t)
+	holder, late := site.writer(), site.newMachine()
+	holder.publish()
+	stall := sync.OnceFunc(func() {
+		for i := range 2 {
+			holder.put(fmt.Sprint(i), prose(1, 1000))
+			holder.publish()
+		}
+		holder.must(holder.sweepBucket())
+	})
+	late.proxy.SetRule(func(r s3test.Request) s3test.Fault {
+		if r.Kind == s3test.Put && strings.Contains(r.Key, "/head/") {
+			stall()
+		}
+		return s3test.Pass
+	})
+	late.options.Remote.TakeOver = true
+	late.mount().expectTree(holder.tree(), "the late writer")
+	holder.expectError(holder.SyncRemote(t.Context(), nil), ErrTakenOver)
+}
+
+func TestFreezingUploadsAndThenLeavesDataAlone(t *testing.T) {
+	site := newSite(t)
+	m := site.evicted(map[string][]byte{"away": prose(1, 5000)}).inBackground()
+	m.put("last", prose(2, 5000))
+	m.must(m.Freeze())
+	before := m.localBytes()
+	if m.expect("away", prose(1, 5000)); m.localBytes() != before {
+		t.Error("a read changed DATA")
+	}
+	site.follower().expect("last", prose(2, 5000))
+	m.Thaw()
+	m.put("later", nil)
+	m.close()
+	site.follower().attr("later")
 }

@@ -134,6 +134,10 @@ func TestWrongPlacesAreRefused(t *testing.T) {
 	other.options.ReadOnly = true
 	other.expectError(other.tryMount(), nil, "not attached")
 
+	stranger := site.newMachine()
+	stranger.must(os.WriteFile(stranger.data+"/remote", []byte("notes"), 0o600))
+	stranger.expectError(stranger.tryMount(), ErrNotAStore)
+
 	blank := site.newMachine()
 	blank.options.Remote.URL += "/data"
 	blank.expectError(blank.tryMount(), nil, "not a bczfs store", "empty prefix")

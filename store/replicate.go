@@ -19,6 +19,9 @@ func (s *Store) prepareReplica(mode openMode) (*replica.Replica, error) {
 	if err := o.check(); err != nil {
 		return nil, err
 	}
+	if isSomethingElse(s.dir) {
+		return nil, nil
+	}
 	r, err := replica.New(s.dir, replica.Config{
 		Settings: o.settings(), Patience: o.Patience, TakeOver: o.TakeOver, MayRead: o.MayRead,
 		ReadOnly: s.options.ReadOnly, Inspect: mode.salvage, MemoryBytes: transfers, Log: s.options.Log,
@@ -35,6 +38,16 @@ func (s *Store) prepareReplica(mode openMode) (*replica.Replica, error) {
 	return r, replica.MarkOutage(r.Prepare(context.Background(), options, func() error {
 		return errors.Join(disk.WriteFile(s.dir, formatName, []byte(formatLine()+"\n")), syncParent(s.dir))
 	}))
+}
+
+// isSomethingElse finds the directories that ensureStore is sure to refuse.
+func isSomethingElse(dir disk.Dir) bool {
+	if version, err := readFormat(dir, formatName); version > 0 || err != nil {
+		return version > formatVersion
+	}
+	_, unfinishedErr := dir.Stat(newFormatName)
+	blank, err := replica.IsBlank(dir)
+	return disk.IsMissing(unfinishedErr) && !blank && err == nil
 }
 
 func (s *Store) replicaParts() replica.Parts {

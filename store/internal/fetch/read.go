@@ -98,7 +98,7 @@ func (c *Cache) readFetched(id blockID, into []byte, offset int64, deadline time
 	case object.Segment != id.segment:
 		return 0, fmt.Errorf("%s is neither in DATA nor in the bucket: %w", segments.Name(id.segment), fs.ErrNotExist)
 	case end > object.Size:
-		return 0, fmt.Errorf("%s is cut short", segments.Name(id.segment))
+		return 0, fmt.Errorf("%s %w", segments.Name(id.segment), segments.ErrCutShort)
 	}
 	c.mu.Lock()
 	f, own := c.flights[id], false

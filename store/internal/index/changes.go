@@ -80,13 +80,26 @@ func decodeChanges(encoded []byte) ([]change, error) {
 
 // lastPerKey sorts changes in place and keeps the latest for each key.
 func lastPerKey(changes []change) []change {
+	if ascends(changes) {
+		return changes
+	}
 	slices.Reverse(changes)
 	slices.SortStableFunc(changes, func(a, b change) int { return strings.Compare(a.key, b.key) })
 	return slices.CompactFunc(changes, func(a, b change) bool { return a.key == b.key })
 }
 
+func ascends(changes []change) bool {
+	for i := 1; i < len(changes); i++ {
+		if changes[i-1].key >= changes[i].key {
+			return false
+		}
+	}
+	return true
+}
+
 // merge applies sorted changes to sorted records and appends the result to out.
 func merge(out, records, changes []change) []change {
+	out = slices.Grow(out, len(records)+len(changes))
 	for _, c := range changes {
 		for len(records) > 0 && records[0].key <= c.key {
 			if records[0].key != c.key {

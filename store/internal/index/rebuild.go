@@ -80,7 +80,7 @@ func (b *treeBuilder) add(changes []change, end position) error {
 
 func (b *treeBuilder) flush() error {
 	changes := lastPerKey(b.pending)
-	b.pending, b.pendingBytes = nil, 0
+	b.pending, b.pendingBytes = changes[:0], 0
 	for {
 		rest, err := b.tree.applySome(changes, b.stepBytes/pageSize, b.reached, true)
 		if changes = rest; err != nil || len(rest) == 0 {

@@ -140,8 +140,8 @@ func remove(dir disk.Dir, name string) error {
 	return dir.Sync(".")
 }
 
-// isBlank reports whether DATA has nothing that could be lost.
-func isBlank(dir disk.Dir) (bool, error) {
+// IsBlank reports whether DATA has nothing that could be lost.
+func IsBlank(dir disk.Dir) (bool, error) {
 	names, err := dir.List(".")
 	blank := true
 	for _, name := range names {

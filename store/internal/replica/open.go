@@ -27,7 +27,7 @@ func WouldFollow(dir disk.Dir, url string) bool {
 	if l, found, _ := readLink(dir); found || url == "" {
 		return l.Follower
 	}
-	blank, _ := isBlank(dir)
+	blank, _ := IsBlank(dir)
 	return blank
 }
 
@@ -86,7 +86,7 @@ func (r *Replica) hasMoved() bool {
 // Prepare gives a blank DATA the index that the bucket has, if any, and calls label once that is a store.
 // It refuses what can be refused before DATA is changed.
 func (r *Replica) Prepare(ctx context.Context, options index.Options, label func() error) error {
-	blank, err := isBlank(r.dir)
+	blank, err := IsBlank(r.dir)
 	switch {
 	case err != nil:
 		return err

@@ -15,6 +15,7 @@ import (
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/index"
 	"bczfs/store/internal/record"
+	"bczfs/store/internal/segments"
 )
 
 const (
@@ -239,7 +240,8 @@ func (r *Replica) uploadSegment(ctx context.Context, b *bucket.Client, object re
 		}
 	}
 	contents := make([]byte, object.Size)
-	if err := r.Segments.ReadFile(record.Location{Segment: object.Segment}, contents); err != nil {
+	// Bytes that are gone for good go as zeros, and fail their checksums there as here. Otherwise nothing would ever be published again.
+	if err := r.Segments.ReadFile(record.Location{Segment: object.Segment}, contents); err != nil && !errors.Is(err, segments.ErrCutShort) {
 		return fmt.Errorf("a segment cannot be uploaded; unmount and run bczfs fsck: %w", err)
 	}
 	return b.Put(ctx, object.Name(), contents)

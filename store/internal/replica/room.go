@@ -53,7 +53,12 @@ func (r *Replica) AwaitRoom(ctx context.Context, bytes int64) error {
 	for start := time.Now(); !r.hasRoom(bytes); {
 		var moved chan struct{}
 		var failure error
-		r.locked(func() { moved, failure = r.moved, r.failure })
+		r.locked(func() {
+			// An attempt that has lasted since then is a long upload that goes well.
+			if moved = r.moved; time.Since(r.failedAt) < 2*longestPause {
+				failure = r.failure
+			}
+		})
 		if failure == nil {
 			failure = source{r}.Trouble()
 		}

@@ -262,6 +262,9 @@ func (s *Set) Read(at record.Location, stored []byte) error {
 	return s.ReadFile(at, stored)
 }
 
+// ErrCutShort is from a read that has filled what it could.
+var ErrCutShort = errors.New("is cut short")
+
 // ReadFile is Read from the segment's file alone.
 func (s *Set) ReadFile(at record.Location, stored []byte) error {
 	file, err := s.readers.get(at.Segment)
@@ -270,7 +273,7 @@ func (s *Set) ReadFile(at record.Location, stored []byte) error {
 	}
 	defer file.release()
 	if _, err = file.ReadAt(stored, at.Offset); errors.Is(err, io.EOF) {
-		return fmt.Errorf("%s is cut short", Name(at.Segment))
+		return fmt.Errorf("%s %w", Name(at.Segment), ErrCutShort)
 	}
 	return err
 }
