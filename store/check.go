@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"bczfs/store/internal/check"
+	"bczfs/store/internal/replica"
 )
 
 // Progress is told how many bytes of how many are done. Calls do not overlap.
@@ -36,6 +37,7 @@ type CheckReport struct {
 }
 
 // Check verifies the index, its copy, all counts and every extent of the store at path, which must not be open.
+// With a remote it also verifies the bucket's objects, and fails with ErrUnavailable if it cannot.
 func Check(ctx context.Context, path string, options CheckOptions) (report CheckReport, err error) {
 	s, err := openPath(path, Options{ReadOnly: !options.Repair}, openMode{salvage: true, indexOnly: true})
 	if err != nil {
@@ -47,6 +49,13 @@ func Check(ctx context.Context, path string, options CheckOptions) (report Check
 
 func (s *Store) check(ctx context.Context, options CheckOptions) (CheckReport, error) {
 	found, err := check.Run(ctx, s.index, s.segments, options.Repair, options.Progress)
+	if r := s.replica.Load(); r != nil && err == nil && r.Role() == replica.Still {
+		var faults []error
+		faults, err = r.Verify(ctx, options.Repair)
+		for _, fault := range faults {
+			found.Problems = append(found.Problems, check.Problem{Detail: fault.Error(), Remedy: "uploaded again by the writer's next mount"})
+		}
+	}
 	return CheckReport{Inodes: found.Inodes, Extents: found.Extents, Problems: publicProblems(found.Problems)}, err
 }
 

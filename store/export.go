@@ -18,6 +18,7 @@ type ExportReport struct {
 
 // Export copies the tree of the store at path, with its metadata, into the new or empty directory target.
 // It goes on past damage, and changes nothing in the store. progress may be nil.
+// If the bucket cannot be reached, it copies the files that DATA has whole, and then fails with ErrUnavailable.
 func Export(ctx context.Context, path, target string, progress Progress) (ExportReport, error) {
 	return ExportSnapshot(ctx, path, "", target, progress)
 }
@@ -47,7 +48,7 @@ func ExportSnapshot(ctx context.Context, path, name, target string, progress Pro
 func (s *Store) exportSource(ctx context.Context, path string) *export.Source {
 	return &export.Source{
 		Path: path, Root: Root, Catalog: s.catalog, View: s.view, Losses: slices.Concat(s.index.Losses(), s.skipped),
-		Read: s.Read, Readlink: s.Readlink, XattrNames: s.XattrNames, Xattr: s.Xattr,
+		Read: s.readForExport, Readlink: s.Readlink, XattrNames: s.XattrNames, Xattr: s.Xattr,
 		Attr: func(ino uint64) (export.Attr, error) {
 			a, err := s.Attr(ino)
 			return export.Attr{
@@ -64,4 +65,14 @@ func (s *Store) exportSource(ctx context.Context, path string) *export.Source {
 			return stats.DataBytes, err
 		},
 	}
+}
+
+// readForExport waits out an outage only once, and from then on reads what DATA has.
+func (s *Store) readForExport(ino uint64, offset int64, into []byte) (int, error) {
+	if r := s.replica.Load(); r != nil {
+		if err := r.Trouble(); err != nil && !s.isNear(ino, offset, offset+int64(len(into))) {
+			return 0, err
+		}
+	}
+	return s.Read(ino, offset, into)
 }

@@ -288,3 +288,23 @@ func (m *machine) cutAtEveryStep(dir *disktest.Dir, want tree, work func()) {
 		reader.discard()
 	}
 }
+
+func TestNothingIsPublishedUnlessAllOfItArrives(t *testing.T) {
+	site := newSite(t)
+	m := site.writer()
+	m.publish()
+	for i, kind := range []string{"/data/", "/index/", "/head/"} {
+		before := m.tree()
+		m.put(fmt.Sprint(i), prose(1, 1000))
+		m.proxy.SetRule(func(r s3test.Request) s3test.Fault {
+			if r.Kind == s3test.Put && strings.Contains(r.Key, kind) {
+				return s3test.Deny
+			}
+			return s3test.Pass
+		})
+		m.expectError(m.SyncRemote(t.Context(), nil), nil, "s3:PutObject")
+		site.follower().expectTree(before, "with "+kind+" refused, the bucket")
+		m.proxy.SetRule(nil)
+		m.expectNoLeaks()
+	}
+}

@@ -76,8 +76,12 @@ func TestOutageIsNeverDamage(t *testing.T) {
 	m.proxy.SetRule(s3test.Always(s3test.Deny))
 	_, err = Check(t.Context(), m.data, CheckOptions{Repair: true})
 	m.expectError(err, ErrUnavailable)
-	_, err = Export(t.Context(), m.data, t.TempDir(), nil)
-	m.expectError(err, ErrUnavailable)
+	target := t.TempDir()
+	exported, err := Export(t.Context(), m.data, target, nil)
+	m.expectError(err, ErrUnavailable, "1 left out")
+	if names, _ := os.ReadDir(target); len(exported.Problems) > 0 || len(names) != 1 || names[0].Name() != "local" {
+		t.Errorf("export wrote %v, and found %v", names, exported.Problems)
+	}
 	m.proxy.SetRule(s3test.Always(s3test.Drop))
 	m.mount().expect("local", contents[:1000])
 
@@ -366,4 +370,27 @@ func TestFreezingUploadsAndThenLeavesDataAlone(t *testing.T) {
 	m.put("later", nil)
 	m.close()
 	site.follower().attr("later")
+}
+
+func TestFsckHasDamagedObjectsUploadedAgain(t *testing.T) {
+	for _, kind := range []string{"data/", "index/", "head/"} {
+		site := newSite(t)
+		m := site.writer()
+		m.put("file", noise(1, 100<<10))
+		m.close()
+		keys := site.keys(kind)
+		flipByte(t, site.path(keys[len(keys)-1]), 30)
+		// A manifest needs no repair: any mount writes another.
+		for _, repair := range []bool{false, true} {
+			report, err := Check(t.Context(), m.data, CheckOptions{Repair: repair})
+			if m.must(err); kind != "head/" && (len(report.Problems) != 1 || !strings.Contains(report.Problems[0].Detail, kind) || report.Problems[0].LostBytes > 0) {
+				t.Fatalf("with damage in %s, fsck found %+v", kind, report.Problems)
+			}
+		}
+		m.mount().close()
+		site.follower().expect("file", noise(1, 100<<10))
+		m.must(os.RemoveAll(site.path("")))
+		_, err := Check(t.Context(), m.data, CheckOptions{Repair: true})
+		m.expectError(err, ErrUnavailable, "emptied")
+	}
 }

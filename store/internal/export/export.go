@@ -2,6 +2,7 @@
 package export
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -48,6 +49,9 @@ func Run(ctx context.Context, s *Source, target string, progress func(done, tota
 		e.problem("", damage, "some changes or files may be missing")
 	}
 	err = errors.Join(e.dir(out, s.Root, "/"), e.removeLinkStash())
+	if e.outage != nil {
+		err = errors.Join(err, fmt.Errorf("some files could not be fetched (%d left out); export again once the bucket can be used: %w", e.unfetched, e.outage))
+	}
 	e.setMetadata(out, ".", root, "/")
 	if syncErr := unix.Syncfs(int(out.Fd())); syncErr != nil {
 		err = errors.Join(err, fmt.Errorf("sync %q: %w", target, syncErr))
@@ -64,6 +68,9 @@ type exporter struct {
 	done, total int64
 	buffer      []byte
 	report      Report
+	// unfetched counts the files that are left out because of an outage, which is no damage.
+	unfetched int
+	outage    error
 
 	top  *os.File
 	seen map[uint64]bool
@@ -87,10 +94,12 @@ func (e *exporter) dir(out *os.File, ino uint64, at string) error {
 				continue
 			}
 			err := e.entry(out, ino, entry, path.Join(at, entry.Name))
-			if e.ctx.Err() != nil || errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) || errors.Is(err, segments.ErrUnavailable) {
+			if e.ctx.Err() != nil || errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) {
 				return errors.Join(err, e.ctx.Err())
 			}
-			if err != nil {
+			if errors.Is(err, segments.ErrUnavailable) {
+				e.unfetched, e.outage = e.unfetched+1, cmp.Or(e.outage, err)
+			} else if err != nil {
 				e.problem(path.Join(at, entry.Name), err, "left out or incomplete")
 			}
 		}

@@ -38,7 +38,14 @@ func (r *Replica) claim(ctx context.Context, b *bucket.Client) error {
 
 // confirm fails with ErrOutOfDate unless the newest manifest is this DATA's.
 func (r *Replica) confirm(ctx context.Context, b *bucket.Client) error {
-	head, err := readHead(ctx, b, r.current().last.seq)
+	last := r.current().last
+	head, err := readHead(ctx, b, last.seq)
+	// The next manifest mends the damage.
+	if errors.Is(err, errBadObject) && last.seq != 0 {
+		if newest, listErr := newestFrom(ctx, b, last.seq); listErr == nil && newest == last.seq {
+			return nil
+		}
+	}
 	if err != nil {
 		return err
 	}

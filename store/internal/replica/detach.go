@@ -82,27 +82,43 @@ func (r *Replica) ResumeEvicting() {
 }
 
 // fetchSegment returns a segment's checked contents, or nil if its file is as good.
-func (r *Replica) fetchSegment(ctx context.Context, object record.Object) (contents []byte, err error) {
+func (r *Replica) fetchSegment(ctx context.Context, object record.Object) ([]byte, error) {
+	if !r.Segments.IsPublished(object.Segment) {
+		return nil, nil
+	}
+	contents := make([]byte, object.Size)
+	if r.readSoundFile(ctx, object, contents) {
+		return nil, nil
+	}
+	switch err := r.downloadChecked(ctx, object, contents); {
+	case errors.Is(err, errDamagedObject):
+		return nil, fmt.Errorf("%w; restore it, or unmount and run bczfs fsck --repair", err)
+	case err != nil:
+		return nil, err
+	}
+	return contents, nil
+}
+
+func (r *Replica) readSoundFile(ctx context.Context, object record.Object, into []byte) bool {
 	id := object.Segment
-	if !r.Segments.IsPublished(id) {
-		return nil, nil
-	}
-	contents = make([]byte, object.Size)
-	if !r.Segments.IsAway(id) && r.Segments.ReadFile(record.Location{Segment: id}, contents) == nil && r.checkSegment(ctx, id, contents) == nil {
-		return nil, nil
-	}
-	// A fault may have been on the way.
+	return !r.Segments.IsAway(id) && r.Segments.ReadFile(record.Location{Segment: id}, into) == nil && r.checkSegment(ctx, id, into) == nil
+}
+
+var errDamagedObject = errors.New("an object is damaged or missing")
+
+// downloadChecked tries twice, since a fault may have been on the way. An object that no extent is in any more need not be there.
+func (r *Replica) downloadChecked(ctx context.Context, object record.Object, into []byte) (err error) {
 	for range 2 {
-		if err = (source{r}).Download(ctx, object, contents, 0); err == nil {
-			err = r.checkSegment(ctx, id, contents)
-		} else if disk.IsMissing(err) && r.checkSegment(ctx, id, nil) == nil {
-			return nil, nil
+		if err = (source{r}).Download(ctx, object, into, 0); err == nil {
+			err = r.checkSegment(ctx, object.Segment, into)
+		} else if disk.IsMissing(err) && r.checkSegment(ctx, object.Segment, nil) == nil {
+			return nil
 		}
-		if err == nil || ctx.Err() != nil || errors.Is(err, segments.ErrUnavailable) {
-			return contents, errors.Join(err, ctx.Err())
+		if !disk.IsMissing(err) && !errors.Is(err, extents.ErrUnreadable) {
+			return errors.Join(err, ctx.Err())
 		}
 	}
-	return nil, fmt.Errorf("a segment in the bucket is damaged; restore it, or unmount and run bczfs fsck --repair: %w", err)
+	return fmt.Errorf("%w: %s: %w", errDamagedObject, object.Name(), err)
 }
 
 // checkSegment compares contents with the checksums of all extents that are in the segment.

@@ -96,6 +96,8 @@ func (r *Replica) checkLineage(head, last manifest) error {
 	return nil
 }
 
+var errMovedOn = fmt.Errorf("%w: the store has since been written", ErrOutOfDate)
+
 // checkOwn refuses any head but the one that this DATA wrote last.
 func (r *Replica) checkOwn(head manifest) error {
 	p := r.current()
@@ -106,5 +108,5 @@ func (r *Replica) checkOwn(head manifest) error {
 	if r.hasUnsent() {
 		rescue = "This DATA has changes that never reached the bucket: copy them out with -o ro, or with bczfs export"
 	}
-	return fmt.Errorf("%w: the store has since been written by %s. %s. To go on writing, mount the bucket with an empty DATA", ErrOutOfDate, head.describeHolder(), rescue)
+	return fmt.Errorf("%w by %s. %s. To go on writing, mount the bucket with an empty DATA", errMovedOn, head.describeHolder(), rescue)
 }

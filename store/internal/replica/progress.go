@@ -13,6 +13,7 @@ import (
 // progress is how far the bucket is known to be. It is a record of the index, so the two can never disagree.
 type progress struct {
 	// last is the newest manifest that this DATA has written or followed, and mark where its state ends in the journal.
+	// With no mark, the next state starts from a new base.
 	last manifest
 	mark index.Mark
 	// pending may or may not have been written after last. All that it names has been.

@@ -32,7 +32,7 @@ func (r *Replica) hasUnsent() (has bool) {
 }
 
 func (r *Replica) hasUnsentLocked() bool {
-	return r.progress.last.state.seq == 0 || r.lastChange > r.progress.mark.Commit
+	return r.progress.last.state.seq == 0 || r.progress.mark.Commit == 0 || r.lastChange > r.progress.mark.Commit
 }
 
 // inTurn runs work that needs the turn, and takes note of how it ends.
@@ -76,7 +76,7 @@ func (r *Replica) Sync(ctx context.Context) error {
 		if r.role == Follower {
 			return r.catchUp(ctx, b, true)
 		}
-		if p := r.current(); r.epoch != 0 && p.last.state.seq != 0 && p.mark.Commit >= wanted {
+		if p := r.current(); r.epoch != 0 && p.mark.Commit >= max(wanted, 1) {
 			return r.confirmCheaply(ctx, b)
 		}
 		return r.publish(ctx, b, false)

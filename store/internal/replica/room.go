@@ -60,7 +60,7 @@ func (r *Replica) AwaitRoom(ctx context.Context, bytes int64) error {
 			}
 		})
 		if failure == nil {
-			failure = source{r}.Trouble()
+			failure = r.Trouble()
 		}
 		if err := r.Lost(); err != nil {
 			return err

@@ -31,11 +31,12 @@ func (s source) Locate(first record.SegmentID) (found record.Object, err error) 
 	return found, err
 }
 
-func (s source) Trouble() error {
-	if s.client == nil {
-		return unavailable(s.noClient)
+// Trouble returns why requests are failing, or nil.
+func (r *Replica) Trouble() error {
+	if r.client == nil {
+		return unavailable(r.noClient)
 	}
-	if stats := s.client.Stats(); !stats.FailingSince.IsZero() {
+	if stats := r.client.Stats(); !stats.FailingSince.IsZero() {
 		return unavailable(errors.New(stats.LastError))
 	}
 	return nil
