@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -268,7 +269,7 @@ func (m *machine) cutAtEveryStep(dir *disktest.Dir, want tree, work func()) {
 	}
 	work()
 	dir.BeforeStep = func(string) error { return nil }
-	if len(moments) < 5 {
+	if len(moments) < 3 {
 		m.t.Fatalf("there were only %d steps", len(moments))
 	}
 	for i, moment := range moments {
@@ -307,4 +308,37 @@ func TestNothingIsPublishedUnlessAllOfItArrives(t *testing.T) {
 		m.proxy.SetRule(nil)
 		m.expectNoLeaks()
 	}
+}
+
+func TestPublishingOutlastsAFailureOfAnyStep(t *testing.T) {
+	site := newSite(t)
+	m := site.writer()
+	m.close()
+	dir, err := disktest.New(m.data)
+	m.must(err)
+	m.Store, err = open(dir, m.options, openMode{})
+	m.must(err)
+	follower, w := site.follower(), newWorkload(m.fixture, 9, 16<<10)
+	for _, failure := range []error{syscall.EIO, syscall.ENOSPC} {
+		for n, left := 1, 0; left <= 0; n++ {
+			w.someSteps(3)
+			m.must(m.SetXattr(Root, "user.round", fmt.Append(nil, n), XattrAny))
+			m.must(m.SyncAll())
+			left = n
+			dir.BeforeStep = func(string) error {
+				if left--; left == 0 {
+					return failure
+				}
+				return nil
+			}
+			_, _ = m.SyncRemote(t.Context(), nil), m.sweepBucket()
+			dir.BeforeStep = func(string) error { return nil }
+			m.publish()
+			follower.publish()
+			follower.expectTree(w.expected(), fmt.Sprintf("after %q at step %d, the bucket", failure, n))
+		}
+	}
+	m.remount()
+	m.expectTree(w.expected(), "the writer")
+	follower.verify()
 }

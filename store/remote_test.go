@@ -324,3 +324,25 @@ func TestBucketKeepsUpAndAnIdleWriterIsSilent(t *testing.T) {
 		t.Errorf("the idle follower made the requests %v", counts.ByKind)
 	}
 }
+
+func TestDataWithoutItsLinkIsLocalOnlyIfItIsWhole(t *testing.T) {
+	for _, evicted := range []bool{false, true} {
+		m := newSite(t).writer()
+		m.put("file", prose(1, 5000))
+		if m.publish(); evicted {
+			m.evictAll()
+		}
+		m.close()
+		m.must(os.Remove(m.data + "/remote"))
+		m.options.Remote = RemoteOptions{}
+		if !evicted {
+			m.mount().expect("file", prose(1, 5000))
+			m.optimize()
+			m.verify()
+			continue
+		}
+		m.expectError(m.tryMount(), nil, `"remote"`, "empty DATA")
+		_, err := Check(t.Context(), m.data, CheckOptions{Repair: true})
+		m.expectError(err, nil, `"remote"`)
+	}
+}

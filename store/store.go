@@ -213,7 +213,10 @@ func (s *Store) assemble(mode openMode) (err error) {
 	}
 	if s.index, err = index.Open(s.dir, options); r != nil && errors.Is(err, index.ErrDamaged) {
 		return fmt.Errorf("%w; %w", err, errUseBucket)
-	} else if err != nil || mode.indexOnly && r == nil {
+	} else if err == nil && !s.options.ReadOnly {
+		err = replica.ExpectAllHere(s.dir, s.index)
+	}
+	if err != nil || mode.indexOnly && r == nil {
 		return err
 	}
 	s.catalog, err = catalog.Open(s.index, s.paceBackground, func(damage error) error {

@@ -42,10 +42,10 @@ func openCache(t testing.TB, data disk.Dir, room int64, mayWrite bool) (*Cache, 
 }
 
 // read also waits until all that is fetched has been stored.
-func read(t *testing.T, c *Cache, id record.SegmentID, from, to int64) {
+func read(t *testing.T, c *Cache, id record.SegmentID, to int64) {
 	t.Helper()
 	into := make([]byte, 128<<10)
-	for ; from < to; from += int64(len(into)) {
+	for from := int64(0); from < to; from += int64(len(into)) {
 		if err := c.Read(record.Location{Segment: id, Offset: from}, into); err != nil || bytes.Count(into, []byte{byte(id)}) != len(into) {
 			t.Fatalf("segment %d at %d has other bytes: %v", id, from, err)
 		}
@@ -57,11 +57,11 @@ func TestScanEvictsHotDataLast(t *testing.T) {
 	const room = 8 << 20
 	c, _ := openCache(t, disk.OS(t.TempDir()), room, true)
 	for range 2 {
-		read(t, c, 100, 0, 1<<20)
+		read(t, c, 100, 1<<20)
 	}
-	read(t, c, 200, 0, 1<<20)
+	read(t, c, 200, 1<<20)
 	for id := range record.SegmentID(6) {
-		if read(t, c, id+1, 0, objectBytes); c.Bytes() > room {
+		if read(t, c, id+1, objectBytes); c.Bytes() > room {
 			t.Fatalf("the cache has %d bytes", c.Bytes())
 		}
 	}
@@ -72,7 +72,7 @@ func TestScanEvictsHotDataLast(t *testing.T) {
 
 func TestSequentialReaderFindsTheNextSegmentFetched(t *testing.T) {
 	c, _ := openCache(t, disk.OS(t.TempDir()), 64<<20, true)
-	if read(t, c, 1, 0, objectBytes); !c.Has(record.Location{Segment: 2}, objectBytes) {
+	if read(t, c, 1, objectBytes); !c.Has(record.Location{Segment: 2}, objectBytes) {
 		t.Error("it was not fetched ahead")
 	}
 }
@@ -81,7 +81,7 @@ func TestCacheThatMayNotWriteUsesMemory(t *testing.T) {
 	data := disk.OS(t.TempDir())
 	c, source := openCache(t, data, 64<<20, false)
 	for id := range record.SegmentID(4) {
-		read(t, c, id+1, 0, objectBytes)
+		read(t, c, id+1, objectBytes)
 	}
 	names, err := data.List(".")
 	if requests := source.requests.Load(); err != nil || len(names) > 0 || c.memory.bytes > c.MemoryBytes || requests > 5*objectBytes/blockBytes {

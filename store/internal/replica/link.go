@@ -10,6 +10,9 @@ import (
 
 	"bczfs/store/internal/bucket"
 	"bczfs/store/internal/disk"
+	"bczfs/store/internal/index"
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/segments"
 )
 
 const (
@@ -151,4 +154,24 @@ func IsBlank(dir disk.Dir) (bool, error) {
 		blank = blank && (name == "lost+found" || name == newLinkName)
 	}
 	return blank, err
+}
+
+// ExpectAllHere refuses a DATA that has lost its link, and with it the way to data that only the bucket has.
+// A repair would take that data for lost.
+func ExpectAllHere(dir disk.Dir, db *index.DB) error {
+	if attached, err := IsAttached(dir); attached || err != nil {
+		return err
+	}
+	// Only a detaching that was cut short leaves objects in the index, and nothing else runs yet.
+	return db.View(func(tx *index.Tx) error {
+		for key := range tx.Scan(record.In(record.ObjectTable).String(), record.In(record.ObjectTable).End()) {
+			number, _, _ := record.CutNumber(key[1:])
+			id := record.SegmentID(number)
+			if _, err := dir.Stat(segments.Name(id)); disk.IsMissing(err) && tx.Get(record.SegmentKey(id).String()) != nil {
+				return fmt.Errorf("some of its data is only in a bucket, but its file %q, which says where, is missing; "+
+					"restore that file, or mount the bucket with an empty DATA. DATA can still be read with -o ro", linkName)
+			}
+		}
+		return nil
+	})
 }
