@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"fmt"
+	"os"
 	"runtime"
 	"slices"
 	"sync"
@@ -26,6 +27,27 @@ func TestASmallReadDecodesOnlyAsFarAsItNeeds(t *testing.T) {
 		}
 		if whole := f.reader.Cache.Has(record.ExtentID(f.extentsOf("file")[0])); whole != (at == size-page) {
 			t.Errorf("after the read at %d, the extent is whole: %v", at, whole)
+		}
+	}
+}
+
+// A filter leaves decoded bytes beyond those that are ready.
+func TestResumingInMachineCodeGivesTheSameBytes(t *testing.T) {
+	const size, page = 512 << 10, 4096
+	program, err := os.ReadFile("/proc/self/exe")
+	f, random := newFixture(t), seeded(1)
+	f.must(err)
+	data := program[size:][:size]
+	f.setPolicy(".", "archive")
+	ino := f.put("file", data)
+	f.optimize()
+	for range 60 {
+		f.reopen()
+		for _, part := range [][2]int{{random.IntN(size - page), page}, {size - page, page}, {0, size}} {
+			into := make([]byte, part[1])
+			if _, err := f.Read(ino, int64(part[0]), into); err != nil || !bytes.Equal(into, data[part[0]:][:len(into)]) {
+				t.Fatalf("the read of %v has other bytes, %v", part, err)
+			}
 		}
 	}
 }

@@ -41,16 +41,18 @@ type Reader struct {
 	segments *segments.Set
 	Cache    *cache.Cache
 	timings  timings
+	// decodesParts is for users' reads. What is read to be stored again is decoded as it was when it was checked.
+	decodesParts bool
 }
 
 // NewReader returns a reader for a known number of callers, which therefore never wait for memory.
 func NewReader(from *segments.Set, cacheBytes int64) *Reader {
-	return NewSharedReader(from, cacheBytes, math.MaxInt64)
+	return &Reader{segments: from, Cache: cache.New(cacheBytes, math.MaxInt64)}
 }
 
 // NewSharedReader returns a reader whose callers wait rather than take more than ceiling bytes, the cache included.
 func NewSharedReader(from *segments.Set, cacheBytes, ceiling int64) *Reader {
-	return &Reader{segments: from, Cache: cache.New(cacheBytes, ceiling)}
+	return &Reader{segments: from, Cache: cache.New(cacheBytes, ceiling), decodesParts: true}
 }
 
 // Read fills into with a span's bytes. scan says that they will not be wanted again.
@@ -62,7 +64,7 @@ func (r *Reader) Read(span *catalog.Span, into []byte, scan bool) error {
 		r.Cache.CountMiss()
 		return r.Decode(&span.In, into)
 	}
-	use := useOf(&span.In, span.Length, span.Offset+span.Length, scan)
+	use := r.useOf(&span.In, span.Length, span.Offset+span.Length, scan)
 	entry, err := r.load(span.Extent, &span.In, use)
 	if err != nil {
 		return err
@@ -75,10 +77,14 @@ func (r *Reader) Read(span *catalog.Span, into []byte, scan bool) error {
 // A read of less than one part in smallShare of an extent decodes it only as far as it needs.
 const smallShare = 8
 
+func (r *Reader) isSmall(extent *record.Extent, bytes int64) bool {
+	return r.decodesParts && bytes*smallShare < extent.Length
+}
+
 // useOf describes a read of some bytes of an extent, all before end.
-func useOf(extent *record.Extent, bytes, end int64, scan bool) cache.Use {
+func (r *Reader) useOf(extent *record.Extent, bytes, end int64, scan bool) cache.Use {
 	use := cache.Use{Bytes: bytes, Scan: scan}
-	if !scan && bytes*smallShare < extent.Length {
+	if !scan && r.isSmall(extent, bytes) {
 		use.Spare = extent.Length - end
 	}
 	return use
@@ -141,8 +147,8 @@ func (r *Reader) decode(extent *record.Extent, contents *cache.Contents, want in
 		return err
 	}
 	from := contents.Ready
-	// Faulting in a new buffer is no part of the decode time.
-	for i := from; i < want; i += 4096 {
+	// Faulting in a new buffer is no part of the decode time. One that has been started has the decoder's bytes beyond Ready too.
+	for i := 0; from == 0 && i < want; i += 4096 {
 		contents.Data[i] = 0
 	}
 	elapsed := timeWork(want-from, func() { contents.Ready, err = contents.Progress.Decode(contents.Data, stored, want) })

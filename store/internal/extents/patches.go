@@ -26,7 +26,7 @@ func (r *Reader) Follow(extent *record.Extent, wanted []patch.Copy, into []byte,
 	}
 	// Each read of a patch needs all of its rows again. Only they tell how far a small read needs the literals.
 	use := cache.Use{Bytes: whole, Scratch: int64(pool.Capacity(scratchBytes(extent)))}
-	if into != nil && bytes*smallShare < extent.Length {
+	if into != nil && r.isSmall(extent, bytes) {
 		use.Spare = p.Literals
 	}
 	needed := func(table patch.Table) (end int64) {
@@ -122,7 +122,7 @@ func (r *Reader) ReadCopies(known Known, copies []patch.Copy, into []byte, scan 
 		for _, c := range wanted {
 			bytes, end = bytes+c.Length, max(end, c.Offset+c.Length)
 		}
-		use := useOf(extent, bytes, end, scan)
+		use := r.useOf(extent, bytes, end, scan)
 		entry, err := r.load(wanted[0].Extent, extent, use)
 		if err != nil {
 			return err
