@@ -56,7 +56,7 @@ type file struct {
 
 func New(files Files) *Prefetcher {
 	p := &Prefetcher{files: files, guarded: map[uint64]*file{}}
-	p.sent.L, p.buffers.New = &p.mu, func() any { return new([MaxFileBytes]byte) }
+	p.sent.L, p.buffers.New = &p.mu, func() any { return new([MaxFileBytes + 1]byte) }
 	return p
 }
 
@@ -173,11 +173,12 @@ func (p *Prefetcher) nextAhead(w *walker) *file {
 func (p *Prefetcher) give(f *file) {
 	f.taken = true
 	f.walker.credit--
-	buffer := p.buffers.Get().(*[MaxFileBytes]byte)
+	buffer := p.buffers.Get().(*[MaxFileBytes + 1]byte)
 	defer p.buffers.Put(buffer)
 	var n int
 	var err error
-	p.unlocked(func() { n, err = p.files.Read(f.ino, buffer[:f.size]) })
+	// The listing may have been out of date, and the kernel would fill up the last page with zeros.
+	p.unlocked(func() { n, err = p.files.Read(f.ino, buffer[:f.size+1]) })
 	if err != nil || n != f.size || p.guarded[f.ino] != f {
 		return
 	}

@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-const thread = 100
+const thread, size = 100, 1000
 
 // kernel sends the requests that a real one would, and checks that no file is given once a program may have it open.
 type kernel struct {
@@ -24,7 +24,7 @@ func newKernel(t *testing.T) *kernel {
 	k := &kernel{known: map[uint64]bool{}, cached: map[uint64]bool{}, opened: map[uint64]bool{}}
 	k.Prefetcher = New(Files{
 		Known: func(ino uint64) bool { return k.has(k.known, ino) },
-		Read:  func(_ uint64, into []byte) (int, error) { return len(into), nil },
+		Read:  func(_ uint64, into []byte) (int, error) { return min(len(into), size), nil },
 		Give: func(ino uint64, _ []byte) {
 			if k.set(k.cached, ino); k.has(k.opened, ino) {
 				t.Errorf("file %d is given while it may be open", ino)
@@ -65,7 +65,7 @@ func (k *kernel) lookUp(ino uint64) {
 // list has the files dir+1 to dir+count.
 func (k *kernel) list(by uint32, dir, count uint64) (files []uint64) {
 	for ino := dir + 1; ino <= dir+count; ino++ {
-		if files = append(files, ino); k.Guard(by, dir, ino, 1000) {
+		if files = append(files, ino); k.Guard(by, dir, ino, size) {
 			k.set(k.known, ino)
 		} else {
 			k.lookUp(ino)
@@ -164,15 +164,19 @@ func TestAnAnswerWaitsForTheGiftUnderWayAndEndsTheOthers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		k := newKernel(t)
 		k.walk(0, 10)
+		k.walkers[0].credit = leadFiles
 		give := k.files.Give
 		k.files.Read = func(ino uint64, into []byte) (int, error) {
 			switch ino {
 			case 1002:
 				k.lookUp(ino)
 			case 1003:
-				return len(into), errors.New("damaged")
+				return size, errors.New("damaged")
+			case 1004:
+				// It has grown since it was listed.
+				return len(into), nil
 			}
-			return len(into), nil
+			return size, nil
 		}
 		k.files.Give = func(ino uint64, data []byte) {
 			go k.lookUp(ino)
@@ -180,7 +184,9 @@ func TestAnAnswerWaitsForTheGiftUnderWayAndEndsTheOthers(t *testing.T) {
 			give(ino, data)
 		}
 		files := k.list(thread, 1000, 4)
-		if given := slices.DeleteFunc(files, func(ino uint64) bool { return !k.has(k.cached, ino) }); !slices.Equal(given, []uint64{1001}) && !slices.Equal(given, []uint64{1001, 1004}) {
+		k.Reached(1003)
+		k.Reached(1004)
+		if given := slices.DeleteFunc(files, func(ino uint64) bool { return !k.has(k.cached, ino) }); !slices.Equal(given, []uint64{1001}) {
 			t.Errorf("it gave %v", given)
 		}
 	})
