@@ -96,6 +96,7 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 	s := &Server{readOnly: options.Store.ReadOnly, store: opened, log: log}
 	s.control = &control.Server{Store: opened, Adopt: s.hear, Describe: func() (string, bool) { return s.data.path(), s.readOnly }}
 	s.adapter = adapter.New(opened, s.control, s.thaw, log)
+	s.control.AwaitPages = s.adapter.AwaitPages
 	s.adapter.Flags.Store(request.Flags)
 	s.adapter.WriteBack = options.WriteBack && !s.readOnly
 	if s.data, err = openData(mount.Data); err != nil {

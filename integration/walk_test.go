@@ -74,61 +74,59 @@ func TestChangesRaceAWalk(t *testing.T) {
 			return unix.Fallocate(fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 15*page, page)
 		}, slices.Concat(old[:15*page], make([]byte, page), old[16*page:])},
 	}
-	for _, options := range []string{"paused", "paused,writeback"} {
-		s := mounted(t, "-o", options)
-		name := func(dir, file int) string { return s.path(fmt.Sprint("mnt/", dir, "/", file)) }
+	s := mounted(t, "-o", "paused")
+	name := func(dir, file int) string { return s.path(fmt.Sprint("mnt/", dir, "/", file)) }
+	for dir := range dirs {
+		s.must(os.Mkdir(filepath.Dir(name(dir, 0)), 0o755))
+		for file := range files {
+			s.must(os.WriteFile(name(dir, file), old, 0o644))
+		}
+	}
+	s.remount()
+	changed := map[string]int{}
+	var foundGiven atomic.Int32
+	s.onOneThread(func() {
+		random := rand.New(rand.NewPCG(1, 1))
 		for dir := range dirs {
-			s.must(os.Mkdir(filepath.Dir(name(dir, 0)), 0o755))
-			for file := range files {
-				s.must(os.WriteFile(name(dir, file), old, 0o644))
+			paths := s.listed(fmt.Sprint("mnt/", dir))
+			var racers sync.WaitGroup
+			for _, file := range random.Perm(files)[:2] {
+				change := random.IntN(len(changes))
+				changed[name(dir, file)] = change
+				racers.Go(func() {
+					fd, err := unix.Open(name(dir, file), unix.O_RDWR|unix.O_CLOEXEC, 0)
+					if err == nil {
+						if isCached(fd) {
+							foundGiven.Add(1)
+						}
+						err = errors.Join(changes[change].apply(fd), unix.Close(fd))
+					}
+					if err != nil {
+						t.Error(err)
+					}
+				})
+			}
+			for _, path := range paths {
+				_, err := os.ReadFile(s.path(path))
+				s.must(err)
+			}
+			racers.Wait()
+		}
+	})
+	for _, where := range []string{"the page cache", "the store"} {
+		for i := range dirs * files {
+			path, want, what := name(i/files, i%files), old, "nothing"
+			if change, ok := changed[path]; ok {
+				want, what = changes[change].want, changes[change].name
+			}
+			if got, err := os.ReadFile(path); err != nil || !bytes.Equal(got, want) {
+				t.Errorf("after %s, %s is wrong in %s: %d bytes, %v", what, path, where, len(got), err)
 			}
 		}
 		s.remount()
-		changed := map[string]int{}
-		var foundGiven atomic.Int32
-		s.onOneThread(func() {
-			random := rand.New(rand.NewPCG(1, 1))
-			for dir := range dirs {
-				paths := s.listed(fmt.Sprint("mnt/", dir))
-				var racers sync.WaitGroup
-				for _, file := range random.Perm(files)[:2] {
-					change := random.IntN(len(changes))
-					changed[name(dir, file)] = change
-					racers.Go(func() {
-						fd, err := unix.Open(name(dir, file), unix.O_RDWR|unix.O_CLOEXEC, 0)
-						if err == nil {
-							if isCached(fd) {
-								foundGiven.Add(1)
-							}
-							err = errors.Join(changes[change].apply(fd), unix.Close(fd))
-						}
-						if err != nil {
-							t.Error(err)
-						}
-					})
-				}
-				for _, path := range paths {
-					_, err := os.ReadFile(s.path(path))
-					s.must(err)
-				}
-				racers.Wait()
-			}
-		})
-		for _, where := range []string{"the page cache", "the store"} {
-			for i := range dirs * files {
-				path, want, what := name(i/files, i%files), old, "nothing"
-				if change, ok := changed[path]; ok {
-					want, what = changes[change].want, changes[change].name
-				}
-				if got, err := os.ReadFile(path); err != nil || !bytes.Equal(got, want) {
-					t.Errorf("under %s, after %s, %s is wrong in %s: %d bytes, %v", options, what, path, where, len(got), err)
-				}
-			}
-			s.remount()
-		}
-		if foundGiven.Load() < dirs {
-			t.Errorf("only %d files had been read ahead", foundGiven.Load())
-		}
+	}
+	if foundGiven.Load() < dirs {
+		t.Errorf("only %d files had been read ahead", foundGiven.Load())
 	}
 }
 

@@ -5,6 +5,10 @@ import (
 	"errors"
 	"os"
 	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"bczfs/fs"
 )
 
 func TestWriteBackKeepsWhatWasSyncedOrClosed(t *testing.T) {
@@ -64,8 +68,42 @@ func TestWriteBackTellsOfAFullDiskAtTheSync(t *testing.T) {
 	s.data = s.path("disk/data")
 	s.mount("-o", "writeback")
 	s.sh(`echo kept >mnt/kept; fails 'No space left' dd if=/dev/urandom of=mnt/large bs=4k count=10000 conv=fsync
+		fails 'No space left' mv mnt/large mnt/kept
 		rm mnt/large; sync mnt; seq 1000 >mnt/after; equal "$(cat mnt/kept; wc -l <mnt/after)" $'kept\n1000'
 		fails 'no space left' bczfs umount mnt`)
 	s.unmount()
 	s.sh(`bczfs fsck disk/data`)
+}
+
+func TestWriteBackShowsNoHoleWhereTheKernelHoldsData(t *testing.T) {
+	s, data := mounted(t, "-o", "writeback"), text(1, 100_000)
+	file := s.open("mnt/file", os.O_CREATE|os.O_WRONLY)
+	defer file.Close()
+	_, err := file.Write(data)
+	s.must(err)
+	if at, err := file.Seek(0, unix.SEEK_DATA); at != 0 || err != nil || s.stat("mnt/file").Blocks == 0 {
+		t.Errorf("the data starts at %d, %v, and takes %d blocks", at, err, s.stat("mnt/file").Blocks)
+	}
+}
+
+// Scattered pages take the kernel many requests.
+func TestSnapshotHasAllPagesWrittenThroughAMapping(t *testing.T) {
+	const size, step = 32 << 20, 8192
+	s := mounted(t, "-o", "paused")
+	file := s.open("mnt/file", os.O_CREATE|os.O_RDWR)
+	s.must(file.Truncate(size))
+	memory, err := unix.Mmap(int(file.Fd()), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	s.must(errors.Join(err, file.Close()))
+	defer func() { s.must(unix.Munmap(memory)) }()
+	client, err := fs.Dial(s.path("mnt"))
+	s.must(err)
+	defer client.Close()
+	for at := 0; at < size; at += step {
+		memory[at] = 1
+	}
+	_, err = client.CreateSnapshot(t.Context(), "first")
+	s.must(err)
+	if kept, err := os.ReadFile(s.path("mnt/.bczfs/snapshots/first/file")); err != nil || !bytes.Equal(kept, memory) {
+		t.Errorf("the snapshot has %d of %d changes, %v", bytes.Count(kept, []byte{1}), size/step, err)
+	}
 }

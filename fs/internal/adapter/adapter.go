@@ -46,6 +46,7 @@ type Adapter struct {
 	thaw                     func()
 	offsets                  offsets
 	resized                  resizedFiles
+	cachedWrites             cachedWrites
 	numbering                numbering
 	waits                    waits
 	echoes                   echoes
@@ -117,7 +118,10 @@ func kernelAttr(attr store.Attr) fuse.Attr {
 // fillAttr returns how long the kernel may keep the attributes. With them it can let a program open the file.
 func (a *Adapter) fillAttr(out *fuse.Attr, attr store.Attr) time.Duration {
 	a.prefetcher.Release(attr.Ino)
-	*out = kernelAttr(attr)
+	if *out = kernelAttr(attr); a.WriteBack {
+		// The kernel may hold data, and tar takes a file with no blocks for one hole.
+		out.Blocks = max(out.Blocks, 1)
+	}
 	switch {
 	case hasSetID(attr):
 		// A write clears these bits without the kernel hearing of it.
@@ -150,6 +154,7 @@ func (a *Adapter) serveEntry(out *fuse.EntryOut, request func() (store.Attr, err
 func (a *Adapter) Forget(ino, count uint64) {
 	a.prefetcher.Release(ino)
 	a.resized.forget(ino)
+	a.cachedWrites.takeRefusal(ino)
 	a.store.Release(ino, count)
 }
 

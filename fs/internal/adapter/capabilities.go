@@ -13,15 +13,17 @@ func (a *Adapter) ProtocolOptions(noHandles bool) *fuse.MountOptions {
 	if noHandles {
 		chosen = fuse.CAP_NO_EXPORT_SUPPORT
 	}
+	refused := uint64(fuse.CAP_PASSTHROUGH)
 	if a.WriteBack {
-		chosen |= fuse.CAP_WRITEBACK_CACHE
+		// A listing can be out of date on arrival, and the kernel would then keep a wrong size for good.
+		chosen, refused = chosen|fuse.CAP_WRITEBACK_CACHE, refused|fuse.CAP_READDIRPLUS
 	}
 	return &fuse.MountOptions{
 		MaxBackground: 64, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
 		// A default ACL overrides the umask, and clearing setuid ourselves saves a round trip on every write.
 		// CAP_ASYNC_DIO must stay out: with it the kernel neither syncs an asynchronous O_DSYNC write, nor drops the pages that it outdates.
 		ExtraCapabilities:    fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT | chosen,
-		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
+		DisabledCapabilities: refused,
 		// It only tells of requests that the kernel has a fallback for.
 		Logger: slog.NewLogLogger(a.log.Handler(), slog.LevelDebug),
 		PanicHandler: func(cause any) fuse.Status {

@@ -36,7 +36,14 @@ func (a *Adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.
 }
 
 func (a *Adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
-	return uint32(len(data)), a.serve(func() error {
+	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
+		return uint32(len(data)), a.cachedWrites.serve(in.NodeId, func() fuse.Status { return a.serveWrite(in, data) })
+	}
+	return uint32(len(data)), a.serveWrite(in, data)
+}
+
+func (a *Adapter) serveWrite(in *fuse.WriteIn, data []byte) fuse.Status {
+	return a.serve(func() error {
 		if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
 			if err := a.dropPrivileges(in.Caller, in.NodeId); err != nil {
 				return err
@@ -93,6 +100,10 @@ func (a *Adapter) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (ui
 }
 
 func (a *Adapter) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	// What the kernel still holds would pass for a hole. Without an answer it takes the whole file for data.
+	if a.WriteBack {
+		return fuse.ENOSYS
+	}
 	return a.serve(func() error {
 		seek := a.store.SeekData
 		if in.Whence == unix.SEEK_HOLE {

@@ -115,6 +115,9 @@ var renameModes = map[uint32]store.RenameMode{0: store.Replace, unix.RENAME_NORE
 
 func (a *Adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
 	from, to := entry{kernel.Dir(&in.InHeader), oldName}, entry{in.Newdir, newName}
+	if status := a.checkWhole(from); !status.Ok() {
+		return status
+	}
 	return a.serve(func() error {
 		if err := a.rename(in, from, to); err != nil {
 			return err

@@ -27,6 +27,8 @@ type Server struct {
 	Describe func() (data string, readOnly bool)
 	// Adopt brings the store in line with the flags of mount(2).
 	Adopt func(flags uintptr) error
+	// AwaitPages waits for the written pages that the kernel is sending.
+	AwaitPages func()
 
 	running sync.WaitGroup
 
@@ -155,6 +157,10 @@ var errNotOwner = fmt.Errorf("only root and the user who mounted it may do this:
 
 // run returns a job's last reply. Any others go to tell.
 func (c *Server) run(ctx context.Context, ino uint64, viewer store.Viewer, r Request, tell func(Reply) error) (answer Reply, err error) {
+	switch r.Operation {
+	case CreateSnapshot, Restore, Diff, Sync, SyncRemote:
+		c.AwaitPages()
+	}
 	switch r.Operation {
 	case Stats:
 		answer.Stats, err = c.Store.Stats(ctx, ino, store.StatsQuery{Depth: r.Depth, Top: r.Top, Viewer: viewer})
