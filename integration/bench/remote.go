@@ -89,11 +89,11 @@ func (b bucket) trees() {
 		b.untar(writer, "tree")
 		writer.syncRemote()
 	})
-	writer.optimize()
-	var stats store.Stats
-	check(json.Unmarshal([]byte(sh(`bczfs stats --json "$1"`, writer.point)), &stats))
-	writer.unmount()
-	uploaded := b.line.Counts().Up
+	synced := b.uploads("Synced before optimising", writer)
+	b.line.Reset()
+	writer = b.machine("unsynced", "policy="+remotePolicy)
+	b.untar(writer, "tree")
+	unsynced := b.uploads("Optimised within lag=", writer)
 	var reader *system
 	report("bczfs, mount and read on a new machine", len(all), func() {
 		reader = b.machine("store", "ro")
@@ -111,9 +111,19 @@ func (b bucket) trees() {
 	report("rclone, read on a new machine", len(some), func() { readTree(peer.point) })
 	peer.unmount()
 
-	final := stats.StoredBytes - stats.Disk.SharedBytes
-	heading("Uploaded, through optimising and unmounting", "Final size of the data", "Ratio")
-	row(megabytes(uploaded), megabytes(final), fmt.Sprintf("%.2fx", float64(uploaded)/float64(final)))
+	heading("The tree", "Uploaded", "Final size in the bucket", "Ratio")
+	row(synced...)
+	row(unsynced...)
+}
+
+// uploads ends a writer's work, and returns a row of what it has sent since the line was reset.
+func (b bucket) uploads(name string, writer *system) []string {
+	writer.optimize()
+	writer.unmount()
+	var status store.RemoteStatus
+	check(json.Unmarshal([]byte(sh(`bczfs remote status --json "$1"`, writer.backing)), &status))
+	sent := b.line.Counts().Up
+	return []string{name, megabytes(sent), megabytes(status.RemoteBytes), fmt.Sprintf("%.2fx", float64(sent)/float64(status.RemoteBytes))}
 }
 
 func (b bucket) idle() {

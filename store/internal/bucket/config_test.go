@@ -108,6 +108,19 @@ s3 =
 	check(Config{Endpoint: "127.0.0.1:1", Region: "own-1", Credentials: Credentials{ID: "own", Secret: "own"}}, "https://127.0.0.1:1 own-1 own")
 }
 
+// Presigning gives a request's address without sending anything.
+func TestAmazonsHosts(t *testing.T) {
+	for config, want := range map[[2]string]string{
+		{defaultEndpoint, "eu-north-1"}:              "bucket.s3.eu-north-1.amazonaws.com",
+		{"s3.dualstack.us-west-2.amazonaws.com", ""}: "bucket.s3.dualstack.us-west-2.amazonaws.com",
+	} {
+		address, err := open(t, Config{Endpoint: config[0], Region: config[1]}).s3.signer.Load().PresignedGetObject(t.Context(), "bucket", "k", time.Minute, nil)
+		if must(t, err); address.Host != want {
+			t.Errorf("%v: got %s", config, address.Host)
+		}
+	}
+}
+
 func TestKeyIsReadAgainOnceRejected(t *testing.T) {
 	server := s3test.New(t)
 	path := useFile(t, "AWS_SHARED_CREDENTIALS_FILE", strings.Replace(goodProfile, "secret0", "secret1", 1))

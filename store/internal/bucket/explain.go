@@ -65,6 +65,9 @@ func answer(err error) error {
 
 // explain names the cause of a failure and its cure.
 func (s *s3) explain(err error, a attempt) *failure {
+	if a.key == (Credentials{}) { // A role's is fetched during the first try.
+		a.key = s.keys.key()
+	}
 	if reply, ok := errors.AsType[minio.ErrorResponse](err); ok {
 		return s.explainReply(reply, a)
 	}

@@ -67,6 +67,18 @@ func TestSlowLineIsNotAStall(t *testing.T) {
 	}
 }
 
+func TestSlowUploadIsNotAStall(t *testing.T) {
+	b, proxy := behindProxy(t, Config{Stall: 2 * time.Second})
+	proxy.SetLink(0, 512<<10)
+	must(t, b.Within(0).Put(t.Context(), "k", noise(2<<20)))
+}
+
+func TestSingleTryWaitsForASlowServer(t *testing.T) {
+	b, proxy := behindProxy(t, Config{})
+	proxy.SetLink(shortestStall+300*time.Millisecond, 0)
+	must(t, b.Within(0).Delete(t.Context(), []string{"k"}))
+}
+
 func TestOutage(t *testing.T) {
 	b, proxy := behindProxy(t, Config{Patience: 500 * time.Millisecond})
 	must(t, b.Put(t.Context(), "k", []byte("v")))

@@ -24,7 +24,7 @@ func (c *Client) retry(ctx context.Context, permission string, try func(context.
 	var last *failure
 	for pause := firstPause; ctx.Err() == nil; pause = min(2*pause, longestPause) {
 		a := attempt{permission, c.s3.signer.Load().region, c.s3.keys.key()}
-		watched, stop := watch(ctx, min(c.stall, max(c.patience-time.Since(start), shortestStall)))
+		watched, stop := watch(ctx, c.stallLimit(time.Since(start)))
 		err := try(watched)
 		stalled := errors.Is(context.Cause(watched), errStalled)
 		stop()
@@ -62,6 +62,14 @@ func (c *Client) retry(ctx context.Context, permission string, try func(context.
 		return fmt.Errorf("%w: %w", ErrUnavailable, ctx.Err())
 	}
 	return fmt.Errorf("%w (%w)", last, ctx.Err())
+}
+
+// stallLimit keeps a silent server from outlasting the patience. A request that is tried only once gets the usual time.
+func (c *Client) stallLimit(waited time.Duration) time.Duration {
+	if c.patience == 0 {
+		return c.stall
+	}
+	return min(c.stall, max(c.patience-waited, shortestStall))
 }
 
 // correct reports whether the next try will have a better region or key.

@@ -54,6 +54,8 @@ func (s *s3) useRegion(region string) error {
 	if err != nil {
 		return fmt.Errorf("the endpoint %s cannot be used: %w", s.endpoint, err)
 	}
+	// On Amazon, minio-go would otherwise call another host than the one that a firewall or a private network knows.
+	client.SetS3EnableDualstack(strings.Contains(s.endpoint.Host, "dualstack"))
 	s.signer.Store(&signer{minio.Core{Client: client}, region})
 	return nil
 }

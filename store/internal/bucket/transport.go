@@ -14,12 +14,16 @@ import (
 	"net"
 	"net/http"
 	"regexp"
+	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 const (
 	maxIdleConnections = 64
 	maxErrorBytes      = 64 << 10
+	maxQueuedBytes     = 128 << 10
 	maxPreambleBytes   = 4 << 10
 )
 
@@ -54,13 +58,20 @@ type transport struct {
 func newTransport(roots *x509.CertPool, counters *counters) *transport {
 	return &transport{counters: counters, base: &http.Transport{
 		Proxy:               http.ProxyFromEnvironment,
-		DialContext:         (&net.Dialer{Timeout: defaultStall}).DialContext,
+		DialContext:         (&net.Dialer{Timeout: defaultStall, Control: limitQueue}).DialContext,
 		TLSClientConfig:     &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
 		TLSHandshakeTimeout: defaultStall,
 		MaxIdleConnsPerHost: maxIdleConnections,
 		IdleConnTimeout:     90 * time.Second,
 		DisableCompression:  true,
 	}}
+}
+
+// limitQueue keeps the kernel from taking megabytes of an upload at once. While a slow line carried those, it would seem stalled.
+func limitQueue(_, _ string, socket syscall.RawConn) error {
+	return socket.Control(func(fd uintptr) {
+		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, maxQueuedBytes) // A sandbox may not have it.
+	})
 }
 
 func (t *transport) RoundTrip(request *http.Request) (*http.Response, error) {
