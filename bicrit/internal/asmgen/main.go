@@ -31,6 +31,7 @@ func main() {
 		columnKernels()
 	case "decode":
 		unpackGroups()
+		unpackWide()
 		copyKernels()
 	case "format":
 		splitFast()

@@ -26,6 +26,7 @@ var (
 type decoder struct {
 	portable bool
 	relative bool // the chunk's literals
+	supplied bool // its streams are decoded to their ends
 	dst      []byte
 	written  int
 
@@ -83,6 +84,10 @@ func (d *decoder) chunk(src []byte, p *place, goal int) error {
 		return nil
 	}
 	if err := d.openStreams(&header, src, &next); err != nil {
+		return err
+	}
+	// Long stretches of one code decode faster than short ones of four.
+	if err := d.supplyShare(goal-d.written, header.Size); err != nil {
 		return err
 	}
 	for d.tokens.next < d.tokens.size {

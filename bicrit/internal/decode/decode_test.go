@@ -30,11 +30,13 @@ func (a arena) decode(t *testing.T, block []byte, size int) ([]byte, error) {
 	want := bytes.Repeat([]byte{0xAA}, size)
 	wantErr := portably(want, block)
 	for i, place := range []func(guard.Region, []byte) []byte{guard.Region.AtStart, guard.Region.AtEnd} {
-		got := place(a.dst, bytes.Repeat([]byte{byte(i)}, size))
-		err := Block(got, place(a.src, block))
-		if (err == nil) != (wantErr == nil) || err == nil && !bytes.Equal(got, want) {
-			t.Fatalf("the decoders disagree on %d bytes: %v and, portably, %v", size, err, wantErr)
-		}
+		guard.EachWidth(func() {
+			got := place(a.dst, bytes.Repeat([]byte{byte(i)}, size))
+			err := Block(got, place(a.src, block))
+			if (err == nil) != (wantErr == nil) || err == nil && !bytes.Equal(got, want) {
+				t.Fatalf("the decoders disagree on %d bytes: %v and, portably, %v", size, err, wantErr)
+			}
+		})
 	}
 	return want, wantErr
 }

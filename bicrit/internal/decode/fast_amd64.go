@@ -2,6 +2,8 @@
 
 package decode
 
+import "bczfs/bicrit/internal/cpu"
+
 //go:generate go run -C ../asmgen . -for decode -out ../decode/fast_amd64.s
 
 // unpackGroups unpacks the start of a batch, 32 tokens at a time, and returns
@@ -9,6 +11,18 @@ package decode
 //
 //go:noescape
 func unpackGroups(d *decoder) int
+
+// unpackWide is unpackGroups for AVX-512, and also unpacks a group that is not full.
+//
+//go:noescape
+func unpackWide(d *decoder) int
+
+func unpackFast(d *decoder) int {
+	if cpu.Wide {
+		return unpackWide(d)
+	}
+	return unpackGroups(d)
+}
 
 // copyFast is copyShort, but also copies most long and overlapping tokens.
 //

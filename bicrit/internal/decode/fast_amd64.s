@@ -341,6 +341,285 @@ done:
 	VZEROUPPER
 	RET
 
+// func unpackWide(d *decoder) int
+// Requires: AVX, AVX512BW, AVX512F, AVX512VBMI, AVX512VBMI2, BMI2, CMOV, MMX+, POPCNT
+TEXT ·unpackWide(SB), NOSPLIT, $64-16
+	MOVQ            d+0(FP), AX
+	VBROADCASTI32X4 3336(AX), Z1
+	VBROADCASTI32X4 3352(AX), Z2
+	VBROADCASTI32X4 3368(AX), Z3
+	VBROADCASTI32X4 3384(AX), Z4
+	VBROADCASTI32X4 3416(AX), Z5
+	VBROADCASTI32X4 3432(AX), Z6
+	VBROADCASTI32X4 3448(AX), Z7
+	VBROADCASTI32X4 3464(AX), Z8
+	VBROADCASTI32X4 3480(AX), Z9
+	MOVL            $0x0f0f0f0f, CX
+	VPBROADCASTD    CX, Z10
+	MOVL            $0xc0c0c0c0, CX
+	VPBROADCASTD    CX, Z11
+	MOVL            $0x01010101, CX
+	VPBROADCASTD    CX, Z12
+	VMOVDQU64       narrow<>+0(SB), Z13
+	VMOVDQU64       own<>+0(SB), Z14
+	VMOVDQU64       widen<>+0(SB), Z15
+	MOVL            $0x10101010, CX
+	VPBROADCASTD    CX, Z0
+	VPADDB          Z0, Z15, Z16
+	VPADDB          Z0, Z16, Z17
+	VPADDB          Z0, Z17, Z18
+	MOVQ            $0x1111111111111111, CX
+	KMOVQ           CX, K1
+	MOVQ            $0x000000000000ff00, CX
+	KMOVQ           CX, K2
+	MOVQ            80(AX), DX
+	ADDQ            112(AX), DX
+	MOVQ            40(AX), BX
+	ADDQ            72(AX), BX
+	MOVQ            40(AX), SI
+	ADDQ            48(AX), SI
+	SUBQ            $0x00000040, SI
+	MOVQ            200(AX), DI
+	MOVQ            232(AX), R8
+	MOVQ            208(AX), R9
+	SUBQ            $0x000000d4, R9
+	SHLQ            $0x03, R9
+	VPBROADCASTD    240(AX), Z0
+	XORQ            CX, CX
+
+group:
+	MOVQ 3320(AX), R10
+	SUBQ CX, R10
+	JLE  done
+	CMPQ BX, SI
+	JG   done
+	CMPQ R8, R9
+	JG   done
+
+	// Tokens past the batch's end are loaded as long runs, which move no cursor.
+	MOVQ       $0x00000040, R11
+	CMPQ       R10, R11
+	CMOVQGT    R11, R10
+	MOVQ       $-1, R11
+	BZHIQ      R10, R11, R11
+	KMOVQ      R11, K3
+	VMOVDQU8.Z (DX)(CX*1), K3, Z19
+	MOVQ       R8, R11
+	SHRQ       $0x03, R11
+	PREFETCHT0 768(DI)(R11*1)
+	PREFETCHT0 832(DI)(R11*1)
+	PREFETCHT0 768(BX)
+	PREFETCHT0 768(DX)(CX*1)
+	VPTESTMB   Z10, Z19, K3
+	VPTESTMB   Z11, Z19, K3, K4
+	VPSRLW     $0x04, Z19, Z20
+	VPANDD     Z10, Z19, Z19
+	VPANDD     Z10, Z20, Z20
+
+	// Sum the widths of the extra bits within each eight tokens.
+	VPSHUFB.Z Z20, Z4, K3, Z22
+	VPSHUFB.Z Z20, Z2, K3, Z23
+	VPTESTMB  Z23, Z23, K5
+	VPADDB    Z22, Z23, Z23
+	VPSHUFB.Z Z19, Z8, K3, Z24
+	VPADDB    Z24, Z23, Z23
+	VPXORD    Z21, Z21, Z21
+	VPSADBW   Z23, Z21, Z21
+	VMOVDQU64 Z21, (SP)
+	VPSLLQ    $0x08, Z23, Z21
+	VPSLLQ    $0x08, Z21, Z23
+	VPADDB    Z23, Z21, Z21
+	VPSLLQ    $0x10, Z21, Z23
+	VPADDB    Z23, Z21, Z21
+	VPSLLQ    $0x20, Z21, Z23
+	VPADDB    Z23, Z21, Z21
+
+	// Spread the high bytes over the new distances.
+	VMOVDQU64 (BX), Z24
+	VPEXPANDB Z24, K4, Z24
+	KMOVQ     K4, R11
+	POPCNTQ   R11, R11
+	ADDQ      R11, BX
+
+	// Find each token's latest new distance among its sixteen, or else the last of those before.
+	VMOVDQU8.Z Z14, K4, Z25
+	VPSLLDQ    $0x01, Z25, Z23
+	VPMAXUB    Z23, Z25, Z25
+	VPSLLDQ    $0x02, Z25, Z23
+	VPMAXUB    Z23, Z25, Z25
+	VPSLLDQ    $0x04, Z25, Z23
+	VPMAXUB    Z23, Z25, Z25
+	VPSLLDQ    $0x08, Z25, Z23
+	VPMAXUB    Z23, Z25, Z25
+	VPSUBB     Z12, Z25, Z25
+
+	// Tokens 0 to 15: cut each one's extra bits out of two words.
+	MOVQ         R8, R11
+	SHRQ         $0x03, R11
+	MOVQ         R8, R12
+	ANDL         $0x07, R12
+	ADDQ         (SP), R8
+	ADDQ         8(SP), R8
+	VPERMB.Z     Z21, Z15, K1, Z23
+	VPBROADCASTD R12, Z26
+	VPADDD.BCST  (SP), Z23, K2, Z23
+	VPADDD       Z26, Z23, Z23
+	VPSRLD       $0x05, Z23, Z26
+	VPERMD       (DI)(R11*1), Z26, Z27
+	VPERMD       4(DI)(R11*1), Z26, Z26
+	VPSHRDVD     Z23, Z26, Z27
+	VPERMB.Z     Z22, Z15, K1, Z23
+	VPERMB.Z     Z24, Z15, K1, Z26
+	VPSRLVD      Z23, Z27, Z28
+	VPXORD       Z28, Z26, Z26
+	VPSLLVD      Z23, Z26, Z26
+	VPXORD       Z27, Z26, Z26
+	VPERMB.Z     Z25, Z15, K1, Z23
+	VPERMI2D     Z0, Z26, Z23
+	VMOVDQA64    Z23, Z0
+	VMOVDQU64    Z23, 248(AX)(CX*4)
+
+	// Tokens 16 to 31: cut each one's extra bits out of two words.
+	MOVQ         R8, R11
+	SHRQ         $0x03, R11
+	MOVQ         R8, R12
+	ANDL         $0x07, R12
+	ADDQ         16(SP), R8
+	ADDQ         24(SP), R8
+	VPERMB.Z     Z21, Z16, K1, Z23
+	VPBROADCASTD R12, Z26
+	VPADDD.BCST  16(SP), Z23, K2, Z23
+	VPADDD       Z26, Z23, Z23
+	VPSRLD       $0x05, Z23, Z26
+	VPERMD       (DI)(R11*1), Z26, Z27
+	VPERMD       4(DI)(R11*1), Z26, Z26
+	VPSHRDVD     Z23, Z26, Z27
+	VPERMB.Z     Z22, Z16, K1, Z23
+	VPERMB.Z     Z24, Z16, K1, Z26
+	VPSRLVD      Z23, Z27, Z29
+	VPXORD       Z29, Z26, Z26
+	VPSLLVD      Z23, Z26, Z26
+	VPXORD       Z27, Z26, Z26
+	VPERMB.Z     Z25, Z16, K1, Z23
+	VPERMI2D     Z0, Z26, Z23
+	VMOVDQA64    Z23, Z0
+	VMOVDQU64    Z23, 312(AX)(CX*4)
+	VPERMT2B     Z29, Z13, Z28
+
+	// Tokens 32 to 47: cut each one's extra bits out of two words.
+	MOVQ         R8, R11
+	SHRQ         $0x03, R11
+	MOVQ         R8, R12
+	ANDL         $0x07, R12
+	ADDQ         32(SP), R8
+	ADDQ         40(SP), R8
+	VPERMB.Z     Z21, Z17, K1, Z23
+	VPBROADCASTD R12, Z26
+	VPADDD.BCST  32(SP), Z23, K2, Z23
+	VPADDD       Z26, Z23, Z23
+	VPSRLD       $0x05, Z23, Z26
+	VPERMD       (DI)(R11*1), Z26, Z27
+	VPERMD       4(DI)(R11*1), Z26, Z26
+	VPSHRDVD     Z23, Z26, Z27
+	VPERMB.Z     Z22, Z17, K1, Z23
+	VPERMB.Z     Z24, Z17, K1, Z26
+	VPSRLVD      Z23, Z27, Z29
+	VPXORD       Z29, Z26, Z26
+	VPSLLVD      Z23, Z26, Z26
+	VPXORD       Z27, Z26, Z26
+	VPERMB.Z     Z25, Z17, K1, Z23
+	VPERMI2D     Z0, Z26, Z23
+	VMOVDQA64    Z23, Z0
+	VMOVDQU64    Z23, 376(AX)(CX*4)
+
+	// Tokens 48 to 63: cut each one's extra bits out of two words.
+	MOVQ         R8, R11
+	SHRQ         $0x03, R11
+	MOVQ         R8, R12
+	ANDL         $0x07, R12
+	ADDQ         48(SP), R8
+	ADDQ         56(SP), R8
+	VPERMB.Z     Z21, Z18, K1, Z23
+	VPBROADCASTD R12, Z26
+	VPADDD.BCST  48(SP), Z23, K2, Z23
+	VPADDD       Z26, Z23, Z23
+	VPSRLD       $0x05, Z23, Z26
+	VPERMD       (DI)(R11*1), Z26, Z27
+	VPERMD       4(DI)(R11*1), Z26, Z26
+	VPSHRDVD     Z23, Z26, Z27
+	VPERMB.Z     Z22, Z18, K1, Z22
+	VPERMB.Z     Z24, Z18, K1, Z23
+	VPSRLVD      Z22, Z27, Z24
+	VPXORD       Z24, Z23, Z23
+	VPSLLVD      Z22, Z23, Z23
+	VPXORD       Z27, Z23, Z23
+	VPERMB.Z     Z25, Z18, K1, Z22
+	VPERMI2D     Z0, Z23, Z22
+	VMOVDQA64    Z22, Z0
+	VMOVDQU64    Z22, 440(AX)(CX*4)
+	VPERMT2B     Z24, Z13, Z29
+	VSHUFI64X2   $0x44, Z29, Z28, Z28
+
+	// Add the extra bits to the literal counts and the lengths.
+	VPSHUFB.Z Z20, Z3, K3, Z22
+	VPSHUFB   Z20, Z5, Z23
+	VPSHUFB   Z20, Z1, K3, Z23
+	VPANDD    Z28, Z22, Z22
+	VPADDB    Z22, Z23, Z23
+	VMOVDQU64 Z23, 2296(AX)(CX*1)
+	VPSRLW    $0x03, Z28, Z22
+	VMOVDQU8  Z22, K5, Z28
+	VPSHUFB.Z Z19, Z9, K3, Z22
+	VPANDD    Z22, Z28, Z28
+	VPSHUFB   Z20, Z6, Z20
+	VPSHUFB   Z19, Z7, K3, Z20
+	VPADDB    Z28, Z20, Z20
+	KXORQ     K4, K3, K3
+	VPSUBB    Z12, Z20, K3, Z20
+	VMOVDQU64 Z20, 2808(AX)(CX*1)
+	ADDQ      R10, CX
+	JMP       group
+
+done:
+	SUBQ    40(AX), BX
+	MOVQ    BX, 72(AX)
+	MOVQ    R8, 232(AX)
+	VALIGND $0x0f, Z0, Z0, Z0
+	VMOVD   X0, 240(AX)
+	MOVQ    CX, ret+8(FP)
+	VZEROUPPER
+	RET
+
+DATA narrow<>+0(SB)/8, $0x1c1814100c080400
+DATA narrow<>+8(SB)/8, $0x3c3834302c282420
+DATA narrow<>+16(SB)/8, $0x5c5854504c484440
+DATA narrow<>+24(SB)/8, $0x7c7874706c686460
+DATA narrow<>+32(SB)/8, $0x1c1814100c080400
+DATA narrow<>+40(SB)/8, $0x3c3834302c282420
+DATA narrow<>+48(SB)/8, $0x5c5854504c484440
+DATA narrow<>+56(SB)/8, $0x7c7874706c686460
+GLOBL narrow<>(SB), RODATA|NOPTR, $64
+
+DATA own<>+0(SB)/8, $0x0807060504030201
+DATA own<>+8(SB)/8, $0x100f0e0d0c0b0a09
+DATA own<>+16(SB)/8, $0x0807060504030201
+DATA own<>+24(SB)/8, $0x100f0e0d0c0b0a09
+DATA own<>+32(SB)/8, $0x0807060504030201
+DATA own<>+40(SB)/8, $0x100f0e0d0c0b0a09
+DATA own<>+48(SB)/8, $0x0807060504030201
+DATA own<>+56(SB)/8, $0x100f0e0d0c0b0a09
+GLOBL own<>(SB), RODATA|NOPTR, $64
+
+DATA widen<>+0(SB)/8, $0x0101010100000000
+DATA widen<>+8(SB)/8, $0x0303030302020202
+DATA widen<>+16(SB)/8, $0x0505050504040404
+DATA widen<>+24(SB)/8, $0x0707070706060606
+DATA widen<>+32(SB)/8, $0x0909090908080808
+DATA widen<>+40(SB)/8, $0x0b0b0b0b0a0a0a0a
+DATA widen<>+48(SB)/8, $0x0d0d0d0d0c0c0c0c
+DATA widen<>+56(SB)/8, $0x0f0f0f0f0e0e0e0e
+GLOBL widen<>(SB), RODATA|NOPTR, $64
+
 DATA patterns<>+0(SB)/8, $0x0000000000000000
 DATA patterns<>+8(SB)/8, $0x0000000000000000
 DATA patterns<>+16(SB)/8, $0x0000000000000000

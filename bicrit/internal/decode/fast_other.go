@@ -2,7 +2,7 @@
 
 package decode
 
-func unpackGroups(*decoder) int { return 0 }
+func unpackFast(*decoder) int { return 0 }
 
 func copyFast(d *decoder, i int) int { return d.copyShort(i) }
 

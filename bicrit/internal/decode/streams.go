@@ -11,7 +11,7 @@ const (
 	// slack is the room after a decoded stream for vector loads to run into.
 	slack = 64
 	// leastSupply is how many symbols are worth starting the Huffman decoder for.
-	leastSupply = 4 << 10
+	leastSupply = 1 << 10
 )
 
 // stream is one of a chunk's streams, and how far it has been read.
@@ -82,14 +82,24 @@ func (s *source) decodeModelled(src []byte, at int, model *int, portable bool) (
 	return s.model.Decode(s.buffer[:s.coded], src[at:], portable)
 }
 
+// supplyShare decodes as much of each stream as part of a chunk's size bytes is likely to take.
+func (d *decoder) supplyShare(part, size int) error {
+	d.supplied = part >= size
+	for i, s := range d.streams() {
+		if err := d.supply(format.Stream(i), s, int(int64(s.size)*int64(min(part, size))/int64(size))); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // supplyBatch decodes what a batch takes from the streams. Only literals and long values can need more.
 func (d *decoder) supplyBatch() error {
+	if d.supplied {
+		return nil
+	}
 	for i, s := range d.streams() {
-		count := batchTokens + slack
-		if format.Stream(i) == format.Literals {
-			count = batchTokens * format.MaxLiterals / 4
-		}
-		if err := d.supply(format.Stream(i), s, count); err != nil {
+		if err := d.supply(format.Stream(i), s, batchTokens+slack); err != nil {
 			return err
 		}
 	}

@@ -74,7 +74,7 @@ func (d *decoder) unpackBatch() error {
 	b.size, b.before = min(d.tokens.size-d.tokens.next, batchTokens), d.distance
 	done := 0
 	if !d.portable {
-		done = unpackGroups(d)
+		done = unpackFast(d)
 	}
 	tokens := d.tokens.data[d.tokens.next:][:b.size]
 	d.tokens.next += b.size
