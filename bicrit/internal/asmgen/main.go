@@ -50,6 +50,8 @@ func main() {
 		sweepFast()
 	case "x86":
 		markWords()
+		listWide()
+		rewriteListed()
 	}
 	Generate()
 }

@@ -18,3 +18,14 @@ func markFast(masks *[stretch / 64]uint64, data []byte) int {
 	}
 	return words
 }
+
+// listWide lists the sites in size bytes, a positive multiple of 64, and returns
+// how many. It reads one byte more, and needs AVX-512.
+//
+//go:noescape
+func listWide(offsets *siteList, data *byte, size int) int
+
+// rewriteListed is rewriteSites for at least one site.
+//
+//go:noescape
+func rewriteListed(data *byte, start, next int, offsets *uint16, count int, direction int32) (end, sites, rewritten int)

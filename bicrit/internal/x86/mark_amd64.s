@@ -53,3 +53,114 @@ word:
 	JNZ       word
 	VZEROUPPER
 	RET
+
+// func listWide(offsets *siteList, data *byte, size int) int
+// Requires: AVX, AVX512BW, AVX512F, AVX512VBMI2, MMX+, POPCNT
+TEXT ·listWide(SB), NOSPLIT, $0-32
+	MOVQ         offsets+0(FP), AX
+	MOVQ         data+8(FP), CX
+	MOVL         $0xe8e8e8e8, DX
+	VPBROADCASTD DX, Z0
+	MOVL         $0x06060606, DX
+	VPBROADCASTD DX, Z1
+	MOVL         $0x8f8f8f8f, DX
+	VPBROADCASTD DX, Z2
+	MOVL         $0xc7c7c7c7, DX
+	VPBROADCASTD DX, Z3
+	MOVL         $0x05050505, DX
+	VPBROADCASTD DX, Z4
+	VMOVDQU64    indexes<>+0(SB), Z5
+	MOVL         $0x40404040, DX
+	VPBROADCASTD DX, Z7
+	VPSRLW       $0x08, Z7, Z7
+	VPXORD       Z6, Z6, Z6
+	XORQ         DX, DX
+	XORQ         BX, BX
+
+word:
+	VMOVDQU64   (CX)(BX*1), Z8
+	PREFETCHT0  2048(CX)(BX*1)
+	VPCMPEQB    Z0, Z8, K1
+	VPANDD      1(CX)(BX*1), Z3, Z9
+	VPCMPEQB    Z4, Z9, K2
+	VPORD       Z1, Z8, Z9
+	VPCMPEQB    Z2, Z9, K2, K2
+	VPCMPB      $0x04, Z2, Z8, K2, K2
+	KORQ        K2, K1, K1
+	VPCOMPRESSB Z5, K1, Z8
+	KMOVQ       K1, SI
+	POPCNTQ     SI, SI
+	VPMOVZXBW   Y8, Z9
+	VPADDW      Z6, Z9, Z9
+	VMOVDQU64   Z9, (AX)(DX*2)
+	CMPQ        SI, $0x20
+	JBE         listed
+	VALIGNQ     $0x04, Z8, Z8, Z8
+	VPMOVZXBW   Y8, Z9
+	VPADDW      Z6, Z9, Z9
+	VMOVDQU64   Z9, 64(AX)(DX*2)
+
+listed:
+	ADDQ   SI, DX
+	VPADDW Z7, Z6, Z6
+	ADDQ   $0x40, BX
+	CMPQ   BX, size+16(FP)
+	JB     word
+	MOVQ   DX, ret+24(FP)
+	VZEROUPPER
+	RET
+
+DATA indexes<>+0(SB)/8, $0x0706050403020100
+DATA indexes<>+8(SB)/8, $0x0f0e0d0c0b0a0908
+DATA indexes<>+16(SB)/8, $0x1716151413121110
+DATA indexes<>+24(SB)/8, $0x1f1e1d1c1b1a1918
+DATA indexes<>+32(SB)/8, $0x2726252423222120
+DATA indexes<>+40(SB)/8, $0x2f2e2d2c2b2a2928
+DATA indexes<>+48(SB)/8, $0x3736353433323130
+DATA indexes<>+56(SB)/8, $0x3f3e3d3c3b3a3938
+GLOBL indexes<>(SB), RODATA|NOPTR, $64
+
+// func rewriteListed(data *byte, start int, next int, offsets *uint16, count int, direction int32) (end int, sites int, rewritten int)
+// Requires: CMOV
+TEXT ·rewriteListed(SB), NOSPLIT, $0-72
+	MOVQ data+0(FP), AX
+	MOVQ start+8(FP), CX
+	MOVQ next+16(FP), DX
+	MOVQ offsets+24(FP), BX
+	MOVQ count+32(FP), SI
+	MOVL direction+40(FP), DI
+	LEAQ (BX)(SI*2), R8
+	XORQ R9, R9
+
+site:
+	MOVWLZX (BX), R10
+	ADDQ    CX, R10
+	CMPQ    R10, DX
+	JL      within
+	MOVBLZX (AX)(R10*1), DX
+	ANDL    $0x01, DX
+	LEAQ    5(R10)(DX*1), DX
+	MOVL    -4(AX)(DX*1), R11
+	MOVL    DX, R12
+	IMULL   DI, R12
+	ADDL    R11, R12
+	SHLL    $0x07, R12
+	SARL    $0x07, R12
+	LEAL    16777216(R11), R10
+	CMPL    R10, $0x02000000
+	CMOVLCS R12, R11
+	ADCQ    $0x00, R9
+	MOVL    R11, -4(AX)(DX*1)
+
+onward:
+	ADDQ $0x02, BX
+	CMPQ BX, R8
+	JB   site
+	MOVQ DX, end+48(FP)
+	MOVQ SI, sites+56(FP)
+	MOVQ R9, rewritten+64(FP)
+	RET
+
+within:
+	DECQ SI
+	JMP  onward

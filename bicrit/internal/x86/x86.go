@@ -6,6 +6,8 @@ package x86
 import (
 	"encoding/binary"
 	"math/bits"
+
+	"bczfs/bicrit/internal/cpu"
 )
 
 const (
@@ -32,32 +34,47 @@ func Undo(data []byte, portable bool) { rewrite(data, -1, portable) }
 // rewrite skips each site's operand whether it changes it or not. Sites are
 // therefore found in bytes that neither direction changes.
 func rewrite(data []byte, direction int32, portable bool) (counts Counts) {
-	var masks [stretch / 64]uint64
-	var offsets [stretch + 4]uint16
+	var offsets siteList
 	next := 0
 	for start := 0; start+siteSize <= len(data); start += stretch {
-		rest := data[start:]
-		words := 0
-		if !portable {
-			words = markFast(&masks, rest)
+		var sites, rewritten int
+		if listed := findSites(&offsets, data[start:], portable); portable || len(listed) == 0 {
+			next, sites, rewritten = rewriteSites(data, start, next, listed, direction)
+		} else {
+			next, sites, rewritten = rewriteListed(&data[0], start, next, &listed[0], len(listed), direction)
 		}
-		markFrom(&masks, words, rest)
-		sites := listSites(&offsets, &masks)
-		var rewritten int
-		next, rewritten = rewriteSites(data, start, next, sites, direction)
-		counts.Sites += len(sites)
+		counts.Sites += sites
 		counts.Rewritten += rewritten
 	}
 	return counts
 }
 
+// siteList holds the offsets of a stretch's sites, with room for a vector to run into.
+type siteList [stretch + 32]uint16
+
+// findSites lists what look like sites in the stretch that starts data, even those within others.
+func findSites(offsets *siteList, data []byte, portable bool) []uint16 {
+	if !portable && cpu.Wide && len(data) >= stretch+siteSize {
+		return offsets[:listWide(offsets, &data[0], stretch)]
+	}
+	var masks [stretch / 64]uint64
+	words := 0
+	if !portable {
+		words = markFast(&masks, data)
+	}
+	markFrom(&masks, words, data)
+	return listSites(offsets, &masks)
+}
+
 // rewriteSites handles the sites of one stretch that are not before next, and
 // returns the end of the last. Its choices are arithmetic, as branches would
 // be mispredicted.
-func rewriteSites(data []byte, start, next int, offsets []uint16, direction int32) (end, rewritten int) {
+func rewriteSites(data []byte, start, next int, offsets []uint16, direction int32) (end, sites, rewritten int) {
+	sites = len(offsets)
 	for _, offset := range offsets {
 		at := start + int(offset)
 		if at < next {
+			sites--
 			continue
 		}
 		// Every opcode but a call's is odd, and has a byte before its operand.
@@ -70,13 +87,17 @@ func rewriteSites(data []byte, start, next int, offsets []uint16, direction int3
 		binary.LittleEndian.PutUint32(operand, uint32(moved&near|value&^near))
 		rewritten -= int(near)
 	}
-	return next, rewritten
+	return next, sites, rewritten
 }
 
 // markFrom sets a bit for each site of a stretch, from the given word on.
 func markFrom(masks *[stretch / 64]uint64, word int, data []byte) {
 	clear(masks[word:])
-	for at := 64 * word; at < stretch && at+siteSize <= len(data); at++ {
+	at := 64 * word
+	for ; at < stretch && at+64+siteSize <= len(data); at += 64 {
+		masks[at/64] = markWord((*[65]byte)(data[at:]))
+	}
+	for ; at < stretch && at+siteSize <= len(data); at++ {
 		// MOV to or from, or LEA of, an address relative to the instruction.
 		opcode := data[at]
 		if opcode == CallOpcode || data[at+1]&0xC7 == 0x05 && (opcode == 0x89 || opcode == 0x8B || opcode == 0x8D) {
@@ -85,9 +106,24 @@ func markFrom(masks *[stretch / 64]uint64, word int, data []byte) {
 	}
 }
 
+// markWord finds the same sites in 64 bytes, eight at a time.
+func markWord(data *[65]byte) (mask uint64) {
+	const ones, low, gather = 0x0101010101010101, 0x7F7F7F7F7F7F7F7F, 0x0002040810204081
+	// This sets the top bit of each byte that is not zero.
+	nonzero := func(x uint64) uint64 { return x&low + low | x }
+	for at := 0; at <= 56; at += 8 {
+		opcodes, modes := binary.LittleEndian.Uint64(data[at:]), binary.LittleEndian.Uint64(data[at+1:])
+		// The three opcodes differ in bits 1 and 2, and are all that do not set both.
+		notMov := nonzero(opcodes&(0xF9*ones)^0x89*ones|(modes&(0xC7*ones)^0x05*ones)) | (opcodes&(opcodes>>1))<<6
+		sites := ^(notMov&nonzero(opcodes^CallOpcode*ones) | low)
+		mask = mask>>8 | (sites*gather)&(0xFF<<56)
+	}
+	return mask
+}
+
 // listSites returns the positions of the set bits. Writing four whether or not
 // there are that many saves a mispredicted branch for most words.
-func listSites(offsets *[stretch + 4]uint16, masks *[stretch / 64]uint64) []uint16 {
+func listSites(offsets *siteList, masks *[stretch / 64]uint64) []uint16 {
 	count := 0
 	for word, mask := range masks {
 		base, at := 64*word, count

@@ -26,20 +26,34 @@ func TestCallsToOneTargetBecomeEqual(t *testing.T) {
 func checkReversible(t *testing.T, region guard.Region, data []byte) {
 	t.Helper()
 	want := bytes.Clone(data)
-	Apply(want, true)
-	got := region.AtEnd(data)
-	if Apply(got, !cpu.Assembly); !bytes.Equal(got, want) {
-		t.Fatal("the assembly and the portable filter differ")
-	}
-	if Undo(got, !cpu.Assembly); !bytes.Equal(got, data) {
-		t.Fatal("Undo does not reverse Apply")
+	counts := Apply(want, true)
+	guard.EachWidth(func() {
+		got := region.AtEnd(data)
+		if Apply(got, !cpu.Assembly) != counts || !bytes.Equal(got, want) {
+			t.Fatal("the assembly and the portable filter differ")
+		}
+		if Undo(got, !cpu.Assembly); !bytes.Equal(got, data) {
+			t.Fatal("Undo does not reverse Apply")
+		}
+	})
+}
+
+func TestEveryPairOfBytesIsMarkedAlike(t *testing.T) {
+	for pair := range 1 << 16 {
+		var data [65]byte
+		var bytewise [stretch / 64]uint64
+		at := pair % 59
+		data[at], data[at+1] = byte(pair>>8), byte(pair)
+		if markFrom(&bytewise, 0, data[:]); markWord(&data) != bytewise[0] {
+			t.Fatalf("%04x at %d", pair, at)
+		}
 	}
 }
 
 // Data made only of the bytes that matter has sites inside sites everywhere.
 func TestUndoReversesApply(t *testing.T) {
 	region := guard.New(t, 3*stretch)
-	alphabet := []byte{0xE8, 0x89, 0x8B, 0x8D, 0x05, 0x3D, 0x00, 0xFF}
+	alphabet := []byte{0xE8, 0x89, 0x8B, 0x8D, 0x05, 0x3D, 0x00, 0xFF, 0x8F}
 	for seed := range uint64(2000) {
 		r := sample.Source(seed)
 		data := make([]byte, r.IntN(3*stretch>>r.IntN(8)))
