@@ -29,7 +29,7 @@ func newBench(tb testing.TB) *bench {
 func (b *bench) decode(t *testing.T, part []byte, count int) ([]byte, int, error) {
 	t.Helper()
 	want := make([]byte, count)
-	wantSize, wantErr := b.decoders[2].Decode(want, part, true)
+	wantSize, wantErr := b.decoders[2].Decode(want, b.src.AtEnd(part), true)
 	for i, place := range []func(guard.Region, []byte) []byte{guard.Region.AtStart, guard.Region.AtEnd} {
 		got := place(b.dst, bytes.Repeat([]byte{0xAA}, count))
 		size, err := b.decoders[i].Decode(got, place(b.src, part), !cpu.Assembly)
@@ -86,6 +86,9 @@ func TestEveryTableHasAllTheStates(t *testing.T) {
 		for range r.IntN(2 * alphabet) {
 			table[r.IntN(alphabet)] = uint8(1 + r.IntN(maxRoot)>>r.IntN(9))
 		}
+		if table.shares() != plainShares(&table) {
+			t.Fatalf("seed %d: the shares are not the format's", seed)
+		}
 		total := 0
 		for s, share := range table.shares() {
 			if total += int(share); (share > 0) != (table[s] > 0) {
@@ -96,6 +99,30 @@ func TestEveryTableHasAllTheStates(t *testing.T) {
 			t.Fatalf("seed %d: %d states", seed, total)
 		}
 	}
+}
+
+// plainShares follows the format's description step by step.
+func plainShares(r *roots) (shares [alphabet]uint16) {
+	left, weight := states, 0
+	for _, root := range r {
+		weight += int(root) * int(root)
+	}
+	for before := 0; before != left; {
+		before = left
+		for s, root := range r {
+			if w := int(root) * int(root); w > 0 && shares[s] == 0 && w*left < weight {
+				shares[s], left, weight = 1, left-1, weight-w
+			}
+		}
+	}
+	sum, given := 0, 0
+	for s, root := range r {
+		if root > 0 && shares[s] == 0 {
+			sum += int(root) * int(root)
+			shares[s], given = uint16(sum*left/weight-given), sum*left/weight
+		}
+	}
+	return shares
 }
 
 func TestDecodersAgreeOnDamage(t *testing.T) {

@@ -1,6 +1,7 @@
 package ans
 
 import (
+	"encoding/binary"
 	"errors"
 	"math/bits"
 
@@ -61,11 +62,8 @@ func (d *Decoder) Decode(dst, src []byte, portable bool) (int, error) {
 	}
 	c.position = r.position
 
-	length, done := len(dst)/lanes, 0
-	if !portable {
-		done = d.decodeFast(&c, dst, src)
-	}
-	for i := done; i < length; i++ {
+	length := len(dst) / lanes
+	for i := d.decodeFast(&c, dst, src, portable); i < length; i++ {
 		d.step(&c, c.indexes[:lanes/2], dst[i:], length, src)
 		d.step(&c, c.indexes[lanes/2:], dst[i+lanes/2*length:], length, src)
 	}
@@ -78,6 +76,60 @@ func (d *Decoder) Decode(dst, src []byte, portable bool) (int, error) {
 		}
 	}
 	return (c.position + 7) / 8, nil
+}
+
+// bandSize is how many symbols of each lane are decoded at a time. The lanes
+// are then a constant distance apart, which leaves a register for each.
+const bandSize = 512
+
+// decodeFast decodes for as long as no load can pass the end of src, and returns
+// how many symbols of each lane.
+func (d *Decoder) decodeFast(c *cursor, dst, src []byte, portable bool) int {
+	const roundBytes, loadSize = lanes * stateBits / 8, 8
+	var band [lanes][bandSize]byte
+	length, done := len(dst)/lanes, 0
+	for {
+		rounds := min(length-done, bandSize, (len(src)-c.position/8-loadSize)/roundBytes)
+		if rounds <= 0 {
+			return done
+		}
+		if portable {
+			decodePortably(c, d.entries, &band, src, rounds)
+		} else {
+			decodeRounds(c, &d.entries[0], &band, &src[0], rounds)
+		}
+		for lane := range band {
+			copy(dst[lane*length+done:], band[lane][:rounds])
+		}
+		done += rounds
+	}
+}
+
+// decodePortably is decodeRounds in Go.
+func decodePortably(c *cursor, entries *[MaxTables * states]uint32, band *[lanes][bandSize]byte, src []byte, rounds int) {
+	position := uint(c.position)
+	for round := range uint(rounds) {
+		var window uint64
+		load := func() { window = binary.LittleEndian.Uint64(src[position/8:position/8+8]) >> (position % 8) }
+		step := func(lane int) {
+			entry := entries[c.indexes[lane]%(MaxTables*states)]
+			rest := window >> (entry % 64)
+			c.indexes[lane] = entry>>16 + uint32(window^rest<<(entry%64))
+			band[lane][round%bandSize] = byte(entry >> 8)
+			window, position = rest, position+uint(uint8(entry))
+		}
+		load()
+		step(0)
+		step(1)
+		step(2)
+		step(3)
+		load()
+		step(4)
+		step(5)
+		step(6)
+		step(7)
+	}
+	c.position = int(position)
 }
 
 // step decodes a symbol of each of up to five lanes, which are length apart in dst.
@@ -105,17 +157,33 @@ func (d *Decoder) load(r *bitReader) error {
 	for s := range rest {
 		rest[s] = uint32(m.tableOf[s])<<(16+stateBits) | uint32(s)<<8
 	}
-	var symbols [states]uint8
+	var symbols spread
 	for t := range m.tables {
-		next, table := m.roots[t].shares(), (*[states]uint32)(d.entries[t*states:])
-		spread(&symbols, &next)
-		for state, s := range &symbols {
-			table[state] = rest[s] | transitions[next[s]%(2*states)]
-			next[s]++
+		shares := m.roots[t].shares()
+		symbols.fill(&shares)
+		// Adding 1 to the low half counts a symbol's states, and leaves the rest of its entries in the high.
+		var next [alphabet]uint64
+		for s := range next {
+			next[s] = uint64(rest[s])<<32 | uint64(shares[s])
 		}
+		fillTable((*[states]uint32)(d.entries[t*states:]), &symbols, &next)
 	}
 	d.first, d.loaded = uint32(m.tableOf[laneStart])<<stateBits, true
 	return nil
+}
+
+func fillTable(table *[states]uint32, symbols *spread, next *[alphabet]uint64) {
+	set := func(state uint) {
+		s := symbols.symbol(state)
+		n := next[s]
+		next[s], table[state%states] = n+1, uint32(n>>32)|transitions[n%(2*states)]
+	}
+	for state := uint(0); state < states; state += 4 {
+		set(state)
+		set(state + 1)
+		set(state + 2)
+		set(state + 3)
+	}
 }
 
 // transitions holds the width and the least next state for the states of a

@@ -2,4 +2,4 @@
 
 package ans
 
-func (*Decoder) decodeFast(*cursor, []byte, []byte) int { return 0 }
+func decodeRounds(*cursor, *uint32, *[lanes][bandSize]byte, *byte, int) { panic("no assembly") }

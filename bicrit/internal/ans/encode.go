@@ -27,10 +27,10 @@ type encodingTable struct {
 // Use sets the model.
 func (e *Encoder) Use(m *Model) {
 	e.model = *m
-	var symbols [states]uint8
+	var symbols spread
 	for t := range m.tables {
 		table, shares := &e.tables[t], m.roots[t].shares()
-		spread(&symbols, &shares)
+		symbols.fill(&shares)
 		var next [alphabet]uint16
 		sum := uint16(0)
 		for s, share := range shares {
@@ -39,7 +39,8 @@ func (e *Encoder) Use(m *Model) {
 			entry.least, entry.width, entry.offset = share<<width, width, int16(sum-share)
 			next[s], sum = sum, sum+share
 		}
-		for state, s := range &symbols {
+		for state := range uint(states) {
+			s := symbols.symbol(state)
 			table.states[next[s]] = uint16(states + state)
 			next[s]++
 		}

@@ -8,6 +8,7 @@
 package ans
 
 import (
+	"encoding/binary"
 	"errors"
 	"math/bits"
 )
@@ -135,38 +136,56 @@ func (m *Model) read(r *bitReader) error {
 // shares divides the states among the symbols. Those too light for one get one
 // all the same, and the others divide what is left.
 func (r *roots) shares() (shares [alphabet]uint16) {
+	// Two counts for each root keep a run of zeros from waiting on one.
+	var counts [maxRoot + 1][2]uint8
 	left, weight := uint64(states), uint64(0)
-	for _, root := range r {
+	for s, root := range r {
 		weight += uint64(root) * uint64(root)
+		counts[root][s&1]++
 	}
-	for before := uint64(0); before != left; {
-		before = left
-		for s, root := range r {
-			if w := uint64(root) * uint64(root); w > 0 && shares[s] == 0 && w*left < weight {
-				shares[s], left, weight = 1, left-1, weight-w
-			}
-		}
+	// Each light symbol raises the mean of the rest, so the order does not matter: take the lightest first.
+	heavy := uint64(1)
+	for ; heavy <= maxRoot && heavy*heavy*left < weight; heavy++ {
+		count := uint64(counts[heavy][0]) + uint64(counts[heavy][1])
+		left, weight = left-count, weight-count*heavy*heavy
 	}
+	// The dividends have 35 bits and the weight 24, so this reciprocal is exact.
+	reciprocal := 1<<63/max(weight, 1) + 1
 	sum, given := uint64(0), uint64(0)
 	for s, root := range r {
-		if root > 0 && shares[s] == 0 {
-			sum += uint64(root) * uint64(root)
-			upTo := sum * left / weight
-			shares[s], given = uint16(upTo-given), upTo
-		}
+		w := uint64(root)
+		isLight, isPresent := (w-heavy)>>63, -w>>63
+		sum += w * w & (isLight - 1)
+		upTo, _ := bits.Mul64(2*left*sum, reciprocal)
+		shares[s], given = uint16(upTo-given+isLight&isPresent), upTo
 	}
 	return shares
 }
 
-// spread gives each state its symbol.
-func spread(symbols *[states]uint8, shares *[alphabet]uint16) {
-	// An odd step visits every state, and one near the golden ratio does so evenly.
-	const step = 1265
-	at := uint(0)
+// spread gives each state its symbol. The symbols take states in steps of 1,265, which visits
+// all of them, and evenly since it is near the golden ratio. The spread lists the symbols in that order.
+type spread [states + spreadStore]uint8
+
+const (
+	spreadStore = 16
+	// inverseStep times 1,265 is 1 modulo the states.
+	inverseStep = 1041
+)
+
+func (p *spread) fill(shares *[alphabet]uint16) {
+	at := 0
 	for s, share := range shares {
-		for range share {
-			symbols[at%states] = uint8(s)
-			at += step
+		word, end := uint64(s)*0x0101010101010101, at+int(share)
+		for {
+			store := (*[spreadStore]byte)(p[at:])
+			binary.LittleEndian.PutUint64(store[:], word)
+			binary.LittleEndian.PutUint64(store[8:], word)
+			if at += spreadStore; at >= end {
+				break
+			}
 		}
+		at = end
 	}
 }
+
+func (p *spread) symbol(state uint) uint8 { return p[state*inverseStep%states] }

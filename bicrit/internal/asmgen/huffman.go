@@ -86,6 +86,7 @@ func refill(window, used, marker reg.GPVirtual, pointer Mem) {
 	ADDQ(pointer, window)
 	MOVQ(window, pointer)
 	ANDL(U8(7), used.As32())
+	PREFETCHT0(Mem{Base: window, Disp: 128})
 	MOVQ(Mem{Base: window}, window)
 	ORQ(marker, window)
 	SHRXQ(used, window, window)

@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"math/bits"
+	"slices"
+	"unsafe"
 )
 
 var (
@@ -25,6 +27,7 @@ type Decoder struct {
 	position [maxLanes]int
 	ends     [maxLanes]int // in bytes
 	done     int
+	byLength [absentLength + 1][alphabet]uint8
 }
 
 // Open starts on the stream of so many symbols at the start of src, and returns its size.
@@ -64,8 +67,8 @@ func (d *Decoder) Fill(dst, src []byte, want int, portable bool) (int, error) {
 		return d.done, nil
 	}
 	lanes, rest := laneCount(len(dst)), dst[d.done:end]
-	if lanes == maxLanes && !portable {
-		rest = rest[d.decodeFast(rest, src):]
+	if lanes == maxLanes {
+		rest = rest[d.decodeFast(rest, src, portable):]
 	}
 	for lane := range lanes {
 		d.position[lane] = d.decodeLane(rest, src, lane, lanes)
@@ -75,6 +78,55 @@ func (d *Decoder) Fill(dst, src []byte, want int, portable bool) (int, error) {
 	}
 	d.done = end
 	return end, nil
+}
+
+// decodeFast decodes for as long as no lane can pass the end of src, even a
+// damaged one, and returns the number of symbols.
+func (d *Decoder) decodeFast(dst, src []byte, portable bool) int {
+	const roundBytes = (symbolsPerLoad*MaxBits + 7) / 8
+	done := 0
+	for {
+		// A round loads eight bytes from where the round before stopped.
+		room := len(src) - slices.Max(d.position[:])/8 - (8 - roundBytes)
+		rounds := min((len(dst)-done)/roundSymbols, room/roundBytes)
+		switch {
+		case rounds <= 0:
+			return done
+		case portable:
+			d.decodePortably(dst[done:][:rounds*roundSymbols], src)
+		default:
+			decodeRounds(d, &dst[done], &src[0], rounds)
+		}
+		done += rounds * roundSymbols
+	}
+}
+
+// decodePortably is decodeRounds in Go. It takes two lanes at a time, which
+// the registers hold, and leaves it to the CPU to overlap them with the others.
+func (d *Decoder) decodePortably(dst, src []byte) {
+	const marker = 1 << 63
+	base := unsafe.Pointer(&src[0])
+	load := func(position int) uint64 {
+		return (binary.LittleEndian.Uint64((*[8]byte)(unsafe.Add(base, position>>3))[:]) | marker) >> (position & 7)
+	}
+	for ; len(dst) >= roundSymbols; dst = dst[roundSymbols:] {
+		round := (*[roundSymbols]byte)(dst)
+		for lane := 0; lane < maxLanes-1; lane += 2 {
+			first, second := load(d.position[lane]), load(d.position[lane+1])
+			step := func(row int) {
+				a, b := d.table[first%tableSize], d.table[second%tableSize]
+				first, second = first>>(a%64), second>>(b%64)
+				binary.LittleEndian.PutUint16(round[row*maxLanes+lane:], a>>8|b&0xFF00)
+			}
+			step(0)
+			step(1)
+			step(2)
+			step(3)
+			step(4)
+			d.position[lane] = d.position[lane]&^7 + bits.LeadingZeros64(first)
+			d.position[lane+1] = d.position[lane+1]&^7 + bits.LeadingZeros64(second)
+		}
+	}
 }
 
 // decodeLane fills every stride-th byte of dst and returns the lane's last bit
@@ -108,42 +160,73 @@ func Peek(src []byte, position int) uint64 {
 	return window >> (position & 7)
 }
 
+// lengthStep is a change of length, and the bits that it takes in a stored code.
+type lengthStep struct {
+	change int8
+	size   uint8
+}
+
+// lengthSteps is indexed by the next bits. A step of more than nine leads to no valid length.
+var lengthSteps = func() (steps [1 << 9]lengthStep) {
+	for window := range steps {
+		zeros := bits.TrailingZeros(uint(window | 1<<5))
+		zigzag := window>>(zeros+1)&(1<<zeros-1) + 1<<zeros - 1
+		steps[window].change, steps[window].size = int8(zigzag>>1^-(zigzag&1)), uint8(2*zeros+1)
+	}
+	return steps
+}()
+
+// spaceOf is how many entries of the table a codeword of each length takes.
+var spaceOf = func() (space [absentLength + 1]int) {
+	for length := range space {
+		space[length] = tableSize >> length
+	}
+	return space
+}()
+
+// readLengths sorts the symbols by their lengths, and returns the size of the stored code.
+func (d *Decoder) readLengths(src []byte, count *[absentLength + 1]int) (int, error) {
+	const perLoad = 6
+	position, length, space := 0, firstLength, tableSize
+	for s := 0; s < alphabet; {
+		window := Peek(src, position)
+		for last := min(s+perLoad, alphabet); s < last; s++ {
+			step := &lengthSteps[window%uint64(len(lengthSteps))]
+			window >>= step.size & 63
+			position += int(step.size)
+			if length += int(step.change); uint(length-1) >= absentLength {
+				return 0, errCode
+			}
+			d.byLength[length][uint8(count[length])] = uint8(s)
+			count[length]++
+			if space -= spaceOf[length]; space <= 0 {
+				if space < 0 || position > 8*len(src) {
+					return 0, errCode
+				}
+				return (position + 7) / 8, nil
+			}
+		}
+	}
+	return 0, errCode
+}
+
 // readCode builds the table and returns the size of the stored code.
 func (d *Decoder) readCode(src []byte) (int, error) {
-	var byLength [absentLength + 1][alphabet]uint8
 	var count [absentLength + 1]int
-	var window uint64
-	position, length, space := 0, firstLength, tableSize
-	for s := 0; space > 0 && s < alphabet; s++ {
-		if s%4 == 0 {
-			window = Peek(src, position)
-		}
-		zeros := uint(bits.TrailingZeros64(window|1<<5)) & 7
-		zigzag := int(window>>(zeros+1)&(1<<zeros-1)) + 1<<zeros - 1
-		window >>= 2*zeros + 1
-		position += int(2*zeros + 1)
-		length += zigzag>>1 ^ -(zigzag & 1)
-		if length < 1 || length > absentLength {
-			return 0, errCode
-		}
-		byLength[length][uint8(count[length])] = uint8(s)
-		count[length]++
-		space -= tableSize >> uint(length)
+	size, err := d.readLengths(src, &count)
+	if err != nil {
+		return 0, err
 	}
-	if space != 0 || position > 8*len(src) {
-		return 0, errCode
-	}
-
 	// The table for codewords up to one length is two copies of the table for
 	// the length before, plus one entry for each new codeword.
 	word := uint16(0)
 	for length := 1; length <= MaxBits; length++ {
-		half := 1 << (length - 1)
+		half, step := 1<<(length-1), uint16(1)<<(16-length)
 		copy(d.table[half:2*half], d.table[:half])
-		for _, s := range byLength[length][:count[length]] {
+		for _, s := range d.byLength[length][:count[length]] {
 			d.table[bits.Reverse16(word)%tableSize] = uint16(s)<<8 | uint16(length)
-			word += 1 << (16 - length)
+			word += step
 		}
 	}
-	return (position + 7) / 8, nil
+	return size, nil
 }

@@ -5,104 +5,112 @@
 #include "textflag.h"
 
 // func decodeRounds(d *Decoder, dst *byte, src *byte, rounds int)
-// Requires: BMI, BMI2, LZCNT
+// Requires: BMI, BMI2, LZCNT, MMX+
 TEXT ·decodeRounds(SB), NOSPLIT, $72-32
-	MOVQ   d+0(FP), AX
-	MOVQ   dst+8(FP), CX
-	MOVQ   rounds+24(FP), DX
-	IMUL3Q $0x00000028, DX, DX
-	ADDQ   CX, DX
-	MOVQ   DX, 64(SP)
-	MOVQ   $-2048, DX
-	MOVQ   $0x8000000000000000, BX
-	MOVQ   src+16(FP), SI
-	MOVQ   4096(AX), DI
-	MOVQ   SI, (SP)
-	MOVQ   DI, SI
-	SHRQ   $0x03, SI
-	ADDQ   (SP), SI
-	MOVQ   SI, (SP)
-	ANDL   $0x07, DI
-	MOVQ   (SI), SI
-	ORQ    BX, SI
-	SHRXQ  DI, SI, SI
-	MOVQ   src+16(FP), DI
-	MOVQ   4104(AX), R8
-	MOVQ   DI, 8(SP)
-	MOVQ   R8, DI
-	SHRQ   $0x03, DI
-	ADDQ   8(SP), DI
-	MOVQ   DI, 8(SP)
-	ANDL   $0x07, R8
-	MOVQ   (DI), DI
-	ORQ    BX, DI
-	SHRXQ  R8, DI, DI
-	MOVQ   src+16(FP), R8
-	MOVQ   4112(AX), R9
-	MOVQ   R8, 16(SP)
-	MOVQ   R9, R8
-	SHRQ   $0x03, R8
-	ADDQ   16(SP), R8
-	MOVQ   R8, 16(SP)
-	ANDL   $0x07, R9
-	MOVQ   (R8), R8
-	ORQ    BX, R8
-	SHRXQ  R9, R8, R8
-	MOVQ   src+16(FP), R9
-	MOVQ   4120(AX), R10
-	MOVQ   R9, 24(SP)
-	MOVQ   R10, R9
-	SHRQ   $0x03, R9
-	ADDQ   24(SP), R9
-	MOVQ   R9, 24(SP)
-	ANDL   $0x07, R10
-	MOVQ   (R9), R9
-	ORQ    BX, R9
-	SHRXQ  R10, R9, R9
-	MOVQ   src+16(FP), R10
-	MOVQ   4128(AX), R11
-	MOVQ   R10, 32(SP)
-	MOVQ   R11, R10
-	SHRQ   $0x03, R10
-	ADDQ   32(SP), R10
-	MOVQ   R10, 32(SP)
-	ANDL   $0x07, R11
-	MOVQ   (R10), R10
-	ORQ    BX, R10
-	SHRXQ  R11, R10, R10
-	MOVQ   src+16(FP), R11
-	MOVQ   4136(AX), R12
-	MOVQ   R11, 40(SP)
-	MOVQ   R12, R11
-	SHRQ   $0x03, R11
-	ADDQ   40(SP), R11
-	MOVQ   R11, 40(SP)
-	ANDL   $0x07, R12
-	MOVQ   (R11), R11
-	ORQ    BX, R11
-	SHRXQ  R12, R11, R11
-	MOVQ   src+16(FP), R12
-	MOVQ   4144(AX), R13
-	MOVQ   R12, 48(SP)
-	MOVQ   R13, R12
-	SHRQ   $0x03, R12
-	ADDQ   48(SP), R12
-	MOVQ   R12, 48(SP)
-	ANDL   $0x07, R13
-	MOVQ   (R12), R12
-	ORQ    BX, R12
-	SHRXQ  R13, R12, R12
-	MOVQ   src+16(FP), R13
-	MOVQ   4152(AX), R14
-	MOVQ   R13, 56(SP)
-	MOVQ   R14, R13
-	SHRQ   $0x03, R13
-	ADDQ   56(SP), R13
-	MOVQ   R13, 56(SP)
-	ANDL   $0x07, R14
-	MOVQ   (R13), R13
-	ORQ    BX, R13
-	SHRXQ  R14, R13, R13
+	MOVQ       d+0(FP), AX
+	MOVQ       dst+8(FP), CX
+	MOVQ       rounds+24(FP), DX
+	IMUL3Q     $0x00000028, DX, DX
+	ADDQ       CX, DX
+	MOVQ       DX, 64(SP)
+	MOVQ       $-2048, DX
+	MOVQ       $0x8000000000000000, BX
+	MOVQ       src+16(FP), SI
+	MOVQ       4096(AX), DI
+	MOVQ       SI, (SP)
+	MOVQ       DI, SI
+	SHRQ       $0x03, SI
+	ADDQ       (SP), SI
+	MOVQ       SI, (SP)
+	ANDL       $0x07, DI
+	PREFETCHT0 128(SI)
+	MOVQ       (SI), SI
+	ORQ        BX, SI
+	SHRXQ      DI, SI, SI
+	MOVQ       src+16(FP), DI
+	MOVQ       4104(AX), R8
+	MOVQ       DI, 8(SP)
+	MOVQ       R8, DI
+	SHRQ       $0x03, DI
+	ADDQ       8(SP), DI
+	MOVQ       DI, 8(SP)
+	ANDL       $0x07, R8
+	PREFETCHT0 128(DI)
+	MOVQ       (DI), DI
+	ORQ        BX, DI
+	SHRXQ      R8, DI, DI
+	MOVQ       src+16(FP), R8
+	MOVQ       4112(AX), R9
+	MOVQ       R8, 16(SP)
+	MOVQ       R9, R8
+	SHRQ       $0x03, R8
+	ADDQ       16(SP), R8
+	MOVQ       R8, 16(SP)
+	ANDL       $0x07, R9
+	PREFETCHT0 128(R8)
+	MOVQ       (R8), R8
+	ORQ        BX, R8
+	SHRXQ      R9, R8, R8
+	MOVQ       src+16(FP), R9
+	MOVQ       4120(AX), R10
+	MOVQ       R9, 24(SP)
+	MOVQ       R10, R9
+	SHRQ       $0x03, R9
+	ADDQ       24(SP), R9
+	MOVQ       R9, 24(SP)
+	ANDL       $0x07, R10
+	PREFETCHT0 128(R9)
+	MOVQ       (R9), R9
+	ORQ        BX, R9
+	SHRXQ      R10, R9, R9
+	MOVQ       src+16(FP), R10
+	MOVQ       4128(AX), R11
+	MOVQ       R10, 32(SP)
+	MOVQ       R11, R10
+	SHRQ       $0x03, R10
+	ADDQ       32(SP), R10
+	MOVQ       R10, 32(SP)
+	ANDL       $0x07, R11
+	PREFETCHT0 128(R10)
+	MOVQ       (R10), R10
+	ORQ        BX, R10
+	SHRXQ      R11, R10, R10
+	MOVQ       src+16(FP), R11
+	MOVQ       4136(AX), R12
+	MOVQ       R11, 40(SP)
+	MOVQ       R12, R11
+	SHRQ       $0x03, R11
+	ADDQ       40(SP), R11
+	MOVQ       R11, 40(SP)
+	ANDL       $0x07, R12
+	PREFETCHT0 128(R11)
+	MOVQ       (R11), R11
+	ORQ        BX, R11
+	SHRXQ      R12, R11, R11
+	MOVQ       src+16(FP), R12
+	MOVQ       4144(AX), R13
+	MOVQ       R12, 48(SP)
+	MOVQ       R13, R12
+	SHRQ       $0x03, R12
+	ADDQ       48(SP), R12
+	MOVQ       R12, 48(SP)
+	ANDL       $0x07, R13
+	PREFETCHT0 128(R12)
+	MOVQ       (R12), R12
+	ORQ        BX, R12
+	SHRXQ      R13, R12, R12
+	MOVQ       src+16(FP), R13
+	MOVQ       4152(AX), R14
+	MOVQ       R13, 56(SP)
+	MOVQ       R14, R13
+	SHRQ       $0x03, R13
+	ADDQ       56(SP), R13
+	MOVQ       R13, 56(SP)
+	ANDL       $0x07, R14
+	PREFETCHT0 128(R13)
+	MOVQ       (R13), R13
+	ORQ        BX, R13
+	SHRXQ      R14, R13, R13
 
 round:
 	// Storing a whole entry puts its length on the lane before, which is written next.
@@ -246,115 +254,123 @@ round:
 	MOVB    R14, 24(CX)
 
 	// Storing a whole entry puts its length on the lane before, which is written next.
-	ANDNQ   R13, DX, R14
-	MOVWLZX (AX)(R14*2), R14
-	SHRXQ   R14, R13, R13
-	MOVW    R14, 38(CX)
-	ANDNQ   R12, DX, R14
-	MOVWLZX (AX)(R14*2), R14
-	SHRXQ   R14, R12, R12
-	MOVW    R14, 37(CX)
-	ANDNQ   R11, DX, R14
-	MOVWLZX (AX)(R14*2), R14
-	SHRXQ   R14, R11, R11
-	MOVW    R14, 36(CX)
-	ANDNQ   R10, DX, R14
-	MOVWLZX (AX)(R14*2), R14
-	SHRXQ   R14, R10, R10
-	MOVW    R14, 35(CX)
-	ANDNQ   R9, DX, R14
-	MOVWLZX (AX)(R14*2), R14
-	SHRXQ   R14, R9, R9
-	MOVW    R14, 34(CX)
-	ANDNQ   R8, DX, R14
-	MOVWLZX (AX)(R14*2), R14
-	SHRXQ   R14, R8, R8
-	MOVW    R14, 33(CX)
-	ANDNQ   DI, DX, R14
-	MOVWLZX (AX)(R14*2), R14
-	SHRXQ   R14, DI, DI
-	MOVW    R14, 32(CX)
-	ANDNQ   SI, DX, R14
-	MOVWLZX (AX)(R14*2), R14
-	SHRXQ   R14, SI, SI
-	SHRL    $0x08, R14
-	MOVB    R14, 32(CX)
-	ADDQ    $0x28, CX
-	CMPQ    CX, 64(SP)
-	JAE     done
-	LZCNTQ  R13, R14
-	MOVQ    R14, R13
-	SHRQ    $0x03, R13
-	ADDQ    56(SP), R13
-	MOVQ    R13, 56(SP)
-	ANDL    $0x07, R14
-	MOVQ    (R13), R13
-	ORQ     BX, R13
-	SHRXQ   R14, R13, R13
-	LZCNTQ  R12, R14
-	MOVQ    R14, R12
-	SHRQ    $0x03, R12
-	ADDQ    48(SP), R12
-	MOVQ    R12, 48(SP)
-	ANDL    $0x07, R14
-	MOVQ    (R12), R12
-	ORQ     BX, R12
-	SHRXQ   R14, R12, R12
-	LZCNTQ  R11, R14
-	MOVQ    R14, R11
-	SHRQ    $0x03, R11
-	ADDQ    40(SP), R11
-	MOVQ    R11, 40(SP)
-	ANDL    $0x07, R14
-	MOVQ    (R11), R11
-	ORQ     BX, R11
-	SHRXQ   R14, R11, R11
-	LZCNTQ  R10, R14
-	MOVQ    R14, R10
-	SHRQ    $0x03, R10
-	ADDQ    32(SP), R10
-	MOVQ    R10, 32(SP)
-	ANDL    $0x07, R14
-	MOVQ    (R10), R10
-	ORQ     BX, R10
-	SHRXQ   R14, R10, R10
-	LZCNTQ  R9, R14
-	MOVQ    R14, R9
-	SHRQ    $0x03, R9
-	ADDQ    24(SP), R9
-	MOVQ    R9, 24(SP)
-	ANDL    $0x07, R14
-	MOVQ    (R9), R9
-	ORQ     BX, R9
-	SHRXQ   R14, R9, R9
-	LZCNTQ  R8, R14
-	MOVQ    R14, R8
-	SHRQ    $0x03, R8
-	ADDQ    16(SP), R8
-	MOVQ    R8, 16(SP)
-	ANDL    $0x07, R14
-	MOVQ    (R8), R8
-	ORQ     BX, R8
-	SHRXQ   R14, R8, R8
-	LZCNTQ  DI, R14
-	MOVQ    R14, DI
-	SHRQ    $0x03, DI
-	ADDQ    8(SP), DI
-	MOVQ    DI, 8(SP)
-	ANDL    $0x07, R14
-	MOVQ    (DI), DI
-	ORQ     BX, DI
-	SHRXQ   R14, DI, DI
-	LZCNTQ  SI, R14
-	MOVQ    R14, SI
-	SHRQ    $0x03, SI
-	ADDQ    (SP), SI
-	MOVQ    SI, (SP)
-	ANDL    $0x07, R14
-	MOVQ    (SI), SI
-	ORQ     BX, SI
-	SHRXQ   R14, SI, SI
-	JMP     round
+	ANDNQ      R13, DX, R14
+	MOVWLZX    (AX)(R14*2), R14
+	SHRXQ      R14, R13, R13
+	MOVW       R14, 38(CX)
+	ANDNQ      R12, DX, R14
+	MOVWLZX    (AX)(R14*2), R14
+	SHRXQ      R14, R12, R12
+	MOVW       R14, 37(CX)
+	ANDNQ      R11, DX, R14
+	MOVWLZX    (AX)(R14*2), R14
+	SHRXQ      R14, R11, R11
+	MOVW       R14, 36(CX)
+	ANDNQ      R10, DX, R14
+	MOVWLZX    (AX)(R14*2), R14
+	SHRXQ      R14, R10, R10
+	MOVW       R14, 35(CX)
+	ANDNQ      R9, DX, R14
+	MOVWLZX    (AX)(R14*2), R14
+	SHRXQ      R14, R9, R9
+	MOVW       R14, 34(CX)
+	ANDNQ      R8, DX, R14
+	MOVWLZX    (AX)(R14*2), R14
+	SHRXQ      R14, R8, R8
+	MOVW       R14, 33(CX)
+	ANDNQ      DI, DX, R14
+	MOVWLZX    (AX)(R14*2), R14
+	SHRXQ      R14, DI, DI
+	MOVW       R14, 32(CX)
+	ANDNQ      SI, DX, R14
+	MOVWLZX    (AX)(R14*2), R14
+	SHRXQ      R14, SI, SI
+	SHRL       $0x08, R14
+	MOVB       R14, 32(CX)
+	ADDQ       $0x28, CX
+	CMPQ       CX, 64(SP)
+	JAE        done
+	LZCNTQ     R13, R14
+	MOVQ       R14, R13
+	SHRQ       $0x03, R13
+	ADDQ       56(SP), R13
+	MOVQ       R13, 56(SP)
+	ANDL       $0x07, R14
+	PREFETCHT0 128(R13)
+	MOVQ       (R13), R13
+	ORQ        BX, R13
+	SHRXQ      R14, R13, R13
+	LZCNTQ     R12, R14
+	MOVQ       R14, R12
+	SHRQ       $0x03, R12
+	ADDQ       48(SP), R12
+	MOVQ       R12, 48(SP)
+	ANDL       $0x07, R14
+	PREFETCHT0 128(R12)
+	MOVQ       (R12), R12
+	ORQ        BX, R12
+	SHRXQ      R14, R12, R12
+	LZCNTQ     R11, R14
+	MOVQ       R14, R11
+	SHRQ       $0x03, R11
+	ADDQ       40(SP), R11
+	MOVQ       R11, 40(SP)
+	ANDL       $0x07, R14
+	PREFETCHT0 128(R11)
+	MOVQ       (R11), R11
+	ORQ        BX, R11
+	SHRXQ      R14, R11, R11
+	LZCNTQ     R10, R14
+	MOVQ       R14, R10
+	SHRQ       $0x03, R10
+	ADDQ       32(SP), R10
+	MOVQ       R10, 32(SP)
+	ANDL       $0x07, R14
+	PREFETCHT0 128(R10)
+	MOVQ       (R10), R10
+	ORQ        BX, R10
+	SHRXQ      R14, R10, R10
+	LZCNTQ     R9, R14
+	MOVQ       R14, R9
+	SHRQ       $0x03, R9
+	ADDQ       24(SP), R9
+	MOVQ       R9, 24(SP)
+	ANDL       $0x07, R14
+	PREFETCHT0 128(R9)
+	MOVQ       (R9), R9
+	ORQ        BX, R9
+	SHRXQ      R14, R9, R9
+	LZCNTQ     R8, R14
+	MOVQ       R14, R8
+	SHRQ       $0x03, R8
+	ADDQ       16(SP), R8
+	MOVQ       R8, 16(SP)
+	ANDL       $0x07, R14
+	PREFETCHT0 128(R8)
+	MOVQ       (R8), R8
+	ORQ        BX, R8
+	SHRXQ      R14, R8, R8
+	LZCNTQ     DI, R14
+	MOVQ       R14, DI
+	SHRQ       $0x03, DI
+	ADDQ       8(SP), DI
+	MOVQ       DI, 8(SP)
+	ANDL       $0x07, R14
+	PREFETCHT0 128(DI)
+	MOVQ       (DI), DI
+	ORQ        BX, DI
+	SHRXQ      R14, DI, DI
+	LZCNTQ     SI, R14
+	MOVQ       R14, SI
+	SHRQ       $0x03, SI
+	ADDQ       (SP), SI
+	MOVQ       SI, (SP)
+	ANDL       $0x07, R14
+	PREFETCHT0 128(SI)
+	MOVQ       (SI), SI
+	ORQ        BX, SI
+	SHRXQ      R14, SI, SI
+	JMP        round
 
 done:
 	MOVQ   src+16(FP), CX

@@ -2,4 +2,4 @@
 
 package huffman
 
-func (d *Decoder) decodeFast(_, _ []byte) int { return 0 }
+func decodeRounds(*Decoder, *byte, *byte, int) { panic("no assembly") }
