@@ -1,5 +1,7 @@
 package columns
 
+import "encoding/binary"
+
 // noChange is what a difference of 0 is written as. Small differences of either
 // sign then leave a field's higher planes alone, and are themselves a number
 // whose differences can be taken.
@@ -33,7 +35,26 @@ func accumulate(plane, below []byte, portable bool) {
 	if !portable {
 		i += accumulateFast(plane, below)
 	}
-	for sum := plane[i-1]; i < len(plane); i++ {
+	const high, low = 0x8080808080808080, 0x7F7F7F7F7F7F7F7F
+	sum := plane[i-1]
+	for ; i+8 <= len(plane); i += 8 {
+		eight := (*[8]byte)(plane[i:])
+		steps := binary.LittleEndian.Uint64(eight[:]) ^ high
+		if below != nil {
+			from, to := binary.LittleEndian.Uint64(below[i-1:]), binary.LittleEndian.Uint64(below[i:])
+			// A fall of 128 or more starts in the upper half, ends in the lower, and does not rise in the low bits.
+			fell, rose := from&^to&((from|high)-to&low)&high>>7, to&^from&((to|high)-from&low)&high>>7
+			carries := fell | rose*0xFF
+			steps = (steps&low + carries&low) ^ (steps^carries)&high
+		}
+		// Sums in 16 bits have room for their carries.
+		const alternate, running = 0x00FF00FF00FF00FF, 0x0001000100010001
+		odd := steps >> 8 & alternate
+		pairs := (steps&alternate + odd + uint64(sum)) * running
+		binary.LittleEndian.PutUint64(eight[:], (pairs-odd)&alternate|pairs&alternate<<8)
+		sum = byte(pairs >> 48)
+	}
+	for ; i < len(plane); i++ {
 		sum += plane[i] - noChange
 		if below != nil {
 			sum += carry(below[i-1], below[i])

@@ -1,5 +1,7 @@
 package columns
 
+import "encoding/binary"
+
 // word is how many planes are woven together, unless a row has just two or four.
 const word = 8
 
@@ -23,6 +25,8 @@ func weave(dst, planes []byte, stride int, portable bool) {
 	rows, done := len(dst)/stride, 0
 	if !portable {
 		done = weaveFast(dst, planes, stride)
+	} else if stride%2 == 0 {
+		done = weaveWords(dst, planes, stride)
 	}
 	// A few rows at a time stay in the cache while each plane is added to them.
 	const band = 128
@@ -34,4 +38,27 @@ func weave(dst, planes []byte, stride int, portable bool) {
 			}
 		}
 	}
+}
+
+// weaveWords does the first rows of an even stride, two or four planes at a time, and returns how many.
+func weaveWords(dst, planes []byte, stride int) int {
+	const band = 128
+	rows := len(dst) / stride
+	for row := 0; row+band <= rows; row += band {
+		plane := func(column int) *[band]byte { return (*[band]byte)(planes[column*rows+row:]) }
+		column := 0
+		for ; column+4 <= stride; column += 4 {
+			a, b, c, d := plane(column), plane(column+1), plane(column+2), plane(column+3)
+			for i, at := 0, row*stride+column; i < band; i, at = i+1, at+stride {
+				binary.LittleEndian.PutUint32(dst[at:at+4:at+4], uint32(a[i])|uint32(b[i])<<8|uint32(c[i])<<16|uint32(d[i])<<24)
+			}
+		}
+		if column < stride {
+			a, b := plane(column), plane(column+1)
+			for i, at := 0, row*stride+column; i < band; i, at = i+1, at+stride {
+				binary.LittleEndian.PutUint16(dst[at:at+2:at+2], uint16(a[i])|uint16(b[i])<<8)
+			}
+		}
+	}
+	return rows / band * band
 }
