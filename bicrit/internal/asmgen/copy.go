@@ -13,6 +13,8 @@ const (
 	shortRun, shortMatch = 16, 32
 	longRun              = -128
 	longEscape           = 255
+	// escapeLimit is the least escaped length that is left to memmove.
+	escapeLimit = 4 << 10
 	// longStep is how many bytes a long copy moves between tests of its end,
 	// and so how far it may overshoot.
 	longStep = 64
@@ -159,7 +161,8 @@ func (c *copier) special(patterns, steps Mem) {
 	MOVBLZX(Mem{Base: end, Index: next, Scale: 1}, end.As32())
 	INCQ(next)
 	CMPL(end.As32(), U32(longEscape))
-	JE(LabelRef("leave"))
+	JE(LabelRef("escape"))
+	Label("length")
 	CMPQ(c.length, I8(longRun))
 	JE(LabelRef("run"))
 	LEAQ(Mem{Base: end, Disp: shortMatch + 1}, c.length)
@@ -219,6 +222,28 @@ func (c *copier) special(patterns, steps Mem) {
 	} else {
 		JMP(LabelRef("long"))
 	}
+
+	Label("escape")
+	Comment("Add a varint of one or two bytes. Longer copies are worth leaving for.")
+	more, second := GP64(), GP64()
+	LEAQ(Mem{Base: next, Disp: 2}, more)
+	CMPQ(more, address(lengths.Field("size")))
+	JG(LabelRef("leave"))
+	Load(lengths.Field("data").Base(), more)
+	MOVWLZX(Mem{Base: more, Index: next, Scale: 1}, more.As32())
+	XORL(second.As32(), second.As32())
+	BTL(U8(7), more.As32())
+	SBBL(second.As32(), second.As32())
+	SUBL(second.As32(), next.As32())
+	INCQ(next)
+	ORL(U32(0x7F), second.As32())
+	ANDL(second.As32(), more.As32())
+	CMPL(more.As32(), U32(escapeLimit<<1))
+	JAE(LabelRef("leave"))
+	MOVL(U32(0x7F7F), second.As32())
+	PEXTL(second.As32(), more.As32(), more.As32())
+	ADDQ(more, end)
+	JMP(LabelRef("length"))
 
 	Label("pattern")
 	Comment("Fill a register with whole periods, and store it until the match ends.")

@@ -6,19 +6,16 @@ import (
 	"bczfs/bicrit/internal/format"
 )
 
-// shortReach is how far past its start a short token may write.
-const shortReach = format.MaxShortRun + format.MaxShortMatch
-
 // copyBatch writes out the batch: as many tokens as it can with fixed-size
 // moves, then one exactly, and so on.
 func (d *decoder) copyBatch() error {
 	for i := 0; i < d.batch.size; i++ {
 		switch {
-		case !d.relative && d.portable:
-			i = d.copyShort(i)
+		case d.portable:
+			i = d.copyPortably(i)
 		case !d.relative:
 			i = copyFast(d, i)
-		case !d.portable && i > 0:
+		case i > 0:
 			i = copyRelative(d, i)
 		}
 		if i < d.batch.size {
@@ -28,30 +25,6 @@ func (d *decoder) copyBatch() error {
 		}
 	}
 	return nil
-}
-
-// copyShort copies tokens from i on while they are short, valid and clear of
-// the buffers' ends, and returns the first that it left.
-func (d *decoder) copyShort(i int) int {
-	b, dst, literals := &d.batch, d.dst, d.literals.data
-	out, next := d.written, d.literals.next
-	for ; i < b.size && out+shortReach <= len(dst) && next+format.MaxShortRun <= len(literals); i++ {
-		count, length, distance := int(b.literals[i]), int(b.length[i]), int(b.distance[i])
-		if uint(distance) < uint(length) || distance > out+count {
-			break
-		}
-		run := [format.MaxShortRun]byte(literals[next:])
-		*(*[format.MaxShortRun]byte)(dst[out:]) = run
-		out += count
-		next += count
-		from, to := (*[format.MaxShortMatch]byte)(dst[out-distance:]), (*[format.MaxShortMatch]byte)(dst[out:])
-		// The compiler moves 16 bytes inline, but calls memmove for 32.
-		front, back := [16]byte(from[:16]), [16]byte(from[16:])
-		*(*[16]byte)(to[:16]), *(*[16]byte)(to[16:]) = front, back
-		out += length
-	}
-	d.written, d.literals.next = out, next
-	return i
 }
 
 // copyExact copies any one token, and touches no byte outside it.
@@ -105,8 +78,8 @@ func (d *decoder) readLength() (int, error) {
 	if s.next >= s.size {
 		return 0, errTruncated
 	}
-	// The assembly takes a byte for each of the batch's other tokens without asking.
-	if err := d.supply(format.Lengths, s, binary.MaxVarintLen64+batchTokens); err != nil {
+	// The assembly takes up to three bytes for each of the batch's other tokens without asking.
+	if err := d.supply(format.Lengths, s, binary.MaxVarintLen64+3*batchTokens); err != nil {
 		return 0, err
 	}
 	first := int(s.data[s.next])

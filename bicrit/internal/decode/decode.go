@@ -36,11 +36,12 @@ type decoder struct {
 
 	batch   batch
 	tables  unpackTables
+	forms   tokenForms
 	sources [format.StreamCount]source
 	filters filter.Undoer
 }
 
-var decoders = sync.Pool{New: func() any { return &decoder{tables: fixedTables} }}
+var decoders = sync.Pool{New: func() any { return &decoder{tables: fixedTables, forms: fixedForms} }}
 
 // Block fills dst from the block src with the fastest code for this CPU.
 func Block(dst, src []byte) error {

@@ -8,6 +8,7 @@ import (
 
 	"bczfs/bicrit/internal/ans"
 	"bczfs/bicrit/internal/columns"
+	"bczfs/bicrit/internal/cpu"
 	"bczfs/bicrit/internal/filter"
 	"bczfs/bicrit/internal/format"
 	"bczfs/bicrit/internal/guard"
@@ -27,16 +28,22 @@ func newArena(tb testing.TB) arena {
 // bytes in dst, so that output which depends on them is found too.
 func (a arena) decode(t *testing.T, block []byte, size int) ([]byte, error) {
 	t.Helper()
-	want := bytes.Repeat([]byte{0xAA}, size)
-	wantErr := portably(want, block)
+	var want []byte
+	var wantErr error
 	for i, place := range []func(guard.Region, []byte) []byte{guard.Region.AtStart, guard.Region.AtEnd} {
-		guard.EachWidth(func() {
-			got := place(a.dst, bytes.Repeat([]byte{byte(i)}, size))
-			err := Block(got, place(a.src, block))
-			if (err == nil) != (wantErr == nil) || err == nil && !bytes.Equal(got, want) {
+		check := func(decode func(dst, src []byte) error, fill byte) {
+			got := place(a.dst, bytes.Repeat([]byte{fill}, size))
+			err := decode(got, place(a.src, block))
+			if want == nil {
+				want, wantErr = bytes.Clone(got), err
+			} else if (err == nil) != (wantErr == nil) || err == nil && !bytes.Equal(got, want) {
 				t.Fatalf("the decoders disagree on %d bytes: %v and, portably, %v", size, err, wantErr)
 			}
-		})
+		}
+		check(portably, 0xAA+byte(i))
+		if cpu.Assembly {
+			guard.EachWidth(func() { check(Block, byte(i)) })
+		}
 	}
 	return want, wantErr
 }
@@ -150,7 +157,7 @@ func TestAModelDoesNotOutliveItsBlock(t *testing.T) {
 	chunk.Split(data, []format.Token{{Literals: uint32(len(data))}}, format.Layout{}, true)
 	fitter.Count(data)
 	encoder.Use(fitter.Fit(0))
-	d := decoder{tables: fixedTables, portable: true}
+	d := decoder{tables: fixedTables, forms: fixedForms, portable: true}
 	for _, withModel := range []bool{true, false} {
 		d.dst = make([]byte, len(data))
 		block := chunk.AppendModelled(nil, format.Coding{}, format.Parts{format.Literals: encoder.Append(nil, data, withModel)})

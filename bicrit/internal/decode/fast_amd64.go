@@ -24,7 +24,8 @@ func unpackFast(d *decoder) int {
 	return unpackGroups(d)
 }
 
-// copyFast is copyShort, but also copies most long and overlapping tokens.
+// copyFast copies tokens from i on while they are valid and clear of the
+// buffers' ends, and returns the first that it left.
 //
 //go:noescape
 func copyFast(d *decoder, i int) int

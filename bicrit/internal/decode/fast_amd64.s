@@ -697,8 +697,8 @@ DATA steps<>+24(SB)/8, $0x1f1e1d1c1b1a1918
 GLOBL steps<>(SB), RODATA|NOPTR, $32
 
 // func copyFast(d *decoder, i int) int
-// Requires: AVX, AVX2, MMX+
-TEXT ·copyFast(SB), NOSPLIT, $0-24
+// Requires: AVX, AVX2, BMI2, MMX+
+TEXT ·copyFast(SB), NOSPLIT, $8-24
 	MOVQ d+0(FP), AX
 	MOVQ i+8(FP), DI
 	MOVQ 8(AX), R8
@@ -925,10 +925,12 @@ special0:
 	MOVBLZX (R14)(R13*1), R14
 	INCQ    R13
 	CMPL    R14, $0x000000ff
-	JE      leave
-	CMPQ    DX, $-128
-	JE      run
-	LEAQ    33(R14), DX
+	JE      escape
+
+length:
+	CMPQ DX, $-128
+	JE   run
+	LEAQ 33(R14), DX
 
 match:
 	LEAQ (R9)(DX*1), R14
@@ -967,6 +969,27 @@ run:
 	SUBQ R9, R10
 	JMP  long
 
+escape:
+	// Add a varint of one or two bytes. Longer copies are worth leaving for.
+	LEAQ    2(R13), R15
+	CMPQ    R15, 144(AX)
+	JG      leave
+	MOVQ    120(AX), R15
+	MOVWLZX (R15)(R13*1), R15
+	XORL    BP, BP
+	BTL     $0x07, R15
+	SBBL    BP, BP
+	SUBL    BP, R13
+	INCQ    R13
+	ORL     $0x0000007f, BP
+	ANDL    BP, R15
+	CMPL    R15, $0x00002000
+	JAE     leave
+	MOVL    $0x00007f7f, BP
+	PEXTL   BP, R15, R15
+	ADDQ    R15, R14
+	JMP     length
+
 pattern:
 	// Fill a register with whole periods, and store it until the match ends.
 	TESTQ          BX, BX
@@ -1004,8 +1027,8 @@ done:
 	RET
 
 // func copyRelative(d *decoder, i int) int
-// Requires: AVX, AVX2, MMX+
-TEXT ·copyRelative(SB), NOSPLIT, $0-24
+// Requires: AVX, AVX2, BMI2, MMX+
+TEXT ·copyRelative(SB), NOSPLIT, $8-24
 	MOVQ d+0(FP), AX
 	MOVQ i+8(FP), DI
 	MOVQ 8(AX), R8
@@ -1286,10 +1309,12 @@ special0:
 	MOVBLZX (R14)(R13*1), R14
 	INCQ    R13
 	CMPL    R14, $0x000000ff
-	JE      leave
-	CMPQ    DX, $-128
-	JE      run
-	LEAQ    33(R14), DX
+	JE      escape
+
+length:
+	CMPQ DX, $-128
+	JE   run
+	LEAQ 33(R14), DX
 
 match:
 	LEAQ (R9)(DX*1), R14
@@ -1341,6 +1366,27 @@ sum:
 	ADDQ    R14, R10
 	SUBQ    R9, R10
 	JMP     finish
+
+escape:
+	// Add a varint of one or two bytes. Longer copies are worth leaving for.
+	LEAQ    2(R13), R15
+	CMPQ    R15, 144(AX)
+	JG      leave
+	MOVQ    120(AX), R15
+	MOVWLZX (R15)(R13*1), R15
+	XORL    BP, BP
+	BTL     $0x07, R15
+	SBBL    BP, BP
+	SUBL    BP, R13
+	INCQ    R13
+	ORL     $0x0000007f, BP
+	ANDL    BP, R15
+	CMPL    R15, $0x00002000
+	JAE     leave
+	MOVL    $0x00007f7f, BP
+	PEXTL   BP, R15, R15
+	ADDQ    R15, R14
+	JMP     length
 
 pattern:
 	// Fill a register with whole periods, and store it until the match ends.

@@ -4,6 +4,6 @@ package decode
 
 func unpackFast(*decoder) int { return 0 }
 
-func copyFast(d *decoder, i int) int { return d.copyShort(i) }
+func copyFast(_ *decoder, i int) int { return i }
 
 func copyRelative(_ *decoder, i int) int { return i }

@@ -41,7 +41,9 @@ func (d *decoder) openStreams(header *format.Header, src []byte, p *place) error
 	d.extra = stream{data: src[p.at:], size: 8 * header.ExtraBytes}
 	p.at += header.ExtraBytes
 	d.distance, d.relative = format.FirstDistance, header.Relative
-	d.tables.setLayout(header.Layout)
+	if d.tables.setLayout(header.Layout); d.portable {
+		d.forms.setLayout(header.Layout)
+	}
 	for i, s := range d.streams() {
 		symbols, coded, from := header.Symbols[i], header.Coding[i], &d.sources[i]
 		*s = stream{data: src[p.at:], size: symbols}
@@ -93,13 +95,13 @@ func (d *decoder) supplyShare(part, size int) error {
 	return nil
 }
 
-// supplyBatch decodes what a batch takes from the streams. Only literals and long values can need more.
+// supplyBatch decodes what a batch takes from the streams. Only literals and the longest values can need more.
 func (d *decoder) supplyBatch() error {
 	if d.supplied {
 		return nil
 	}
 	for i, s := range d.streams() {
-		if err := d.supply(format.Stream(i), s, batchTokens+slack); err != nil {
+		if err := d.supply(format.Stream(i), s, 3*batchTokens); err != nil {
 			return err
 		}
 	}

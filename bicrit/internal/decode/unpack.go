@@ -68,36 +68,41 @@ func (t *unpackTables) setLayout(layout format.Layout) {
 	}
 }
 
+// counts returns those of a token, given its extra bits after the distance's.
+func (t *unpackTables) counts(high, low, extra uint8) (literals uint8, length int8) {
+	if low == format.RunCode {
+		return t.runLiterals[high], int8(t.runLength[high])
+	}
+	return t.literalBase[high] + extra&t.literalMask[high], int8(t.lengthBase[low] + extra>>t.literalBits[high]&t.lengthMask[low] + t.repeat[high])
+}
+
 // unpackBatch fills the batch with the next tokens.
 func (d *decoder) unpackBatch() error {
 	b, t := &d.batch, &d.tables
 	b.size, b.before = min(d.tokens.size-d.tokens.next, batchTokens), d.distance
-	done := 0
-	if !d.portable {
+	var done int
+	if d.portable {
+		done = d.unpackPortably()
+	} else {
 		done = unpackFast(d)
 	}
 	tokens := d.tokens.data[d.tokens.next:][:b.size]
 	d.tokens.next += b.size
 	for i := done; i < len(tokens); i++ {
 		high, low := tokens[i]>>4, tokens[i]&15
-		if low == format.RunCode {
-			b.literals[i], b.length[i], b.distance[i] = t.runLiterals[high], int8(t.runLength[high]), d.distance
-			continue
+		field, lowBits := uint32(huffman.Peek(d.extra.data, d.extra.next)), t.lowBits[high]&31
+		if low != format.RunCode {
+			d.extra.next += int(lowBits + t.literalBits[high] + t.lengthBits[low])
 		}
-		field := uint32(huffman.Peek(d.extra.data, d.extra.next))
-		lowBits, literalBits := t.lowBits[high]&31, t.literalBits[high]&7
-		d.extra.next += int(lowBits + literalBits + t.lengthBits[low])
-		if t.repeat[high] == 0 {
+		if low != format.RunCode && t.repeat[high] == 0 {
 			if d.highs.next >= d.highs.size {
 				return errTruncated
 			}
 			d.distance = uint32(d.highs.data[d.highs.next])<<lowBits | field&(1<<lowBits-1)
 			d.highs.next++
 		}
-		counts := uint8(field >> lowBits)
-		b.literals[i] = t.literalBase[high] + counts&t.literalMask[high]
-		b.length[i] = int8(t.lengthBase[low] + counts>>literalBits&t.lengthMask[low] + t.repeat[high])
 		b.distance[i] = d.distance
+		b.literals[i], b.length[i] = t.counts(high, low, uint8(field>>lowBits))
 	}
 	return nil
 }
