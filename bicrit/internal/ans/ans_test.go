@@ -46,7 +46,7 @@ func (b *bench) roundTrip(t *testing.T, tableBits float64, streams ...[]byte) (p
 	for _, symbols := range streams {
 		b.fitter.Count(symbols)
 	}
-	b.encoder.Use(b.fitter.Fit(tableBits))
+	b.encoder.Use(b.fitter.Fit(tableBits, MaxTables))
 	for i, symbols := range streams {
 		part := b.encoder.Append(nil, symbols, i == 0)
 		if got, size, err := b.decode(t, part, len(symbols)); err != nil || size != len(part) || !bytes.Equal(got, symbols) {
@@ -153,7 +153,7 @@ func FuzzPart(f *testing.F) {
 	for seed := range uint64(8) {
 		symbols := sample.Any(sample.Source(seed), 400<<(seed%4))
 		b.fitter.Count(symbols)
-		b.encoder.Use(b.fitter.Fit(math.Inf(-1)))
+		b.encoder.Use(b.fitter.Fit(math.Inf(-1), MaxTables))
 		f.Add(b.encoder.Append(nil, symbols, true), uint16(len(symbols)))
 	}
 	f.Fuzz(func(t *testing.T, input []byte, count uint16) {

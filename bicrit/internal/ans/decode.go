@@ -26,8 +26,11 @@ type Decoder struct {
 // Forget drops the model, for a new block.
 func (d *Decoder) Forget() { d.loaded = false }
 
-// HasModel reports whether the part at the start of src brings a model of its own.
-func HasModel(src []byte) bool { return len(src) > 0 && src[0]&1 == 1 }
+// TablesIn returns how many tables the part at the start of src brings: 0 if it uses the model before.
+func TablesIn(src []byte) int {
+	r := bitReader{src: src}
+	return r.get(1) * (r.get(tableBits) + 1)
+}
 
 // Recall takes up the model of an earlier part at the start of src, unless there is one already.
 func (d *Decoder) Recall(src []byte) error {

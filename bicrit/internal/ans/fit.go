@@ -56,11 +56,11 @@ func (f *Fitter) Count(symbols []byte) {
 	}
 }
 
-// Fit returns a model for the streams counted since the last, of which one must
-// have a symbol. Each table has to save tableBits beyond its own size.
-func (f *Fitter) Fit(tableBits float64) *Model {
+// Fit returns a model for the streams counted since the last, of which one must have
+// a symbol. It has from one to most tables, and each has to save tableBits beyond its own size.
+func (f *Fitter) Fit(tableBits float64, most int) *Model {
 	total := f.collect()
-	f.tables = slices.Grow(f.tables[:0], MaxTables)[:min(total/symbolsPerTable+1, MaxTables, len(f.contexts))]
+	f.tables = slices.Grow(f.tables[:0], MaxTables)[:min(total/symbolsPerTable+1, most, MaxTables, len(f.contexts))]
 	for i := range f.contexts {
 		f.contexts[i].table = i
 	}

@@ -16,6 +16,10 @@ import (
 // MaxTables is the most tables of a model.
 const MaxTables = 16
 
+// Allowance returns the most tables that all the models of a block of the given
+// decoded size may have. A few bits ask for one, and it takes microseconds to build.
+func Allowance(size int) int { return MaxTables + size/states }
+
 const (
 	alphabet  = 256
 	stateBits = 11

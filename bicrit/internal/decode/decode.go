@@ -3,8 +3,9 @@
 // A chunk is decoded in batches of tokens and in two passes, so that neither
 // has a branch that depends on an ordinary token: unpack.go turns the streams
 // into arrays of lengths and distances, and copy.go moves the bytes. Each pass
-// is written in Go, and has an AVX2 twin that leaves to it whatever lies too
-// near the end of a buffer, or is invalid.
+// has fast kernels, in assembly and in portable Go, which check the buffers once
+// for many tokens. They leave whatever lies too near the end of one, or is
+// invalid, to the plain Go in those two files.
 package decode
 
 import (
@@ -20,6 +21,7 @@ var (
 	errUnused    = errors.New("bytes are left over")
 	errDistance  = errors.New("a match starts outside the block")
 	errSize      = errors.New("the tokens do not add up to the chunk's size")
+	errTables    = errors.New("the models have more tables than a block of this size may")
 	errBlockSize = errors.New("the block is larger than what it decodes to, or than the format allows")
 )
 
@@ -73,7 +75,7 @@ func (d *decoder) chunk(src []byte, p *place, goal int) error {
 	if err != nil {
 		return err
 	}
-	next := place{at: p.at + at, written: d.written + header.Size, models: p.models}
+	next := place{at: p.at + at, written: d.written + header.Size, models: p.models, tables: p.tables}
 	if header.Stored {
 		if header.Size > len(src)-next.at {
 			return errTruncated

@@ -98,7 +98,7 @@ func appendChunk(r *rand.Rand, block, data []byte, size int, last bool) ([]byte,
 		}
 		if coding[stream] > 0 && r.IntN(4) == 0 {
 			fitter.Count(symbols)
-			encoder.Use(fitter.Fit(0))
+			encoder.Use(fitter.Fit(0, ans.Allowance(size)/8))
 			parts[stream] = encoder.Append(nil, symbols, true)
 		}
 	}
@@ -156,7 +156,7 @@ func TestAModelDoesNotOutliveItsBlock(t *testing.T) {
 	var chunk format.Chunk
 	chunk.Split(data, []format.Token{{Literals: uint32(len(data))}}, format.Layout{}, true)
 	fitter.Count(data)
-	encoder.Use(fitter.Fit(0))
+	encoder.Use(fitter.Fit(0, 1))
 	d := decoder{tables: fixedTables, forms: fixedForms, portable: true}
 	for _, withModel := range []bool{true, false} {
 		d.dst = make([]byte, len(data))
@@ -164,6 +164,31 @@ func TestAModelDoesNotOutliveItsBlock(t *testing.T) {
 		if err := new(Progress).advance(&d, block, len(data)); (err == nil) != withModel {
 			t.Errorf("with a model of its own %t: %v", withModel, err)
 		}
+	}
+}
+
+func TestModelsHaveNoMoreTablesThanTheBlockAllows(t *testing.T) {
+	const size, allowed = 8 << 10, 20
+	letters, a := sample.Letters(sample.Source(1), size, 2), newArena(t)
+	for _, tables := range []int{allowed, allowed + 1} {
+		// Each chunk has a model of one table, and the last has the rest of the data.
+		var block []byte
+		var chunk format.Chunk
+		for i := range tables {
+			data := letters[100*i:]
+			if i < tables-1 {
+				data = data[:100]
+			}
+			chunk.Split(data, []format.Token{{Literals: uint32(len(data))}}, format.Layout{}, i == tables-1)
+			fitter.Count(data)
+			encoder.Use(fitter.Fit(0, 1))
+			block = chunk.AppendModelled(block, format.Coding{}, format.Parts{format.Literals: encoder.Append(nil, data, true)})
+		}
+		data, err := a.decode(t, block, size)
+		if tables == allowed && err != nil || tables > allowed && !errors.Is(err, errTables) {
+			t.Errorf("%d tables: %v", tables, err)
+		}
+		a.decodeInSteps(t, sample.Source(1), block, data, err)
 	}
 }
 

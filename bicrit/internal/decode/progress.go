@@ -12,6 +12,7 @@ import (
 type place struct {
 	at, written int                     // in the block, and in its data
 	models      [format.StreamCount]int // where each stream's last model is in the block, or 0
+	tables      int                     // of all models so far
 }
 
 // Progress is how far a block is decoded. The zero value is its start.

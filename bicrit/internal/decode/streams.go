@@ -52,6 +52,9 @@ func (d *decoder) openStreams(header *format.Header, src []byte, p *place) error
 			var size int
 			var err error
 			if header.Modelled[i] {
+				if p.tables += ans.TablesIn(src[p.at:]); p.tables > ans.Allowance(len(d.dst)) {
+					return errTables
+				}
 				s.data = from.buffer
 				size, err = from.decodeModelled(src, p.at, &p.models[i], d.portable)
 			} else {
@@ -74,7 +77,7 @@ func (d *decoder) openStreams(header *format.Header, src []byte, p *place) error
 // decodeModelled decodes all of the part at a position, since its lanes lie one after another,
 // and returns its size. model is the position of the last part that brought one, or 0.
 func (s *source) decodeModelled(src []byte, at int, model *int, portable bool) (int, error) {
-	if ans.HasModel(src[at:]) {
+	if ans.TablesIn(src[at:]) > 0 {
 		*model = at
 	} else if *model > 0 {
 		if err := s.model.Recall(src[*model:]); err != nil {

@@ -51,13 +51,13 @@ func (r *Recoder) modelGroup(group []*stream, work *cost.Work) {
 	for _, s := range group {
 		total += len(s.symbols)
 	}
-	if total < minGroup {
+	if total < minGroup || r.tables == 0 {
 		return
 	}
 	for _, s := range group {
 		r.fitter.Count(s.symbols)
 	}
-	model := r.fitter.Fit(8 * r.budget.Lambda * r.budget.Model[cost.ModelTable])
+	model := r.fitter.Fit(8*r.budget.Lambda*r.budget.Model[cost.ModelTable], r.tables)
 	r.encoder.Use(model)
 
 	mark, saved, change := len(r.held), 0, cost.Work{cost.ModelTable: model.Tables()}
@@ -83,6 +83,7 @@ func (r *Recoder) modelGroup(group []*stream, work *cost.Work) {
 		r.held = r.held[:mark]
 		return
 	}
+	r.tables -= model.Tables()
 	for i, s := range group {
 		s.part = parts[i]
 	}

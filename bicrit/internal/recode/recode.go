@@ -39,6 +39,8 @@ type Recoder struct {
 	split   format.Chunk
 	fitter  ans.Fitter
 	encoder ans.Encoder
+	// tables is how many more the block's models may have.
+	tables int
 	// held is the memory of the drafts' symbols and parts.
 	held []byte
 }
@@ -66,6 +68,7 @@ type stream struct {
 func (r *Recoder) Append(ctx context.Context, dst, block []byte, chunks []Chunk, budget Budget) ([]byte, cost.Work, error) {
 	defer func() { clear(r.drafts) }()
 	r.budget, r.drafts, r.held = budget, r.drafts[:0], slices.Grow(r.held[:0], len(block))
+	r.tables = ans.Allowance(len(block))
 	var work cost.Work
 	start := 0
 	for _, c := range chunks {
