@@ -342,3 +342,24 @@ func TestPublishingOutlastsAFailureOfAnyStep(t *testing.T) {
 	m.expectTree(w.expected(), "the writer")
 	follower.verify()
 }
+
+func TestSegmentThatDiesDuringItsUploadStillArrives(t *testing.T) {
+	site := newSite(t)
+	m := site.writer()
+	m.put("file", noise(1, 1000))
+	// A later mount asks for the object before it reads the file, which is the moment that is wanted.
+	m.proxy.SetRule(s3test.ReadOnly)
+	m.expectError(m.Close(), ErrUnsent)
+	m.proxy.SetRule(func(r s3test.Request) s3test.Fault {
+		if r.Kind == s3test.Get && strings.Contains(r.Key, "/data/") {
+			m.remove("file")
+			m.must(errors.Join(m.reap(t.Context()), m.collector.FreeDead()))
+		}
+		return s3test.Pass
+	})
+	m.mount().publish()
+	site.follower().expect("file", noise(1, 1000))
+	if m.expectTree(tree{}, "the writer"); m.localBytes() > 0 {
+		t.Error("the segment's file was never removed")
+	}
+}

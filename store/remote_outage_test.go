@@ -86,7 +86,7 @@ func TestOutageIsNeverDamage(t *testing.T) {
 	m.mount().expect("local", contents[:1000])
 
 	m.proxy.SetRule(nil)
-	m.inBackground()
+	m.startReplicating()
 	eventually(t, "all is sent", func() bool { status := m.status(); return status.UnsentSince.IsZero() && status.FailingSince.IsZero() })
 	m.expect("away", contents)
 	m.close()
