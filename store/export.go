@@ -70,8 +70,10 @@ func (s *Store) exportSource(ctx context.Context, path string) *export.Source {
 // readForExport waits out an outage only once, and from then on reads what DATA has.
 func (s *Store) readForExport(ino uint64, offset int64, into []byte) (int, error) {
 	if r := s.replica.Load(); r != nil {
-		if err := r.Trouble(); err != nil && !s.isNear(ino, offset, offset+int64(len(into))) {
-			return 0, err
+		if err := r.Trouble(); err != nil {
+			if missing, complete := s.missing(ino, offset, offset+int64(len(into))); len(missing) > 0 || !complete {
+				return 0, err
+			}
 		}
 	}
 	return s.Read(ino, offset, into)

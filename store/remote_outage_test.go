@@ -117,6 +117,48 @@ func TestWaitingReadCanBeGivenUp(t *testing.T) {
 	}
 }
 
+func TestReadersOfOneExtentWaitSideBySide(t *testing.T) {
+	m := newSite(t).evicted(map[string][]byte{"away": prose(1, 5000)}).impatient()
+	m.proxy.SetRule(s3test.Always(s3test.Drop))
+	ino, start := m.ino("away"), time.Now()
+	var readers sync.WaitGroup
+	for range 40 {
+		readers.Go(func() {
+			if _, err := m.ReadContext(t.Context(), ino, 0, make([]byte, 10)); !errors.Is(err, ErrUnavailable) {
+				t.Error(err)
+			}
+		})
+	}
+	if readers.Wait(); time.Since(start) > 15*m.options.Remote.Patience {
+		t.Errorf("they waited for %v", time.Since(start))
+	}
+}
+
+func TestMountThatChangesNothingHasNothingUnsent(t *testing.T) {
+	m := newSite(t).evicted(map[string][]byte{"file": noise(1, 5000)}).impatient()
+	m.must(m.SkipInodeNumbers(100))
+	if space, err := m.Space(); err != nil || space.FreeBytes != 1<<50 || space.UsedBytes < 5000 || space.UsedBytes > 50000 {
+		t.Errorf("the space is %+v: %v", space, err)
+	}
+	m.proxy.SetRule(s3test.Always(s3test.Drop))
+	m.close()
+	if status, _, err := RemoteStatusOf(m.data); err != nil || !status.UnsentSince.IsZero() {
+		t.Errorf("the status is %+v: %v", status, err)
+	}
+}
+
+func TestOpeningCanBeGivenUp(t *testing.T) {
+	m := newSite(t).newMachine()
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	m.proxy.SetRule(func(s3test.Request) s3test.Fault {
+		cancel()
+		return s3test.Stall
+	})
+	_, err := OpenContext(ctx, m.data, m.options)
+	m.expectError(err, context.Canceled)
+}
+
 func TestLocalSpaceIsKeptTo(t *testing.T) {
 	const local = 16 << 20
 	site := newSite(t)

@@ -35,7 +35,7 @@ func (s *Store) prepareReplica(mode openMode) (*replica.Replica, error) {
 		return nil, ErrInUse
 	}
 	options := index.Options{MappedBytes: s.memory.Mapped, StepBytes: s.memory.Backlog, Log: s.options.Log}
-	return r, replica.MarkOutage(r.Prepare(context.Background(), options, func() error {
+	return r, replica.MarkOutage(r.Prepare(mode.ctx, options, func() error {
 		return errors.Join(disk.WriteFile(s.dir, formatName, []byte(formatLine()+"\n")), syncParent(s.dir))
 	}))
 }

@@ -94,13 +94,25 @@ type Space struct {
 	Inodes int64
 }
 
+// bucketFreeBytes stands in for a bucket's room, which nothing tells.
+const bucketFreeBytes = 1 << 50
+
 // Space reports how much more can be stored, counted before compression saves anything.
+// With a remote it describes the bucket, and has 1 PiB free unless the disk is full.
 func (s *Store) Space() (Space, error) {
 	backing, err := s.dir.Space()
 	if err != nil {
 		return Space{}, err
 	}
 	report := Space{CapacityBytes: backing.Capacity, UsedBytes: backing.Used, FreeBytes: min(max(s.space.Room(space.Writer), 0), backing.Free)}
+	if status, attached := s.RemoteStatus(); attached {
+		// Programs that ask first would otherwise refuse what does not fit on the disk all at once.
+		if report.FreeBytes > 0 || status.LocalBytes > status.UnsentBytes {
+			report.FreeBytes = bucketFreeBytes
+		}
+		report.UsedBytes = status.RemoteBytes + status.UnsentBytes
+		report.CapacityBytes = report.UsedBytes + bucketFreeBytes
+	}
 	err = s.catalog.View(func(tx *catalog.Tx) error {
 		report.Inodes = tx.Counters().Inodes
 		return nil

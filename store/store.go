@@ -122,6 +122,11 @@ type Store struct {
 
 // Open opens the store in the directory path. Unless it is read-only, a missing or empty directory becomes a new store.
 func Open(path string, options Options) (*Store, error) {
+	return OpenContext(context.Background(), path, options)
+}
+
+// OpenContext is Open, but stops waiting for a bucket when ctx ends. The store outlives ctx.
+func OpenContext(ctx context.Context, path string, options Options) (*Store, error) {
 	if !options.ReadOnly || options.Remote.URL != "" {
 		if err := os.MkdirAll(filepath.Dir(filepath.Clean(path)), 0o755); err != nil {
 			return nil, err
@@ -130,7 +135,7 @@ func Open(path string, options Options) (*Store, error) {
 			return nil, err
 		}
 	}
-	s, err := openPath(path, options, openMode{create: !options.ReadOnly})
+	s, err := openPath(path, options, openMode{create: !options.ReadOnly, ctx: ctx})
 	if err == nil && !options.ReadOnly {
 		s.startTasks()
 	}
@@ -146,6 +151,8 @@ type openMode struct {
 	indexOnly bool
 	// exclusive is how DATA is locked.
 	exclusive bool
+	// ctx may be nil.
+	ctx context.Context
 }
 
 func openPath(path string, options Options, mode openMode) (*Store, error) {
@@ -173,6 +180,7 @@ func open(dir disk.Dir, options Options, mode openMode) (_ *Store, err error) {
 	if s.memory, err = options.memoryPlan(); err != nil {
 		return nil, err
 	}
+	mode.ctx = cmp.Or(mode.ctx, context.Background())
 	mode.exclusive = !options.ReadOnly || !mode.salvage && replica.WouldFollow(dir, options.Remote.URL)
 	if s.lock, err = dir.Lock(!mode.exclusive); errors.Is(err, syscall.EWOULDBLOCK) {
 		return nil, ErrInUse
@@ -243,7 +251,7 @@ func (s *Store) assemble(mode openMode) (err error) {
 	}
 	s.optimiser.Configure(s.options.Workers, s.options.Paused)
 	if r != nil {
-		if err := r.Start(context.Background(), s.replicaParts()); err != nil {
+		if err := r.Start(mode.ctx, s.replicaParts()); err != nil {
 			return replica.MarkOutage(err)
 		}
 	}

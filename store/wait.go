@@ -4,22 +4,43 @@ import (
 	"context"
 	"errors"
 	"syscall"
+	"time"
 
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/pool"
 	"bczfs/store/internal/record"
+	"bczfs/store/internal/replica"
 )
 
 // ReadContext is Read, but stops waiting for the bucket when ctx ends. A download that has begun goes on.
 // It uses ctx only if it may have to wait, and starts no download if that has ended by then.
 func (s *Store) ReadContext(ctx context.Context, ino uint64, offset int64, into []byte) (int, error) {
-	if s.replica.Load() == nil || len(into) == 0 || checkRange(offset, int64(len(into))) != nil || s.isNear(ino, offset, offset+int64(len(into))) {
+	r := s.replica.Load()
+	if r == nil || len(into) == 0 || checkRange(offset, int64(len(into))) != nil {
 		return s.Read(ino, offset, into)
 	}
-	if err := ctx.Err(); err != nil {
-		return 0, err
+	missing, complete := s.missing(ino, offset, offset+int64(len(into)))
+	if len(missing) > 0 || !complete {
+		if err := ctx.Err(); err != nil {
+			return 0, err
+		}
 	}
-	// Others may be waiting for the same extents, so the read goes on without its caller, in a buffer of its own.
+	for i := 0; i < len(missing) && complete; i++ {
+		err := r.Await(ctx, missing[i].Location, missing[i].length)
+		if errors.Is(err, ErrUnavailable) || err != nil && ctx.Err() != nil {
+			return 0, err
+		}
+		// Whether that is damage is for the read to say.
+		complete = err == nil
+	}
+	if complete {
+		return s.Read(ino, offset, into)
+	}
+	return s.readAside(ctx, r, ino, offset, into)
+}
+
+// readAside lets a read go on without its caller, in a buffer of its own: others may be waiting for the same extents.
+func (s *Store) readAside(ctx context.Context, r *replica.Replica, ino uint64, offset int64, into []byte) (int, error) {
 	buffer, done := pool.Get(len(into)), make(chan struct{})
 	var n int
 	var err error
@@ -27,45 +48,72 @@ func (s *Store) ReadContext(ctx context.Context, ino uint64, offset int64, into 
 		defer close(done)
 		n, err = s.Read(ino, offset, buffer)
 	})
-	select {
-	case <-done:
-		defer pool.Put(buffer)
-		return copy(into, buffer[:n]), err
-	case <-ctx.Done():
-		return 0, ctx.Err()
+	// Readers of one extent try in turn, and each would wait anew.
+	for wait := r.Patience(); ; wait = time.Second {
+		select {
+		case <-done:
+			defer pool.Put(buffer)
+			return copy(into, buffer[:n]), err
+		case <-ctx.Done():
+			return 0, ctx.Err()
+		case <-time.After(wait):
+			if err := r.Trouble(); err != nil {
+				return 0, err
+			}
+		}
 	}
 }
 
-// isNear reports whether a range of a file is sure to be read without the network.
-func (s *Store) isNear(ino uint64, from, to int64) (near bool) {
+type storedRange struct {
+	record.Location
+	length int64
+}
+
+// maxAwaitedBytes is what the cache is sure to hold on to between a fetch and its read.
+const maxAwaitedBytes = 4 << 20
+
+// missing returns stored bytes that a range of a file needs from the bucket.
+// complete says that they are all, and that the read could not do with fewer.
+func (s *Store) missing(ino uint64, from, to int64) (ranges []storedRange, complete bool) {
 	// A failure is left for the read to meet.
 	_ = s.catalog.View(func(tx *catalog.Tx) error {
-		var isNear func(record.ExtentID) bool
-		seen := map[record.ExtentID]bool{}
-		isNear = func(id record.ExtentID) bool {
-			if seen[id] {
-				return true
-			}
-			extent := tx.Extent(id)
-			if seen[id] = true; extent == nil || tx.Spent() || !s.segments.IsNear(extent.Location, extent.Stored) {
-				return false
-			}
-			for _, base := range extent.Bases() {
-				if !isNear(base.Extent) {
-					return false
-				}
-			}
-			return true
-		}
+		var bytes int64
 		for slice := range tx.Slices(ino, from, to) {
-			if !isNear(slice.Extent) {
+			extent := tx.Extent(slice.Extent)
+			if extent == nil || tx.Spent() || extent.Patch != nil && !s.hasBases(tx, extent, map[record.ExtentID]bool{}) {
 				return nil
 			}
+			if s.segments.IsNear(extent.Location, extent.Stored) {
+				continue
+			}
+			if bytes += extent.Stored; bytes > maxAwaitedBytes || s.reader.Cache.Has(slice.Extent) {
+				return nil
+			}
+			if n := len(ranges) - 1; n >= 0 && ranges[n].Segment == extent.Segment && ranges[n].Offset+ranges[n].length == extent.Offset {
+				ranges[n].length += extent.Stored
+			} else {
+				ranges = append(ranges, storedRange{extent.Location, extent.Stored})
+			}
 		}
-		near = true
+		complete = true
 		return nil
 	})
-	return near
+	return ranges, complete
+}
+
+// hasBases reports whether all that a patch may copy from is near.
+func (s *Store) hasBases(tx *catalog.Tx, patch *record.Extent, seen map[record.ExtentID]bool) bool {
+	for _, base := range patch.Bases() {
+		if seen[base.Extent] {
+			continue
+		}
+		seen[base.Extent] = true
+		extent := tx.Extent(base.Extent)
+		if extent == nil || tx.Spent() || !s.segments.IsNear(extent.Location, extent.Stored) || !s.hasBases(tx, extent, seen) {
+			return false
+		}
+	}
+	return true
 }
 
 // WriteContext is Write, but stops waiting for uploads when ctx ends. It calls ctx.Done only if it has to wait.

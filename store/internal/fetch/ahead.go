@@ -14,7 +14,7 @@ const (
 	// A reader is sequential after so many reads, each near the last.
 	sequentialReads = 3
 	// It is then fetched ahead of by so many times what it has read, within maxAheadBytes.
-	aheadFactor   = 4
+	aheadFactor   = 8
 	maxAheadBytes = 48 << 20
 	maxRunBytes   = 4 << 20
 	// maxAheadObjects bounds the lookups in a run of tiny segments.
@@ -35,7 +35,7 @@ type streams [16]stream
 
 func (st *stream) expects(at record.Location, length int64) bool {
 	// Several cores decode at once, and overtake each other.
-	slack := blockBytes + 4*length
+	slack := blockBytes + 4*length + min(st.bytes, maxRunBytes)
 	if at.Segment == st.next.Segment {
 		return at.Offset >= st.next.Offset-slack && at.Offset <= st.next.Offset+slack
 	}

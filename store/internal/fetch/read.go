@@ -1,6 +1,7 @@
 package fetch
 
 import (
+	"context"
 	"fmt"
 	"io/fs"
 	"time"
@@ -50,11 +51,13 @@ func (c *Cache) Read(at record.Location, into []byte) error {
 		id := blockID{at.Segment, at.Offset / blockBytes}
 		part := into[:min(int64(len(into)), (id.number+1)*blockBytes-at.Offset)]
 		if !c.readKept(id, part, at.Offset%blockBytes) {
-			n, err := c.readFetched(id, into, at.Offset, deadline)
+			f, err := c.fetch(context.Background(), id, end, deadline)
 			if err != nil {
 				return err
+			} else if f == nil {
+				continue
 			}
-			part = into[:n]
+			part = into[:copy(into, f.data[at.Offset-f.from:])]
 		}
 		at.Offset, into = at.Offset+int64(len(part)), into[len(part):]
 	}
@@ -88,52 +91,62 @@ func (c *Cache) readKept(id blockID, into []byte, offset int64) bool {
 	return false
 }
 
-// readFetched fills the start of into from the flight that has a block. It fills none if it is worth trying again.
-func (c *Cache) readFetched(id blockID, into []byte, offset int64, deadline time.Time) (int, error) {
-	end := offset + int64(len(into))
-	object, err := c.Source.Locate(id.segment)
-	switch {
-	case err != nil:
-		return 0, err
-	case object.Segment != id.segment:
-		return 0, fmt.Errorf("%s is neither in DATA nor in the bucket: %w", segments.Name(id.segment), fs.ErrNotExist)
-	case end > object.Size:
-		return 0, fmt.Errorf("%s %w", segments.Name(id.segment), segments.ErrCutShort)
-	}
-	c.mu.Lock()
-	f, own := c.flights[id], false
-	if f == nil && c.find(id) == nil {
-		f, own = c.launch(object, id.number, c.missingFrom(id, end), false), true
-	}
-	c.mu.Unlock()
-	if f == nil {
-		return 0, nil
-	}
-	if err := c.await(f, deadline); err != nil {
-		return 0, err
-	}
-	switch {
-	case f.err == nil:
-		return copy(into, f.data[offset-f.from:]), nil
-	case own || c.ctx.Err() != nil || time.Now().After(deadline):
-		return 0, f.err
-	}
-	// Another's request may have spent its patience before this read began.
-	return 0, nil
-}
-
-// await outlasts the deadline only while the bucket is answering.
-func (c *Cache) await(f *flight, deadline time.Time) error {
-	for wait := time.Until(deadline); ; wait = time.Second {
-		select {
-		case <-f.landed:
-			return nil
-		case <-time.After(wait):
-		}
-		if err := c.Source.Trouble(); err != nil && !f.hasLanded() {
+// Await returns once a range has been fetched, so that a Read of it is unlikely to wait. It holds no memory meanwhile.
+func (c *Cache) Await(ctx context.Context, at record.Location, length int64) error {
+	deadline, end := time.Now().Add(c.Patience), at.Offset+length
+	for id := (blockID{at.Segment, at.Offset / blockBytes}); id.number*blockBytes < end; id.number++ {
+		if _, err := c.fetch(ctx, id, end, deadline); err != nil {
 			return err
 		}
 	}
+	return nil
+}
+
+// fetch returns the flight that has brought a block, or nil if that is kept here. A new flight goes on to an offset.
+func (c *Cache) fetch(ctx context.Context, id blockID, end int64, deadline time.Time) (*flight, error) {
+	object, err := c.Source.Locate(id.segment)
+	switch {
+	case err != nil:
+		return nil, err
+	case object.Segment != id.segment:
+		return nil, fmt.Errorf("%s is neither in DATA nor in the bucket: %w", segments.Name(id.segment), fs.ErrNotExist)
+	case end > object.Size:
+		return nil, fmt.Errorf("%s %w", segments.Name(id.segment), segments.ErrCutShort)
+	}
+	for {
+		c.mu.Lock()
+		f, own := c.flights[id], false
+		if f == nil && c.find(id) == nil {
+			f, own = c.launch(object, id.number, c.missingFrom(id, end), false), true
+		}
+		c.mu.Unlock()
+		if f == nil {
+			return nil, nil
+		}
+		if err := c.await(ctx, f, deadline); err != nil {
+			return nil, err
+		}
+		// Another's request may have spent its patience before this read began.
+		if f.err == nil || own || c.ctx.Err() != nil || time.Now().After(deadline) {
+			return f, f.err
+		}
+	}
+}
+
+// await outlasts the deadline only while the bucket is answering.
+func (c *Cache) await(ctx context.Context, f *flight, deadline time.Time) error {
+	for wait := time.Until(deadline); !f.hasLanded(); wait = time.Second {
+		select {
+		case <-f.landed:
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(wait):
+			if err := c.Source.Trouble(); err != nil && !f.hasLanded() {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // missingFrom counts the blocks in a row, from one on and short of an offset, that are neither here nor on their way.

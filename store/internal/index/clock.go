@@ -12,7 +12,7 @@ import (
 // so whoever reads the journal can tell that none is missing, whatever became of the files.
 type Clock struct {
 	Commit uint64
-	// Change is the last commit that changed more than the ledger.
+	// Change is the last commit that changed more than the ledger and the counters.
 	Change uint64
 }
 
@@ -62,12 +62,17 @@ func (db *DB) tick() Clock {
 		return Clock{}
 	}
 	next := Clock{Commit: db.clock.Commit + 1, Change: db.clock.Change}
-	if slices.ContainsFunc(db.touched, func(key string) bool { return key[0] != byte(record.LedgerTable) }) {
+	if slices.ContainsFunc(db.touched, isContent) {
 		next.Change = next.Commit
 	}
 	db.overlay.Set(record.ClockKey, overlayEntry{value: record.Numbers(next.Commit, next.Change), batch: db.batch})
 	db.touched = append(db.touched, record.ClockKey)
 	return next
+}
+
+// isContent leaves out the counters, which change alone only to skip numbers, as each mount does.
+func isContent(key string) bool {
+	return record.Table(key[0]) != record.LedgerTable && record.Table(key[0]) != record.CountersTable
 }
 
 func (db *DB) advanceClock(to Clock) {

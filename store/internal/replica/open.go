@@ -95,7 +95,8 @@ func (r *Replica) Prepare(ctx context.Context, options index.Options, label func
 	case r.linked && !blank:
 		return nil
 	}
-	head, err := readHead(ctx, r.client, 0)
+	// Silence at the very first request is more likely a typing error than an outage.
+	head, err := readHead(ctx, r.client.Within(min(2*briefPatience, r.config.Patience)), 0)
 	if err == nil && head.seq == 0 {
 		err = expectEmpty(ctx, r.client)
 	}

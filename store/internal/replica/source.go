@@ -88,3 +88,11 @@ func (r *Replica) expectCurrent(ctx context.Context) error {
 	}
 	return nil
 }
+
+// Await returns once a range of a segment that is away has been fetched.
+func (r *Replica) Await(ctx context.Context, at record.Location, length int64) error {
+	return r.cache.Await(ctx, at, length)
+}
+
+// Patience is how long users wait in an outage.
+func (r *Replica) Patience() time.Duration { return r.config.Patience }
