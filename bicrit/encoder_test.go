@@ -89,9 +89,13 @@ func TestEveryBoundHoldsOnAnyData(t *testing.T) {
 const endOfScale = 0.999
 
 // The lower bound moves with the search, so a worse one shows only against known
-// sizes. These are the first release's.
+// sizes. These are the first release's, and so is the model.
 func TestLevelsTradeTimeForSize(t *testing.T) {
-	e := bicrit.NewEncoder(bicrit.Options{})
+	e := bicrit.NewEncoder(bicrit.Options{Model: &bicrit.Model{
+		Block: 35, Chunk: 150, StoredByte: 0.019, Token: 1.0, Literal: 0.034, MatchByte: 0.017,
+		LongRun: 13, LongMatch: 4, LongMatchByte: 0.024, Overlap: 4.6, HuffmanTable: 1150, HuffmanSymbol: 0.39,
+		FilterByte: 0.052, FilterSite: 3.8, Distance: [8]float64{3.5, 2.7, 0.15, 0.05, 0.06, 0.37, 1.5, 4.2},
+	}})
 	for name, c := range map[string]struct {
 		generate      func(*rand.Rand, int) []byte
 		sizes, bounds [6]float64

@@ -55,11 +55,12 @@ type Model struct {
 // proportions. [Speed] and [Time] need a model of the machine that decodes.
 func DefaultModel() Model { return modelOf(cost.Default) }
 
-// calibrationTime is long enough to catch a busy machine at a quiet moment.
+// calibrationTime is long enough to outlast a burst of other work.
 const calibrationTime = 8 * time.Second
 
 // Calibrate times the decoder on one core for about eight seconds, and returns
-// a model of this machine.
+// a model of this machine. It predicts the usual time of a block that has just been
+// read and is decoded once, into memory that is not in the CPU's caches.
 func Calibrate(ctx context.Context) (Model, error) {
 	fitted, err := calibrate.Run(ctx, cost.Default, calibrationTime)
 	if err != nil {

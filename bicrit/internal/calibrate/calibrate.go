@@ -4,7 +4,7 @@ package calibrate
 
 import (
 	"context"
-	"math"
+	"errors"
 	"time"
 
 	"bczfs/bicrit/internal/cost"
@@ -12,8 +12,8 @@ import (
 
 // A slow machine gets fewer workloads and rounds, but no fewer than these.
 const (
-	minWorkloads, maxWorkloads = 2 * int(cost.Terms), 150
-	minRounds                  = 2
+	minWorkloads, maxWorkloads = 5 * int(cost.Terms) / 2, 150
+	minRounds, maxRounds       = 3, 100
 )
 
 // Run returns a fitted model after about the given time.
@@ -22,36 +22,19 @@ func Run(ctx context.Context, prior cost.Model, budget time.Duration) (cost.Mode
 	g := newGenerator()
 	var workloads []workload
 	for len(workloads) < minWorkloads || len(workloads) < maxWorkloads && time.Since(started) < budget/3 {
-		w, err := g.workload(len(workloads))
-		if err != nil {
-			return prior, err
-		}
 		if err := ctx.Err(); err != nil {
 			return prior, err
 		}
-		workloads = append(workloads, w)
+		workloads = append(workloads, g.workload(len(workloads)))
 	}
 
-	// Other work only ever adds time, and comes in bursts. So each workload
-	// keeps its least time, from rounds spread over the whole budget.
-	observations := make([]observation, len(workloads))
-	for i, w := range workloads {
-		observations[i] = observation{w.work, math.Inf(1)}
-	}
-	for round := 0; round < minRounds || time.Since(started) < budget; round++ {
+	clock := newStopwatch(workloads)
+	for round := 0; round < minRounds || round < maxRounds && time.Since(started) < budget; round++ {
 		for i := range workloads {
-			// The first run brings the blocks into the caches.
-			for range 2 {
-				start := time.Now()
-				if err := workloads[i].decode(g.decoded); err != nil {
-					return prior, err
-				}
-				observations[i].Nanos = min(observations[i].Nanos, float64(max(time.Since(start), 1)))
-			}
-			if err := ctx.Err(); err != nil {
+			if err := errors.Join(clock.run(i), ctx.Err()); err != nil {
 				return prior, err
 			}
 		}
 	}
-	return fit(observations, prior), nil
+	return fit(clock.observations(), prior), nil
 }

@@ -30,13 +30,7 @@ func TestFitRecoversAnotherMachine(t *testing.T) {
 	g := newGenerator()
 	observations := make([]observation, minWorkloads+12)
 	for i := range observations {
-		w, err := g.workload(i)
-		if err != nil {
-			t.Fatal(err)
-		}
-		if err := w.decode(g.decoded); err != nil {
-			t.Fatal(err)
-		}
+		w := g.workload(i)
 		observations[i] = observation{w.work, truth.Time(&w.work)}
 	}
 	fitted := fit(observations[:minWorkloads], flatModel())
@@ -44,6 +38,13 @@ func TestFitRecoversAnotherMachine(t *testing.T) {
 		if ratio := fitted.Time(&unseen.Work) / unseen.Nanos; math.Abs(ratio-1) > 0.1 {
 			t.Errorf("predicted %.2f of the time of %v", ratio, unseen.Work)
 		}
+	}
+}
+
+func TestEachBlockCountsAtItsMedian(t *testing.T) {
+	s := stopwatch{workloads: make([]workload, 1), times: [][][]time.Duration{{{900, 10, 20}, {3, 1, 2}}}}
+	if got := s.observations()[0].Nanos; got != 22 {
+		t.Errorf("got %v ns", got)
 	}
 }
 

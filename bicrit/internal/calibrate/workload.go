@@ -6,12 +6,8 @@ import (
 
 	"bczfs/bicrit/internal/ans"
 	"bczfs/bicrit/internal/cost"
-	"bczfs/bicrit/internal/cpu"
-	"bczfs/bicrit/internal/decode"
-	"bczfs/bicrit/internal/filter"
 	"bczfs/bicrit/internal/format"
 	"bczfs/bicrit/internal/sample"
-	"bczfs/bicrit/internal/x86"
 )
 
 const (
@@ -26,15 +22,6 @@ type workload struct {
 	work      cost.Work
 }
 
-func (w *workload) decode(dst []byte) error {
-	for _, block := range w.blocks {
-		if err := decode.Block(dst[:w.blockSize], block); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // shape is the statistics of a parse. Parses are drawn at random, not found in
 // data: that is quick, and it varies the model's terms independently, within
 // the ranges that real parses have.
@@ -44,9 +31,9 @@ type shape struct {
 
 	meanLength, meanLong, meanRun float64
 	// spread is 1 if every width of distance is as likely, and less if wide ones are likelier.
-	spread             float64
-	coded              [format.StreamCount]bool
-	filtered, relative bool
+	spread   float64
+	coded    [format.StreamCount]bool
+	relative bool
 	// modelled gives coded streams a model, and then manyTables as many tables as they can have.
 	modelled, manyTables bool
 
@@ -65,10 +52,10 @@ func randomShape(r *rand.Rand) shape {
 		withLiterals: between(r, 0.2, 0.9), shortRuns: between(r, 0.005, 0.2), longRuns: between(r, 0.0003, 0.1),
 		longMatches: between(r, 0.001, 0.3), overlaps: between(r, 0.0001, 0.03), nearest: between(r, 0.003, 0.2), near: between(r, 0.003, 0.2),
 		meanLength: between(r, 3, 14), meanLong: between(r, 10, 150), meanRun: between(r, 40, 300),
-		spread: between(r, 0.25, 1.3), filtered: r.IntN(4) == 0,
-		relative: r.IntN(5) == 0, modelled: r.IntN(3) == 0, manyTables: r.IntN(2) == 0,
+		spread:   between(r, 0.25, 1.3),
+		relative: r.IntN(5) == 0, modelled: r.IntN(3) == 0, manyTables: r.IntN(4) > 0,
 	}
-	s.regular = min(0.8, 1.5*math.Sqrt(s.longMatches))
+	s.regular = 0.8 * math.Sqrt(s.longMatches)
 	for i := range s.record {
 		for s.record[i].Length == 0 {
 			s.record[i] = s.token(r)
@@ -116,24 +103,24 @@ func (s *shape) distance(r *rand.Rand, position int, length uint32) uint32 {
 
 // generator keeps its buffers from one workload to the next.
 type generator struct {
-	random         *rand.Rand
-	literals       []byte
-	parse          []format.Token
-	chunk          format.Chunk
-	decoded, zeros []byte
-	fitter         ans.Fitter
-	encoder        ans.Encoder
+	random   *rand.Rand
+	literals []byte
+	parse    []format.Token
+	chunk    format.Chunk
+	zeros    []byte
+	fitter   ans.Fitter
+	encoder  ans.Encoder
 }
 
 func newGenerator() *generator {
-	return &generator{random: sample.Source(1), literals: make([]byte, 2*chunkSize), decoded: make([]byte, maxWorkload), zeros: make([]byte, maxWorkload)}
+	return &generator{random: sample.Source(1), literals: make([]byte, 2*chunkSize), zeros: make([]byte, maxWorkload)}
 }
 
 // workload returns the index-th of an endless and repeatable series.
-func (g *generator) workload(index int) (workload, error) {
-	const filteredEvery = 5
+func (g *generator) workload(index int) workload {
+	const filteredEvery = 4
 	if index%filteredEvery == 2 {
-		return g.filtered(index / filteredEvery), nil
+		return g.filtered(index / filteredEvery)
 	}
 	sizes := [...]struct{ block, total int }{
 		{64 << 10, 1 << 20}, {4 << 20, 4 << 20}, {256 << 10, 2 << 20}, {4 << 10, 512 << 10},
@@ -148,17 +135,9 @@ func (g *generator) workload(index int) (workload, error) {
 	}
 	w := workload{blockSize: size.block}
 	s := randomShape(g.random)
-	// The filter's set-up, which has no term, would distort a small block's time.
-	s.filtered = s.filtered && size.block >= 64<<10
-	calls := 0.0
-	if s.filtered {
-		calls = between(g.random, 0.004, 0.05)
-	}
+	mean := between(g.random, 16, 48)
 	for i := range g.literals {
-		g.literals[i] = byte(min(g.random.ExpFloat64()*24, 127))
-		if g.random.Float64() < calls {
-			g.literals[i] = x86.CallOpcode
-		}
+		g.literals[i] = byte(int(g.random.ExpFloat64() * mean))
 	}
 	for range size.total / size.block {
 		block, work := []byte(nil), cost.Work{}
@@ -167,24 +146,15 @@ func (g *generator) workload(index int) (workload, error) {
 		}
 		if len(block) == 0 || len(block) >= size.block {
 			block, work = sample.Noise(g.random, size.block), cost.Stored(size.block)
-		} else if s.filtered {
-			decoded := g.decoded[:size.block]
-			if err := decode.Block(decoded, block); err != nil {
-				return w, err
-			}
-			work[cost.FilterByte], work[cost.FilterSite] = size.block, x86.Apply(decoded, !cpu.Assembly).Sites
 		}
 		w.blocks = append(w.blocks, block)
 		w.work.Add(work)
 	}
-	return w, nil
+	return w
 }
 
 func (g *generator) block(s *shape, size int) (block []byte, work cost.Work) {
 	work[cost.Block] = 1
-	if s.filtered {
-		block = filter.Plan{Code: filter.X86}.Append(block)
-	}
 	for start := 0; start < size; start += chunkSize {
 		end := min(start+chunkSize, size)
 		g.parse = g.parse[:0]
@@ -209,24 +179,24 @@ func (g *generator) block(s *shape, size int) (block []byte, work cost.Work) {
 			g.chunk.Relate(g.zeros[:end], g.parse)
 			work.AddRelative(g.parse)
 		}
-		block = g.appendChunk(block, s, &work)
+		block = g.appendChunk(block, s, size, &work)
 	}
 	return block, work
 }
 
-func (g *generator) appendChunk(block []byte, s *shape, work *cost.Work) []byte {
+func (g *generator) appendChunk(block []byte, s *shape, blockSize int, work *cost.Work) []byte {
 	var coding format.Coding
 	var parts format.Parts
 	for stream, symbols := range g.chunk.Streams {
 		switch {
 		case !s.coded[stream] || len(symbols) < minCoded:
-		case s.modelled:
+		case s.modelled && work[cost.ModelTable] < ans.Allowance(blockSize):
 			tableBits := 0.0
 			if s.manyTables {
 				tableBits = math.Inf(-1)
 			}
 			g.fitter.Count(symbols)
-			model := g.fitter.Fit(tableBits)
+			model := g.fitter.Fit(tableBits, ans.Allowance(blockSize)-work[cost.ModelTable])
 			g.encoder.Use(model)
 			parts[stream] = g.encoder.Append(nil, symbols, true)
 			work.Add(cost.Work{cost.ModelTable: model.Tables(), cost.ModelSymbol: len(symbols)})

@@ -67,16 +67,17 @@ func DistanceTerm(distance uint32) Term {
 // Model holds the nanoseconds that one of each term takes.
 type Model [Terms]float64
 
-// Default is a least-squares fit to real files on an AMD EPYC (Zen 5).
+// Default is a least-squares fit to real files on an AMD EPYC (Zen 5), each block
+// decoded once among many others, and into memory that is not in the caches.
 var Default = Model{
-	Block: 35, Chunk: 150, StoredByte: 0.019,
-	Token: 1.0, Literal: 0.034, MatchByte: 0.017,
-	LongRun: 13, LongMatch: 4, LongMatchByte: 0.024, Overlap: 4.6,
-	HuffmanTable: 1150, HuffmanSymbol: 0.39,
-	FilterByte: 0.052, FilterSite: 3.8,
-	Arm64Byte: 0.065, Plane: 27, PlaneByte: 0.02, RowWord: 0.13, DeltaByte: 0.055, Rank: 1,
-	ModelTable: 6000, ModelSymbol: 0.7, RelativeToken: 0.5, RelativeByte: 4,
-	Distance: 3.5, 2.7, 0.15, 0.05, 0.06, 0.37, 1.5, 4.2,
+	Block: 35, Chunk: 400, StoredByte: 0.045,
+	Token: 0.95, Literal: 0.03, MatchByte: 0.025,
+	LongRun: 19, LongMatch: 9, LongMatchByte: 0.02, Overlap: 5,
+	HuffmanTable: 900, HuffmanSymbol: 0.4,
+	FilterByte: 0.034, FilterSite: 2.3,
+	Arm64Byte: 0.078, Plane: 22, PlaneByte: 0.027, RowWord: 0.155, DeltaByte: 0.061, Rank: 1.2,
+	ModelTable: 6000, ModelSymbol: 0.77, RelativeToken: 0.26, RelativeByte: 2.9,
+	Distance: 2.7, 2.5, 0.15, 0.05, 0.15, 0.3, 1.3, 5.4,
 }
 
 // TokenTime returns the time of an ordinary token: a unit that keeps levels alike on fast and slow machines.
