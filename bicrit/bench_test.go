@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"bczfs/bicrit"
+	"bczfs/bicrit/internal/cpu"
 	"bczfs/bicrit/internal/sample"
 )
 
@@ -56,6 +57,41 @@ func BenchmarkDecode(b *testing.B) {
 			}
 			b.ReportMetric(100*float64(report.Size)/float64(len(data)), "%size")
 		})
+	}
+}
+
+// BenchmarkDecoders times each decoder that this CPU can run, on the presets' blocks.
+func BenchmarkDecoders(b *testing.B) {
+	assembly, wide := cpu.Assembly, cpu.Wide
+	defer func() { cpu.Assembly, cpu.Wide = assembly, wide }()
+	e, files := bicrit.NewEncoder(bicrit.Options{}), corpus(b)
+	for size, level := range map[int]float64{64 << 10: 0.2, 512 << 10: 0.6, benchSize: 1} {
+		cpu.Assembly, cpu.Wide = assembly, wide
+		var blocks, outputs [][]byte
+		buffer, total := make([]byte, size), 0
+		for _, data := range files {
+			for part := range slices.Chunk(data, size) {
+				block, _, err := e.Optimal(b.Context(), nil, part, bicrit.Level(level))
+				if err != nil {
+					b.Fatal(err)
+				}
+				blocks, outputs, total = append(blocks, block), append(outputs, buffer[:len(part)]), total+len(part)
+			}
+		}
+		for name, uses := range map[string][2]bool{"portable": {}, "avx2": {true, false}, "avx512": {true, true}} {
+			if cpu.Assembly, cpu.Wide = uses[0], uses[1]; cpu.Assembly && !assembly || cpu.Wide && !wide {
+				continue
+			}
+			b.Run(fmt.Sprintf("level=%v/%s", level, name), func(b *testing.B) {
+				reportBestSpeed(b, total, func() {
+					for i, block := range blocks {
+						if err := bicrit.Decode(outputs[i], block); err != nil {
+							b.Fatal(err)
+						}
+					}
+				})
+			})
+		}
 	}
 }
 

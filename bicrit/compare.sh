@@ -4,7 +4,8 @@
 # Usage: bicrit/compare.sh [DIR [PART...]]
 #   DIR   where the corpus, tables and plots go (default: ~/.cache/bczfs/compare)
 #   PART  64KiB, 256KiB, 4MiB (the table at that extent size), smallest, release,
-#         quick, levels, model, phrases, bound or stress (default: all, about an hour)
+#         quick, levels, model, reads, decoders, phrases, bound or stress
+#         (default: all, about an hour)
 #
 # Needs Go, lz4, zstd, xz 5.4 and bzip2, for quick a C compiler, for release a full
 # clone, and for the corpus Debian 12 with a current package index. Files
@@ -13,7 +14,7 @@ set -euo pipefail
 
 dir=${1:-${XDG_CACHE_HOME:-$HOME/.cache}/bczfs/compare}
 parts=("${@:2}")
-[ ${#parts[@]} -gt 0 ] || parts=(64KiB 256KiB 4MiB smallest release quick levels model phrases bound stress)
+[ ${#parts[@]} -gt 0 ] || parts=(64KiB 256KiB 4MiB smallest release quick levels model reads decoders phrases bound stress)
 mkdir -p "$dir"
 dir=$(realpath "$dir")
 corpus=$dir/corpus
@@ -103,8 +104,13 @@ for part in "${parts[@]}"; do
     done
     ;;
   model)
-    go build -o "$scratch/bczfs" ./cmd/bczfs
-    go run ./integration/compare -model "$scratch/bczfs" "$corpus"/*
+    go run ./integration/compare -model "$corpus"/*
+    ;;
+  reads)
+    go run ./integration/compare -reads "$corpus"/*
+    ;;
+  decoders)
+    BICRIT_CORPUS=$corpus go test ./bicrit -run '^$' -bench Decoders
     ;;
   phrases)
     BICRIT_CORPUS=$corpus go test ./bicrit/internal/solve -run '^$' -bench CountingPhrases -benchtime 1x

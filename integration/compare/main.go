@@ -39,7 +39,8 @@ type input struct {
 func main() {
 	log.SetFlags(0)
 	extent := flag.String("extent", "256KiB", "the `size` of a block")
-	model := flag.String("model", "", "instead, have this bczfs `program` calibrate, and compare its predicted with its measured times")
+	model := flag.Bool("model", false, "instead, calibrate, and compare predicted with measured times")
+	reads := flag.Bool("reads", false, "instead, time random reads of 4 KiB against whole blocks")
 	quick := flag.Bool("quick", false, "instead, compare the quick encoder with zstd and lz4 by CPU time")
 	levels := flag.Bool("levels", false, "instead, compare the quick encoder's levels with the optimal one's")
 	smallest := flag.Bool("smallest", false, "instead, compare level 1 with xz and zstd, file by file")
@@ -50,8 +51,10 @@ func main() {
 	switch {
 	case flag.NArg() == 0:
 		err = errors.New("name the files to measure")
-	case *model != "":
-		err = checkModel(*model, flag.Args())
+	case *model:
+		err = checkModel(flag.Args())
+	case *reads:
+		err = timeReads(flag.Args())
 	case *release != "":
 		err = compareRelease(*release, *meter, flag.Args())
 	case *smallest:

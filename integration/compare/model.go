@@ -1,62 +1,52 @@
 package main
 
 import (
-	"encoding/json"
-	"errors"
+	"context"
 	"fmt"
-	"math"
-	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
+	"time"
+
+	"bczfs/bicrit"
 )
 
-// checkModel prints measured over predicted decode time for each file and
-// policy, after a fresh calibration that leaves the user's own alone.
-func checkModel(program string, paths []string) error {
-	config, err := os.MkdirTemp("", "compare")
+// checkModel prints mean over predicted decode time for each file and preset, after a fresh calibration.
+func checkModel(paths []string) error {
+	model, err := bicrit.Calibrate(context.Background())
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(config)
-	run := func(args ...string) ([]byte, error) {
-		command := exec.Command(program, args...)
-		command.Env, command.Stderr = append(os.Environ(), "XDG_CONFIG_HOME="+config), os.Stderr
-		return command.Output()
-	}
-	if _, err := run("calibrate"); err != nil {
-		return fmt.Errorf("calibrate: %w", err)
-	}
-	args, header, rule := []string{"bench", "--json"}, "| File |", "| --- |"
-	for _, spec := range []string{"level=0", "level=0.2", "level=0.4", "level=0.6", "level=0.8", "level=1", "hot", "archive"} {
-		args, header, rule = append(args, "--policy", spec), header+" "+spec+" |", rule+" ---: |"
-	}
-	fmt.Printf("Measured over predicted decode time\n\n%s\n%s\n", header, rule)
-
-	var timeErrors []float64
+	e := bicrit.NewEncoder(bicrit.Options{Model: &model})
+	var cells [][]*coldBlock // by file, then by preset
 	for _, path := range paths {
-		output, err := run(append(args, "--", path)...)
-		var results []struct {
-			Predicted float64 `json:"predicted_ns"`
-			Measured  float64 `json:"measured_ns"`
+		for _, p := range coldPresets {
+			blocks, err := p.encode(e, path)
+			if err != nil {
+				return err
+			}
+			cells = append(cells, blocks)
 		}
-		if err == nil {
-			err = json.Unmarshal(output, &results)
-		}
-		if err != nil {
-			return fmt.Errorf("bench %s: %w", path, err)
-		}
+	}
+	all := slices.Concat(cells...)
+	if err := timeCold(all, whole); err != nil {
+		return err
+	}
+	fmt.Println("Measured over predicted decode time\n\n| File | hot | balanced | archive |\n| --- | ---: | ---: | ---: |")
+	for i, path := range paths {
 		fmt.Printf("| %s |", filepath.Base(path))
-		for _, r := range results {
-			fmt.Printf(" %.2f |", r.Measured/r.Predicted)
-			timeErrors = append(timeErrors, 100*math.Abs(r.Measured/r.Predicted-1))
+		for _, blocks := range cells[i*len(coldPresets):][:len(coldPresets)] {
+			fmt.Printf(" %.2f |", overPredicted(blocks))
 		}
 		fmt.Println()
 	}
-	if len(timeErrors) == 0 {
-		return errors.New("the files are empty")
-	}
-	slices.Sort(timeErrors)
-	fmt.Printf("\nMedian error %.1f%%, worst %.1f%%.\n", timeErrors[len(timeErrors)/2], timeErrors[len(timeErrors)-1])
+	fmt.Printf("\nAll together %.2f.\n", overPredicted(all))
 	return nil
+}
+
+func overPredicted(blocks []*coldBlock) float64 {
+	var predicted time.Duration
+	for _, b := range blocks {
+		predicted += b.predicted
+	}
+	return float64(meanTime(blocks)) / float64(predicted)
 }
