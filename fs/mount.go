@@ -69,7 +69,7 @@ type Server struct {
 }
 
 // Mount opens the store in data and serves it at point, creating either if it is missing.
-// It returns once the mount is usable. The caller must then call Wait. ctx only ends a wait for the store.
+// It returns once the mount is usable. The caller must then call Wait. ctx only ends a wait for the store or its bucket.
 func Mount(ctx context.Context, data, point string, options Options) (*Server, error) {
 	log := cmp.Or(options.Store.Log, slog.New(slog.DiscardHandler))
 	releaseKilledDaemons()
@@ -168,7 +168,7 @@ func checkFUSE(options Options) error {
 // openWhenFree waits for a store that is locked but not mounted: its daemon is most likely on its way out.
 func openWhenFree(ctx context.Context, data string, options store.Options) (*store.Store, error) {
 	for deadline := time.Now().Add(handoverTime); ; time.Sleep(10 * time.Millisecond) {
-		opened, err := store.Open(data, options)
+		opened, err := store.OpenContext(ctx, data, options)
 		if !errors.Is(err, store.ErrInUse) {
 			return opened, err
 		}

@@ -7,6 +7,11 @@ import (
 	"bczfs/store"
 )
 
+// RemoteStatus is store.Store.RemoteStatus.
+func (s *Server) RemoteStatus() (status store.RemoteStatus, attached bool) {
+	return s.store.RemoteStatus()
+}
+
 // RemoteStatus is store.Store.RemoteStatus, and fails with store.ErrNoRemote for a store that has no bucket.
 // It is for root and the user who mounted the store, as are SyncRemote and Detach.
 func (c *Client) RemoteStatus(ctx context.Context) (store.RemoteStatus, error) {

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"slices"
 	"syscall"
 	"testing"
 	"time"
@@ -50,8 +51,9 @@ func TestRemoteReadFailsAfterItsWaitAndRecovers(t *testing.T) {
 			took <- time.Since(start)
 		}()
 	}
+	// The kernel asks twice, and that must not double the wait.
 	for range 2 {
-		if took := <-took; took < 4*time.Second {
+		if took := <-took; took < 4*time.Second || took > 7800*time.Millisecond {
 			t.Errorf("a read failed after %v", took)
 		}
 	}
@@ -132,4 +134,15 @@ func TestRemoteSigtermDoesNotWaitForReaders(t *testing.T) {
 	if <-read == nil {
 		t.Error("the read succeeded")
 	}
+}
+
+func TestRemoteMountCanBeInterrupted(t *testing.T) {
+	t.Parallel()
+	m := newMachine(t, s3test.New(t))
+	// The first request is answered, since a server that never has been is soon given up anyway.
+	m.line.SetRule(s3test.Next(append([]s3test.Fault{s3test.Pass}, slices.Repeat([]s3test.Fault{s3test.Stall}, 100)...)...))
+	m.sh(`exits 130 timeout --foreground --preserve-status -sINT 2 bczfs mount --remote "$1" -o "endpoint=$2,wait=40s" data mnt; [ $SECONDS -lt 5 ]`, remoteURL, m.line.Endpoint)
+	m.line.SetRule(nil)
+	m.attach("")
+	m.unmount()
 }

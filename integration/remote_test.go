@@ -194,7 +194,7 @@ func TestRemoteFromFstabWithAKeyThatIsReplaced(t *testing.T) {
 		mount -T fstab mnt; bczfs umount mnt; key "$id" old`, remoteURL, m.line.Endpoint)
 	// In an outage it mounts without learning that the key is wrong.
 	m.line.SetRule(s3test.Always(s3test.Drop))
-	m.sh(setUp + `mount -T fstab mnt; echo new >mnt/file`)
+	m.sh(setUp + `mount -T fstab mnt 2>said; grep -q 'mounted without the bucket' said; echo new >mnt/file`)
 	m.line.SetRule(nil)
 	m.sh(setUp + `fails 'rejects the secret from profile' bczfs remote sync mnt
 		key "$id" "$secret"; bczfs remote sync mnt; bczfs umount mnt`)

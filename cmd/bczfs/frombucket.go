@@ -35,7 +35,7 @@ func (f *fromBucket) fetchIndex(command *cobra.Command, data string) error {
 	if err != nil {
 		return usageError{err}
 	}
-	opened, err := store.Open(data, options)
+	opened, err := store.OpenContext(command.Context(), data, options)
 	if err != nil {
 		return err
 	}

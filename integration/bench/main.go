@@ -2,7 +2,8 @@
 //
 //	go run ./integration/bench [-runs N] [-spread] [-only TEXT] [-tree DIR] [-size N] [-for TIME] [-against PROGRAM] [-preset NAME] [PART]...
 //
-// It needs root, and the packages btrfs-progs, squashfs-tools, sqlite3, git, zstd, borgbackup and restic.
+// It needs root, and the packages btrfs-progs, squashfs-tools, sqlite3, git, zstd, borgbackup, restic and rclone.
+// The parts named remote-* also need the S3 server that test.sh installs.
 package main
 
 import (
@@ -60,8 +61,8 @@ func main() {
 	flag.BoolVar(&b.spread, "spread", false, "show the best and the worst run beside each median")
 	flag.StringVar(&b.only, "only", "", "of the rows with medians and those of stream, run only those whose name contains this")
 	flag.StringVar(&b.tree, "tree", "", "tree of small files (default: Go's src)")
-	flag.IntVar(&b.size, "size", 100_000, "files in the stores of stalls, upkeep and snapshot-scale")
-	flag.DurationVar(&b.duration, "for", 5*time.Minute, "how long stream writes at each speed; update takes a fifth of it")
+	flag.IntVar(&b.size, "size", 100_000, "files in the stores of stalls, upkeep, snapshot-scale and remote-recovery")
+	flag.DurationVar(&b.duration, "for", 5*time.Minute, "how long stream writes at each speed, and remote-idle waits; update takes a fifth of it")
 	flag.StringVar(&b.against, "against", "", "another build of bczfs, to take the place of the peers but btrfs zstd:3 in write and read")
 	flag.Func("preset", "the one preset that space, write and read are to use", func(name string) error {
 		if !slices.Contains(presets, name) {

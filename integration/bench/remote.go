@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"time"
 
 	"bczfs/internal/s3test"
@@ -137,10 +138,28 @@ func (b bucket) idle() {
 	writer.unmount()
 }
 
+// fill makes a population's store without a mount, which would take minutes for a million files.
+func (b bucket) fill(p population) {
+	s := must(store.Open(filepath.Join(b.scratch, "filled"), store.Options{Paused: true, Remote: store.RemoteOptions{URL: "s3://bucket/store", Endpoint: b.line.Endpoint}}))
+	var top, dir uint64
+	create := func(in uint64, name string, mode uint32) uint64 {
+		return must(s.Create(in, name, store.NewInode{Mode: mode})).Ino
+	}
+	for i := range p.files {
+		if i%(100*p.perDir) == 0 {
+			top = create(store.Root, fmt.Sprint(i/p.perDir/100), syscall.S_IFDIR|0o755)
+		}
+		if i%p.perDir == 0 {
+			dir = create(top, fmt.Sprint(i/p.perDir%100), syscall.S_IFDIR|0o755)
+		}
+		check(s.Write(create(dir, fmt.Sprint("f", i), syscall.S_IFREG|0o644), 0, b.large[i*101%(len(b.large)-100):][:100]))
+	}
+	check(s.Close())
+}
+
 func (b bucket) recovery() {
-	files := population{b.machine("store", "paused"), b.size, 50}
-	b.populate(files)
-	files.unmount()
+	files := population{files: b.size, perDir: 50}
+	b.fill(files)
 	took, counts := b.measure(func() {
 		files.system = b.machine("store", "paused")
 		readFile(files.file(b.size - 1))

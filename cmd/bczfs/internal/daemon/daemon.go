@@ -18,6 +18,7 @@ import (
 
 	"bczfs/bicrit"
 	"bczfs/cmd/bczfs/internal/mountopts"
+	"bczfs/cmd/bczfs/internal/text"
 	"bczfs/fs"
 	"bczfs/store"
 )
@@ -103,6 +104,9 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	data = fullPath(data)
 	// Whoever hears that the mount is ready may look for this line at once.
 	log.Info("mounted", "data", data, "pid", os.Getpid())
+	if detached {
+		warnOfOutage(server)
+	}
 	// Holding on to the working directory would keep its filesystem busy.
 	err = os.Chdir("/")
 	if detached {
@@ -123,4 +127,17 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	}
 	log.Info("unmounted")
 	return nil
+}
+
+// warnOfOutage tells whoever mounted, who does not see the log.
+func warnOfOutage(server *fs.Server) {
+	status, _ := server.RemoteStatus()
+	if status.FailingSince.IsZero() {
+		return
+	}
+	risk := "it shows the last state that it fetched"
+	if status.Role == store.RoleWriter {
+		risk = "if another machine has become the writer meanwhile, what is written here can never be uploaded"
+	}
+	fmt.Fprintln(os.Stderr, "bczfs:", text.Message("mounted without the bucket: "+status.LastError+"\n"+risk))
 }
