@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"bczfs/cmd/bczfs/internal/bench"
+	"bczfs/cmd/bczfs/internal/hostmodel"
 	"bczfs/cmd/bczfs/internal/sample"
 	"bczfs/cmd/bczfs/internal/text"
 	"bczfs/policies"
@@ -30,7 +31,7 @@ func estimate(command *cobra.Command, dir string, policy policies.Policy) error 
 	if quick, err := policies.Parse(passes[0].String() + ",effort=quick"); err == nil && quick != passes[0] {
 		passes = append(passes, quick)
 	}
-	runner := bench.Runner{Policies: passes, Model: model, Progress: func(int64) {}}
+	runner := bench.Runner{Policies: passes, Model: hostmodel.InMount(model), Progress: func(int64) {}}
 	results, err := runner.File(command.Context(), dir, bytes.NewReader(taken.Data), int64(len(taken.Data)))
 	if err != nil {
 		return err

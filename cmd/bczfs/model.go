@@ -28,9 +28,9 @@ func storeModels(source *hostmodel.Source) func(absolute bool) bicrit.Model {
 		model, err := source.Model(context.Background(), absolute)
 		if err != nil {
 			source.Log.Error("calibration failed: speed= and time= rest on the built-in model, which is another machine's", "cause", err)
-			return bicrit.DefaultModel()
+			model = bicrit.DefaultModel()
 		}
-		return model
+		return hostmodel.InMount(model)
 	}
 }
 
