@@ -49,9 +49,15 @@ func TestRemoteReaderFollowsTheWriter(t *testing.T) {
 		bczfs remote sync .`)
 	b.sh(`bczfs remote sync mnt | grep -q 'caught up'`)
 	same()
-	if _, err := open.Read(make([]byte, 10)); !errors.Is(err, syscall.ESTALE) {
-		t.Errorf("reading a deleted file: %v", err)
-	}
+	// The writer frees a deleted file a moment after its name.
+	b.eventually("a deleted file is stale", func() bool {
+		start := make([]byte, 4)
+		_, err := open.ReadAt(start, 0)
+		if !errors.Is(err, syscall.ESTALE) && (err != nil || string(start) != "1\n2\n") {
+			t.Fatalf("a deleted file gave %q, %v", start, err)
+		}
+		return err != nil
+	})
 	b.must(open.Close())
 
 	// Neither side needs a command.

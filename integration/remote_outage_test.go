@@ -42,7 +42,8 @@ func TestRemoteReadFailsAfterItsWaitAndRecovers(t *testing.T) {
 	m := coldMachine(t, "wait=4s", 8<<20, 100)
 	m.line.SetRule(s3test.Always(s3test.Drop))
 	took := make(chan time.Duration)
-	for _, name := range []string{"mnt/cold0", "mnt/cold1"} {
+	names := slices.Repeat([]string{"mnt/cold0", "mnt/cold1"}, 5)
+	for _, name := range names {
 		go func() {
 			start := time.Now()
 			if _, err := os.ReadFile(m.path(name)); !errors.Is(err, syscall.EIO) {
@@ -51,14 +52,14 @@ func TestRemoteReadFailsAfterItsWaitAndRecovers(t *testing.T) {
 			took <- time.Since(start)
 		}()
 	}
-	// The kernel asks twice, and that must not double the wait.
-	for range 2 {
+	// The kernel asks twice, and for each reader of a page in turn. That must not multiply the wait.
+	for range names {
 		if took := <-took; took < 4*time.Second || took > 7800*time.Millisecond {
 			t.Errorf("a read failed after %v", took)
 		}
 	}
 	m.line.SetRule(nil)
-	m.sh(`cmp cold0 mnt/cold0; cmp cold1 mnt/cold1`)
+	m.sh(`sleep 0.6; cmp cold0 mnt/cold0; cmp cold1 mnt/cold1`)
 	m.unmount()
 }
 

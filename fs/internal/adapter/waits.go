@@ -3,6 +3,7 @@ package adapter
 import (
 	"context"
 	"errors"
+	"math"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -28,6 +29,10 @@ const (
 	watchTime = 100 * time.Millisecond
 	// aheadWait is the longest that read-ahead waits.
 	aheadWait = 5 * time.Second
+	// repeatTime is how soon after a failure a read of the same bytes is taken for the kernel's repeat of it.
+	repeatTime = 500 * time.Millisecond
+	// A request's limit may also be one of these. The store has its own.
+	atOnce, unlimited time.Duration = 0, math.MaxInt64
 	// maxAside bounds the memory of waiting requests. Further ones hold up a worker each.
 	maxAside = 96
 )
@@ -68,7 +73,7 @@ func (w *waits) repeats(in *fuse.ReadIn) (repeats, timedOut bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for _, f := range &w.failed {
-		if f.ino == in.NodeId && f.from <= in.Offset && in.Offset < f.to && time.Since(f.at) < watchTime {
+		if f.ino == in.NodeId && f.from <= in.Offset && in.Offset < f.to && time.Since(f.at) < repeatTime {
 			repeats, timedOut = true, timedOut || f.timedOut
 		}
 	}
@@ -113,21 +118,22 @@ func (w *wait) Done() <-chan struct{} {
 	return w.ctx.Done()
 }
 
-// limits says how long the request may wait, or 0 to leave that to the store, and whether an outage ends it at once.
+// limits says how long the request may wait, and whether an outage ends it at once.
 func (w *wait) limits(crowded bool) (limit time.Duration, yields bool) {
 	if w.read == nil {
-		return 0, false
+		return unlimited, false
 	}
 	if w.read.Flags&unix.O_DIRECT != 0 {
-		return 0, crowded
+		return unlimited, crowded
 	}
 	switch repeats, timedOut := w.adapter.waits.repeats(w.read); {
 	case timedOut:
-		return briefWait, false
+		// Whoever asks now has been waiting too, for the page's lock.
+		return atOnce, false
 	case !repeats && int(w.read.Size) > os.Getpagesize():
 		return aheadWait, true
 	}
-	return 0, crowded
+	return unlimited, crowded
 }
 
 func (w *wait) watch(limit time.Duration, yields bool) {
@@ -136,7 +142,7 @@ func (w *wait) watch(limit time.Duration, yields bool) {
 		switch {
 		case waited >= briefWait && w.caller != 0 && w.caller.ToldToStop():
 			w.stop(errInterrupted)
-		case limit > 0 && waited >= limit, yields && w.adapter.inOutage():
+		case waited >= limit, yields && w.adapter.inOutage():
 			w.stop(errGaveUp)
 		}
 		select {
