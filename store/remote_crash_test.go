@@ -272,13 +272,21 @@ func (m *machine) cutAtEveryStep(dir *disktest.Dir, want tree, work func()) {
 	if len(moments) < 3 {
 		m.t.Fatalf("there were only %d steps", len(moments))
 	}
+	detached := m.replica.Load() == nil
+	m.abandon()
 	for i, moment := range moments {
 		m.site.prefix = moment.prefix
 		again, what := m.site.newMachine(), fmt.Sprintf("after a cut at step %d, %s", i, moment.step)
-		if _, err := os.Stat(moment.data + "/remote"); err != nil && m.replica.Load() == nil {
+		if _, err := os.Stat(moment.data + "/remote"); err != nil && detached {
 			again.options.Remote = RemoteOptions{}
 		}
-		if again.data = moment.data; again.tryMount() != nil {
+		// It is the same DATA only in the same directory.
+		names, err := os.ReadDir(m.data)
+		for _, name := range names {
+			err = errors.Join(err, os.RemoveAll(filepath.Join(m.data, name.Name())))
+		}
+		m.must(errors.Join(err, os.CopyFS(m.data, os.DirFS(moment.data))))
+		if again.data = m.data; again.tryMount() != nil {
 			m.t.Fatalf("%s: %v", what, again.tryMount())
 		}
 		again.expectTree(want, what)

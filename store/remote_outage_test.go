@@ -41,6 +41,8 @@ func TestOutageIsNeverDamage(t *testing.T) {
 	m.remove("dead")
 	m.must(m.reap(t.Context()))
 
+	m.proxy.SetRule(s3test.Always(s3test.Drop))
+	m.expectError(m.collect(t.Context(), collector.Routine, index.Routine), ErrUnavailable)
 	for _, fault := range []s3test.Fault{s3test.Drop, s3test.Deny, s3test.Astray} {
 		m.proxy.SetRule(s3test.Always(fault))
 		start := time.Now()
@@ -53,7 +55,7 @@ func TestOutageIsNeverDamage(t *testing.T) {
 		}
 	}
 	m.proxy.SetRule(s3test.Always(s3test.Drop))
-	m.expectError(m.collect(t.Context(), collector.Routine, index.Routine), ErrUnavailable)
+	m.must(m.collect(t.Context(), collector.Routine, index.Routine))
 	m.expectError(m.optimiser.Now(t.Context(), Root), ErrUnavailable)
 	_, err := m.check(t.Context(), CheckOptions{Repair: true})
 	m.expectError(err, ErrUnavailable)
@@ -335,21 +337,68 @@ func TestBucketFollowsModelThroughFaults(t *testing.T) {
 	follower.verify()
 }
 
-func TestSegmentThatIsCutShortDoesNotStopUploads(t *testing.T) {
+func TestDamageIsNeverPublishedOverASoundState(t *testing.T) {
+	site, contents := newSite(t), prose(1, 100<<10)
+	for i, damage := range []func(path string) error{
+		os.Remove,
+		func(path string) error { return os.Truncate(path, 1000) },
+		func(path string) error { flipByte(t, path, 1000); return nil },
+	} {
+		for _, named := range []bool{false, true} {
+			site.prefix += "x"
+			m := site.writer()
+			m.put("file", contents)
+			m.publish()
+			m.optimize()
+			if m.proxy.SetRule(s3test.ReadOnly); named {
+				m.expectError(m.SyncRemote(t.Context(), nil), nil, "s3:PutObject")
+			}
+			m.abandon()
+			m.proxy.SetRule(nil)
+			m.must(damage(m.data + "/segments/0000000002.seg"))
+			m.mount().put("other", prose(2, 1000))
+			m.expectError(m.SyncRemote(t.Context(), nil), nil, "uploading has stopped", "0000000002.seg")
+			m.must(m.sweepBucket())
+			site.follower().expectTree(tree{"file": string(contents)}, fmt.Sprint("after damage ", i, ", the bucket"))
+
+			if named {
+				m.expectError(m.Close(), ErrUnsent)
+				_, err := Check(t.Context(), m.data, CheckOptions{Repair: true})
+				m.must(err)
+				m.mount()
+			} else {
+				m.remove("file")
+				m.must(m.reap(t.Context()))
+			}
+			m.publish()
+			site.follower().expect("other", prose(2, 1000))
+		}
+	}
+}
+
+func TestSpaceThatDiesWhileTheCollectorLacksRoomComesBack(t *testing.T) {
 	site := newSite(t)
-	m := site.writer()
-	m.put("sound", noise(1, 100<<10))
-	m.must(m.SyncAll())
-	m.put("cut", noise(2, 100<<10))
-	m.proxy.SetRule(s3test.ReadOnly)
-	m.expectError(m.SyncRemote(t.Context(), nil), nil, "s3:PutObject")
-	m.must(os.Truncate(m.data+"/segments/0000000001.seg", 150<<10))
-	m.proxy.SetRule(nil)
+	m := site.newMachine()
+	m.options.Remote.LocalBytes = 16 << 20
+	m.mount().put("old", noise(1, 1<<20))
 	m.publish()
-	reader := site.follower()
-	reader.expect("sound", noise(1, 100<<10))
-	_, err := reader.readAll(reader.attr("cut"))
-	reader.expectError(err, ErrUnreadable)
+	m.must(m.Punch(m.ino("old"), 0, 512<<10))
+	for i := range 63 {
+		m.put(fmt.Sprint(i), noise(2, 256<<10))
+		m.must(m.SyncAll())
+	}
+	// Nothing uploads here, so a collector that waited for room would wait for good.
+	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Second)
+	defer cancel()
+	m.must(m.collector.Run(ctx, collector.Routine))
+	if used := m.status().UnsentBytes; used > 16<<20 {
+		t.Errorf("the collector has left %d bytes unsent", used)
+	}
+	for i := range 63 {
+		m.remove(fmt.Sprint(i))
+	}
+	m.must(m.reap(ctx))
+	m.must(m.WriteContext(ctx, m.ino("old"), 0, noise(3, 1<<20)))
 }
 
 func TestInterruptedUploadIsResumed(t *testing.T) {

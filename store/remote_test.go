@@ -346,3 +346,19 @@ func TestDataWithoutItsLinkIsLocalOnlyIfItIsWhole(t *testing.T) {
 		m.expectError(err, nil, `"remote"`)
 	}
 }
+
+func TestCopyOfADataInUseIsASecondWriter(t *testing.T) {
+	site := newSite(t)
+	m, copied := site.writer(), site.newMachine()
+	m.publish()
+	m.must(os.CopyFS(copied.data, os.DirFS(m.data)))
+	copied.expectError(copied.tryMount(), ErrHeld, m.data, "-o takeover")
+	m.publish()
+	copied.options.Remote.TakeOver = true
+	copied.mount().close()
+
+	// Once the store is released, its DATA may move.
+	moved := site.newMachine()
+	m.must(os.CopyFS(moved.data, os.DirFS(copied.data)))
+	moved.mount().publish()
+}

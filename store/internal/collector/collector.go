@@ -98,10 +98,10 @@ func (c *Collector) run(ctx context.Context, effort Effort) error {
 			return err
 		}
 		// All that could be done without room has been.
-		if victim.crampedAt == victim.live && c.Space.Room(space.Collector) < victim.live {
+		if victim.crampedAt == victim.live && !c.canCopy(victim) {
 			continue
 		}
-		done, err := c.reclaim(ctx, victim)
+		done, err := c.reclaim(victim)
 		if err != nil {
 			return err
 		}
@@ -226,7 +226,7 @@ func (c *Collector) members(id record.SegmentID) (members []member, err error) {
 }
 
 // reclaim reports whether it did all that can be done for the segment, however much room there is.
-func (c *Collector) reclaim(ctx context.Context, victim segment) (done bool, err error) {
+func (c *Collector) reclaim(victim segment) (done bool, err error) {
 	members, err := c.members(victim.ID)
 	if err != nil {
 		return false, err
@@ -239,7 +239,7 @@ func (c *Collector) reclaim(ctx context.Context, victim segment) (done bool, err
 			return err == nil, err
 		}
 	}
-	if err = c.copyOut(ctx, victim, members); !disk.IsFull(err) {
+	if err = c.copyOut(victim, members); !disk.IsFull(err) {
 		return err == nil, err
 	}
 	if err := c.discard(victim.ID, gaps); !errors.Is(err, errors.ErrUnsupported) {
@@ -248,12 +248,14 @@ func (c *Collector) reclaim(ctx context.Context, victim segment) (done bool, err
 	return false, nil
 }
 
-func (c *Collector) copyOut(ctx context.Context, victim segment, members []member) error {
-	if c.Space.Room(space.Collector) < victim.live {
+// canCopy never waits for uploads to make room: it may take the collector's next run to do that.
+func (c *Collector) canCopy(victim segment) bool {
+	return c.Space.Room(space.Collector) >= victim.live && c.Segments.CanCopy(victim.ID, victim.live)
+}
+
+func (c *Collector) copyOut(victim segment, members []member) error {
+	if !c.canCopy(victim) {
 		return space.ErrFull
-	}
-	if err := c.Segments.AwaitRoom(ctx, victim.live); err != nil {
-		return err
 	}
 	for some := range slices.Chunk(members, recordsPerStep) {
 		if err := c.move(some); err != nil {

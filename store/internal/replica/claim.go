@@ -5,9 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
+	"syscall"
 	"time"
 
+	"github.com/zeebo/xxh3"
+
 	"bczfs/store/internal/bucket"
+	"bczfs/store/internal/disk"
 	"bczfs/store/internal/index"
 )
 
@@ -15,6 +20,10 @@ import (
 func (r *Replica) claim(ctx context.Context, b *bucket.Client) error {
 	if err := r.confirm(ctx, b); err != nil {
 		return err
+	}
+	// A copy of a DATA that is in use has all that the original has, but its place.
+	if p := r.current(); p.pending.seq != 0 && r.isHeldByAnother(p.pending) || p.pending.seq == 0 && r.isHeldByAnother(p.last) {
+		return fmt.Errorf("%w. The same option lets a DATA that has only been moved go on, with nothing lost", r.errHeld(p.last))
 	}
 	if err := r.settle(ctx, b); err != nil {
 		return err
@@ -34,6 +43,27 @@ func (r *Replica) claim(ctx context.Context, b *bucket.Client) error {
 	}
 	r.epoch, r.nextPart = next.seq, 0
 	return nil
+}
+
+// placeOf tells a DATA from its copies by its path and inode. It leaves out the host's name, which a container changes at each start.
+func placeOf(data disk.Dir) string {
+	place := data.Path(".")
+	if resolved, err := filepath.EvalSymlinks(place); err == nil {
+		place = resolved
+	}
+	if dir, err := data.OpenRaw(".", os.O_RDONLY); err == nil {
+		defer dir.Close()
+		if info, err := dir.Stat(); err == nil {
+			place = fmt.Sprint(place, "\x00", info.Sys().(*syscall.Stat_t).Ino)
+		}
+	}
+	return place
+}
+
+func (r *Replica) writerID() uint64 { return xxh3.HashStringSeed(r.place, r.link.Writer) }
+
+func (r *Replica) isHeldByAnother(m manifest) bool {
+	return m.seq != 0 && !m.released && m.writer != r.writerID() && !r.config.TakeOver
 }
 
 // confirm fails with ErrOutOfDate unless the newest manifest is this DATA's.
@@ -68,7 +98,7 @@ func (r *Replica) nextManifest() manifest {
 	last := r.current().last
 	host, _ := os.Hostname() // The path alone still helps.
 	return manifest{
-		store: r.link.Store, seq: last.seq + 1, id: newID(), epoch: r.epoch, writer: r.link.Writer,
+		store: r.link.Store, seq: last.seq + 1, id: newID(), epoch: r.epoch, writer: r.writerID(),
 		holder: printable(host + ":" + r.dir.Path(".")), time: time.Now(), grace: r.link.Grace, state: last.state,
 	}
 }

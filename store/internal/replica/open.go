@@ -50,7 +50,7 @@ func New(dir disk.Dir, config Config) (*Replica, error) {
 	}
 	config.Patience = cmp.Or(config.Patience, DefaultPatience)
 	r := &Replica{
-		config: config, dir: dir, role: Writer, link: remembered, remembered: remembered, linked: linked,
+		config: config, dir: dir, place: placeOf(dir), role: Writer, link: remembered, remembered: remembered, linked: linked,
 		wake: make(chan struct{}, 1), turn: make(chan struct{}, 1), moved: make(chan struct{}), uploaded: map[string]bool{},
 	}
 	switch {
@@ -130,7 +130,7 @@ func newID() uint64 { return rand.Uint64() | 1 }
 
 // mayClaim is for a DATA that has not been the writer so far.
 func (r *Replica) mayClaim(ctx context.Context, head manifest) error {
-	if head.seq != 0 && !head.released && head.writer != r.link.Writer && !r.config.TakeOver {
+	if r.isHeldByAnother(head) {
 		return r.errHeld(head)
 	}
 	return r.probe(ctx)
@@ -254,7 +254,10 @@ func (r *Replica) loadSegments(ctx context.Context) (err error) {
 		r.noteObject(object, object.Seq <= published)
 		return nil
 	})
-	return err
+	if err != nil || r.role != Writer || r.link.Follower {
+		return err
+	}
+	return r.findLost(ctx)
 }
 
 func (r *Replica) noteObject(object record.Object, isPublished bool) {

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -137,6 +138,9 @@ func (r *Replica) upload(ctx context.Context, b *bucket.Client, seq uint64) (_ s
 	if err := r.Index.Sound(); err != nil {
 		return state{}, index.Mark{}, err
 	}
+	if err := r.expectNoneLost(ctx); err != nil {
+		return state{}, index.Mark{}, err
+	}
 	release := r.Segments.Hold()
 	defer func() {
 		if err := release(); err != nil {
@@ -173,7 +177,7 @@ func (r *Replica) cut(seq uint64) (_ *index.Cut, objects []record.Object, err er
 			if !ok {
 				object = record.Object{Segment: id, Seq: seq}
 				if object.Size, err = r.Segments.Finish(id); err != nil {
-					return fmt.Errorf("a segment cannot be uploaded; unmount and run bczfs fsck: %w", err)
+					return errUnfit(err)
 				}
 				tx.Put(record.ObjectKey(id), object.Encode())
 			}
@@ -240,9 +244,13 @@ func (r *Replica) uploadSegment(ctx context.Context, b *bucket.Client, object re
 		}
 	}
 	contents := make([]byte, object.Size)
-	// Bytes that are gone for good go as zeros, and fail their checksums there as here. Otherwise nothing would ever be published again.
-	if err := r.Segments.ReadFile(record.Location{Segment: object.Segment}, contents); err != nil && !errors.Is(err, segments.ErrCutShort) {
-		return fmt.Errorf("a segment cannot be uploaded; unmount and run bczfs fsck: %w", err)
+	err := r.Segments.ReadFile(record.Location{Segment: object.Segment}, contents)
+	// A repair leaves a short file short.
+	if err == nil || errors.Is(err, segments.ErrCutShort) {
+		err = r.checkSegment(ctx, object.Segment, contents)
+	}
+	if err != nil {
+		return cmp.Or(ctx.Err(), errUnfit(err))
 	}
 	return b.Put(ctx, object.Name(), contents)
 }

@@ -22,6 +22,7 @@ import (
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/fetch"
 	"bczfs/store/internal/index"
+	"bczfs/store/internal/record"
 	"bczfs/store/internal/segments"
 )
 
@@ -97,6 +98,7 @@ type Replica struct {
 	Parts
 	config Config
 	dir    disk.Dir
+	place  string
 	role   Role
 	// client is nil for a Still run that has no key, which needs one only to fetch. noClient then says why.
 	client   *bucket.Client
@@ -121,6 +123,8 @@ type Replica struct {
 	nextPart uint64
 	// uploaded holds the names of the segments that this run has uploaded and not yet published.
 	uploaded map[string]bool
+	// lostSegments keep any state from being published while they hold anything.
+	lostSegments []record.SegmentID
 	// garbageDue is when the garbage must be looked at next, or zero.
 	garbageDue time.Time
 	// listedAt is when the manifests were last listed, by the wall clock, which goes on while the machine sleeps.

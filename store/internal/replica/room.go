@@ -24,6 +24,10 @@ type remote struct {
 
 func (v remote) AwaitRoom(ctx context.Context, bytes int64) error { return v.r.AwaitRoom(ctx, bytes) }
 
+func (v remote) HasRoom(bytes int64) bool { return v.r.hasRoom(bytes) }
+
+func (v remote) Trouble() error { return v.r.Trouble() }
+
 func (v remote) NoteGrowth() {
 	v.Trim()
 	if v.r.Segments.Unsent() > v.r.limit.Load()/earlyShare {

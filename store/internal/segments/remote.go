@@ -37,6 +37,10 @@ type Remote interface {
 	Forget(id record.SegmentID)
 	// AwaitRoom returns once so many more bytes may be appended.
 	AwaitRoom(ctx context.Context, bytes int64) error
+	// HasRoom reports whether they may be now.
+	HasRoom(bytes int64) bool
+	// Trouble returns why requests are failing, or nil.
+	Trouble() error
 }
 
 type stage uint8
@@ -112,6 +116,12 @@ func (s *Set) AwaitRoom(ctx context.Context, bytes int64) error {
 		return a.AwaitRoom(ctx, bytes)
 	}
 	return nil
+}
+
+// CanCopy reports whether so many bytes of a segment can be appended anew with no wait for room, nor for an outage to end.
+func (s *Set) CanCopy(id record.SegmentID, bytes int64) bool {
+	a := s.remote.Load()
+	return a == nil || a.HasRoom(bytes) && (!s.IsAway(id) || a.Trouble() == nil)
 }
 
 // Finish seals a segment that has a file, keeps its bytes as they are from now on, and returns its length.
