@@ -53,7 +53,8 @@ func isSomethingElse(dir disk.Dir) bool {
 func (s *Store) replicaParts() replica.Parts {
 	return replica.Parts{
 		Index: s.index, Catalog: s.catalog, Segments: s.segments, SegmentBytes: s.space.SegmentBytes, BacklogBytes: s.memory.Backlog,
-		Commit: s.commit, Buffered: s.buffers.Memory, Frozen: s.frozen.Load, DiskShort: s.space.Short, Watch: s.watchSwitch,
+		Commit: s.commit, Buffered: s.buffers.Memory, Frozen: s.frozen.Load, DiskShort: s.space.Short, Shortfall: s.space.Shortfall,
+		Watch:  s.watchSwitch,
 		Settle: func() error { return errors.Join(s.SyncAll(), s.collector.FreeDead()) },
 		Lost: func() {
 			s.takenOver.Store(true)

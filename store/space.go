@@ -45,10 +45,16 @@ func (s *Store) admitData(data, records int64) error {
 	switch {
 	case s.readOnly():
 		return s.readOnlyRefusal()
-	case !s.room.Admit(data+records, records):
-		return errNoSpace
+	case s.room.Admit(data+records, records):
+		return nil
 	}
-	return nil
+	// What has been published can be evicted.
+	for r := s.writer(); r != nil && data > 0 && r.PublishForRoom(); {
+		if s.room.Admit(data+records, records) {
+			return nil
+		}
+	}
+	return errNoSpace
 }
 
 func (s *Store) admitEdit() error {
@@ -64,14 +70,14 @@ func (s *Store) admitEdit() error {
 // reclaim does at once what would soon free space anyway.
 func (s *Store) reclaim() error {
 	ctx := context.Background()
-	if r := s.writer(); r != nil {
-		r.Shrink(s.space.Shortfall())
-	}
 	return errors.Join(s.sweepSnapshots(ctx), s.reap(ctx), s.buffers.FlushAll(), s.collect(ctx, collector.DeleteOnly, index.Tight))
 }
 
 // collect frees dead space in the segments and then in the index.
 func (s *Store) collect(ctx context.Context, segmentEffort collector.Effort, indexEffort index.Effort) error {
+	if r := s.writer(); r != nil && s.space.Short() {
+		r.Shrink(s.space.Shortfall())
+	}
 	err := errors.Join(s.index.Sound(), s.collector.Run(ctx, segmentEffort))
 	if s.space.Short() {
 		indexEffort = max(indexEffort, index.Tight)

@@ -35,7 +35,7 @@ type streams [16]stream
 
 func (st *stream) expects(at record.Location, length int64) bool {
 	// Several cores decode at once, and overtake each other.
-	slack := blockBytes + 4*length + min(st.bytes, maxRunBytes)
+	slack := BlockBytes + 4*length + min(st.bytes, maxRunBytes)
 	if at.Segment == st.next.Segment {
 		return at.Offset >= st.next.Offset-slack && at.Offset <= st.next.Offset+slack
 	}
@@ -68,7 +68,7 @@ func (all *streams) follow(at record.Location, end int64) *stream {
 func (c *Cache) fetchAhead(at record.Location, end int64) {
 	c.mu.Lock()
 	st := c.streams.follow(at, end)
-	due := st.reads >= sequentialReads && st.bytes-st.plannedAt >= blockBytes/2
+	due := st.reads >= sequentialReads && st.bytes-st.plannedAt >= BlockBytes/2
 	if due {
 		st.plannedAt = st.bytes
 	}
@@ -83,7 +83,7 @@ func (c *Cache) fetchAhead(at record.Location, end int64) {
 		holds = max(holds, room/4)
 	}
 	window := min(aheadFactor*read, maxAheadBytes, holds)
-	run := max(min(window/4, maxRunBytes, c.MemoryBytes/aheadRequests)/blockBytes, 1)
+	run := max(min(window/4, maxRunBytes, c.MemoryBytes/aheadRequests)/BlockBytes, 1)
 	window += end - at.Offset
 	for range maxAheadObjects {
 		object, err := c.Source.Locate(at.Segment)
@@ -106,8 +106,8 @@ func (c *Cache) fetchAhead(at record.Location, end int64) {
 
 // launchRuns fetches the missing runs of blocks that start in a range.
 func (c *Cache) launchRuns(object record.Object, from, to, run int64) {
-	for id := (blockID{object.Segment, from / blockBytes}); id.number*blockBytes < to; {
-		count := c.missingFrom(id, min((id.number+run)*blockBytes, object.Size))
+	for id := (blockID{object.Segment, from / BlockBytes}); id.number*BlockBytes < to; {
+		count := c.missingFrom(id, min((id.number+run)*BlockBytes, object.Size))
 		if count > 0 {
 			c.launch(object, id.number, count, true)
 		}

@@ -22,8 +22,10 @@ import (
 // Dir is the directory in DATA that holds the blocks, one to a file.
 const Dir = "cache"
 
+// BlockBytes is the least that a request fetches.
+const BlockBytes = 512 << 10
+
 const (
-	blockBytes = 512 << 10
 	// wholeFile stands in for a block's number.
 	wholeFile        = -1
 	protectedPercent = 75
@@ -279,7 +281,7 @@ func (c *Cache) Forget(id record.SegmentID) {
 
 // Distrust drops the blocks that hold a range.
 func (c *Cache) Distrust(at record.Location, length int64) {
-	c.drop(at.Segment, at.Offset/blockBytes, (at.Offset+length-1)/blockBytes)
+	c.drop(at.Segment, at.Offset/BlockBytes, (at.Offset+length-1)/BlockBytes)
 }
 
 func (c *Cache) drop(id record.SegmentID, first, last int64) {

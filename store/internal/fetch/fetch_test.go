@@ -84,7 +84,7 @@ func TestCacheThatMayNotWriteUsesMemory(t *testing.T) {
 		read(t, c, id+1, objectBytes)
 	}
 	names, err := data.List(".")
-	if requests := source.requests.Load(); err != nil || len(names) > 0 || c.memory.bytes > c.MemoryBytes || requests > 5*objectBytes/blockBytes {
+	if requests := source.requests.Load(); err != nil || len(names) > 0 || c.memory.bytes > c.MemoryBytes || requests > 5*objectBytes/BlockBytes {
 		t.Errorf("it made the files %q and %d requests, and holds %d bytes: %v", names, requests, c.memory.bytes, err)
 	}
 }

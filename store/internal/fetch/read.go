@@ -35,7 +35,7 @@ var errClosed = fmt.Errorf("%w: the store is closing", segments.ErrUnavailable)
 func (c *Cache) Has(at record.Location, length int64) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for number := at.Offset / blockBytes; number*blockBytes < at.Offset+length; number++ {
+	for number := at.Offset / BlockBytes; number*BlockBytes < at.Offset+length; number++ {
 		if c.find(blockID{at.Segment, number}) == nil {
 			return false
 		}
@@ -48,9 +48,9 @@ func (c *Cache) Read(at record.Location, into []byte) error {
 	deadline, end := time.Now().Add(c.Patience), at.Offset+int64(len(into))
 	c.fetchAhead(at, end)
 	for len(into) > 0 {
-		id := blockID{at.Segment, at.Offset / blockBytes}
-		part := into[:min(int64(len(into)), (id.number+1)*blockBytes-at.Offset)]
-		if !c.readKept(id, part, at.Offset%blockBytes) {
+		id := blockID{at.Segment, at.Offset / BlockBytes}
+		part := into[:min(int64(len(into)), (id.number+1)*BlockBytes-at.Offset)]
+		if !c.readKept(id, part, at.Offset%BlockBytes) {
 			f, err := c.fetch(context.Background(), id, end, deadline)
 			if err != nil {
 				return err
@@ -94,7 +94,7 @@ func (c *Cache) readKept(id blockID, into []byte, offset int64) bool {
 // Await returns once a range has been fetched, so that a Read of it is unlikely to wait. It holds no memory meanwhile.
 func (c *Cache) Await(ctx context.Context, at record.Location, length int64) error {
 	deadline, end := time.Now().Add(c.Patience), at.Offset+length
-	for id := (blockID{at.Segment, at.Offset / blockBytes}); id.number*blockBytes < end; id.number++ {
+	for id := (blockID{at.Segment, at.Offset / BlockBytes}); id.number*BlockBytes < end; id.number++ {
 		if _, err := c.fetch(ctx, id, end, deadline); err != nil {
 			return err
 		}
@@ -151,7 +151,7 @@ func (c *Cache) await(ctx context.Context, f *flight, deadline time.Time) error 
 
 // missingFrom counts the blocks in a row, from one on and short of an offset, that are neither here nor on their way.
 func (c *Cache) missingFrom(id blockID, end int64) (count int64) {
-	for ; id.number*blockBytes < end && c.find(id) == nil && c.flights[id] == nil; id.number++ {
+	for ; id.number*BlockBytes < end && c.find(id) == nil && c.flights[id] == nil; id.number++ {
 		count++
 	}
 	return count
@@ -159,7 +159,7 @@ func (c *Cache) missingFrom(id blockID, end int64) (count int64) {
 
 // launch needs the lock.
 func (c *Cache) launch(object record.Object, first, count int64, ahead bool) *flight {
-	f := &flight{object: object, from: first * blockBytes, to: min((first+count)*blockBytes, object.Size), landed: make(chan struct{})}
+	f := &flight{object: object, from: first * BlockBytes, to: min((first+count)*BlockBytes, object.Size), landed: make(chan struct{})}
 	if c.ctx.Err() != nil {
 		f.err = errClosed
 		close(f.landed)
@@ -185,13 +185,13 @@ func (c *Cache) fly(f *flight) {
 	}
 	if f.err != nil {
 		c.mu.Lock()
-		for at := f.from; at < f.to; at += blockBytes {
-			delete(c.flights, blockID{f.object.Segment, at / blockBytes})
+		for at := f.from; at < f.to; at += BlockBytes {
+			delete(c.flights, blockID{f.object.Segment, at / BlockBytes})
 		}
 		c.mu.Unlock()
 	}
 	close(f.landed)
-	for at := f.from; at < f.to && f.err == nil; at += blockBytes {
-		c.store(f, blockID{f.object.Segment, at / blockBytes}, f.data[at-f.from:min(at+blockBytes, f.to)-f.from])
+	for at := f.from; at < f.to && f.err == nil; at += BlockBytes {
+		c.store(f, blockID{f.object.Segment, at / BlockBytes}, f.data[at-f.from:min(at+BlockBytes, f.to)-f.from])
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/fetch"
 	"bczfs/store/internal/record"
 )
 
@@ -14,6 +15,8 @@ const (
 	downloadPercent = 20
 	// awayDeadPercent is how much of an evicted extent must be dead.
 	awayDeadPercent = 50
+	// A piece may take spareBlocks from the bucket, and beyond that maxAmplification times the bytes that it needs of them.
+	spareBlocks, maxAmplification = 2, 4
 )
 
 // avoids reports whether the pass would rather not read an extent.
@@ -24,22 +27,31 @@ func (p *pass) avoids(extent *record.Extent) bool {
 // isWorthFetching judges a piece by the parts of it that only the bucket has.
 func (p *pass) isWorthFetching(plan *filePlan, pc piece) bool {
 	var fetched, saved float64
+	isRetired, blocks := false, map[record.Location]bool{}
 	for i := range pc.spans {
 		span := &pc.spans[i]
 		if !p.avoids(&span.In) {
 			continue
 		}
 		asWritten := span.In.BoundNs == 0
-		// A new policy is the user's wish, and retiring has been judged already.
-		if span.In.Policy != plan.policy || plan.overspent || span.Tag == record.Pending && (!asWritten || span.Length*100 <= span.In.Length*awayDeadPercent) {
+		// A new policy is the user's wish.
+		if span.In.Policy != plan.policy || plan.overspent {
 			return true
+		}
+		isRetired = isRetired || span.Tag == record.Pending && (!asWritten || span.Length*100 <= span.In.Length*awayDeadPercent)
+		for at := span.In.Offset / fetch.BlockBytes * fetch.BlockBytes; at < span.In.Offset+span.In.Stored; at += fetch.BlockBytes {
+			blocks[record.Location{Segment: span.In.Segment, Offset: at}] = true
 		}
 		stored := float64(span.In.Share(span.Offset, span.Length).Stored)
 		if fetched += stored; asWritten {
 			saved += float64(span.Length) * savedShare(stored/float64(span.Length))
 		}
 	}
-	return saved*100 >= fetched*downloadPercent
+	// The slices of a file that is overwritten at random each lie in another block.
+	if float64(len(blocks)-spareBlocks)*fetch.BlockBytes > maxAmplification*fetched {
+		return false
+	}
+	return isRetired || saved*100 >= fetched*downloadPercent
 }
 
 // awaitsLastPass finds data that was uploaded as it was written. The quick pass would have it uploaded three times in all.

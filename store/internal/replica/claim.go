@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,6 +32,19 @@ func (r *Replica) claim(ctx context.Context, b *bucket.Client) error {
 	p := r.current()
 	if p.last.seq != 0 && !p.last.released && p.sweepAt.IsZero() {
 		r.locked(func() { r.progress.sweepAt = time.Now().Add(r.link.Grace) })
+	}
+	if p.last.seq != 0 && !p.last.released && p.last.writer != r.writerID() {
+		r.locked(func() {
+			r.progress.rescue = rescue{p.last.seq, time.Now().Add(min(r.link.Grace, maxRescueGrace) * rescueGraces)}
+		})
+	}
+	switch whole, err := hasAllParts(ctx, b, p.last.state); {
+	case err != nil:
+		return err
+	case !whole:
+		r.config.Log.Error("a part of the index is missing from the bucket, so all of it is uploaded again; let nothing else delete objects there")
+		p.mark = index.Mark{}
+		r.locked(func() { r.unsentSince, r.urgent = cmp.Or(r.unsentSince, time.Now()), true })
 	}
 	next := r.nextManifest()
 	next.epoch = next.seq
@@ -132,6 +146,6 @@ func (r *Replica) settle(ctx context.Context, b *bucket.Client) error {
 	if err != nil {
 		return err
 	}
-	err = r.save(progress{last: next, mark: p.pendingMark, sweepAt: p.sweepAt})
+	err = r.save(progress{last: next, mark: p.pendingMark, sweepAt: p.sweepAt, rescue: p.rescue})
 	return errors.Join(err, r.notePublished(ctx, p.last, next))
 }

@@ -76,7 +76,11 @@ func (r *Replica) collect(ctx context.Context, b *bucket.Client, now time.Time) 
 			nextDue = due
 		}
 	}
-	published := r.current().mark.Commit
+	published, rescue := r.current().mark.Commit, r.current().rescue
+	isRescued := func(key string) bool {
+		_, seq, isSegment := parsePair(key, record.GarbagePrefix+record.ObjectPrefix)
+		return isSegment && seq <= rescue.upTo && now.Before(rescue.until)
+	}
 	for from, more := record.GarbagePrefix, true; more; {
 		var unnamed, due []string
 		more = false
@@ -92,6 +96,8 @@ func (r *Replica) collect(ctx context.Context, b *bucket.Client, now time.Time) 
 					unnamed = append(unnamed, key[len(record.GarbagePrefix):])
 					waitFor(now)
 				case garbage.Since == 0:
+				case isRescued(key):
+					waitFor(rescue.until.Add(-r.link.Grace))
 				case now.Sub(time.UnixMilli(garbage.Since)) >= r.link.Grace:
 					due = append(due, key[len(record.GarbagePrefix):])
 				default:

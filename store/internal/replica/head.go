@@ -106,7 +106,7 @@ func (r *Replica) checkOwn(head manifest) error {
 	}
 	rescue := "All that was written here had reached the bucket"
 	if r.hasUnsent() {
-		rescue = "This DATA has changes that never reached the bucket: copy them out with -o ro, or with bczfs export"
+		rescue = "This DATA has changes that never reached the bucket: copy them out soon, with -o ro or bczfs export, since they may need objects that the new writer will delete"
 	}
 	return fmt.Errorf("%w by %s. %s. To go on writing, mount the bucket with an empty DATA", errMovedOn, head.describeHolder(), rescue)
 }

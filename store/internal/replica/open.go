@@ -336,6 +336,9 @@ func (r *Replica) resume(ctx context.Context) (err error) {
 	if err != nil && (r.hasMoved() || !errors.Is(err, bucket.ErrUnavailable) && !disk.IsFull(err)) {
 		return err
 	}
+	if err != nil && r.role == Writer && r.current().last.released {
+		r.config.Log.Warn("cannot tell whether another writer has taken the store since this one released it; if so, what is written now will have to be copied over by hand")
+	}
 	if r.noteAttempt(err); err == nil {
 		r.cache.Trim()
 	}
@@ -357,6 +360,7 @@ func (r *Replica) promote(ctx context.Context) error {
 		if err := r.mayClaim(ctx, r.progress.last); err != nil {
 			return err
 		}
+		r.link.Grace = cmp.Or(r.config.Grace, r.progress.last.grace, r.link.Grace)
 		r.link.Writer = cmp.Or(r.link.Writer, newID())
 		if err := r.saveLink(); err != nil {
 			return err

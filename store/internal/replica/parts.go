@@ -2,6 +2,7 @@ package replica
 
 import (
 	"context"
+	"slices"
 	"sync"
 
 	"github.com/zeebo/xxh3"
@@ -127,4 +128,22 @@ func (r *Replica) download(ctx context.Context, b *bucket.Client, keys []string)
 			}
 		}
 	}
+}
+
+// hasAllParts finds a loss that would otherwise show only when the store has to be recovered.
+func hasAllParts(ctx context.Context, b *bucket.Client, s state) (bool, error) {
+	wanted := map[string]bool{}
+	for _, key := range slices.Concat(s.base.keys(), s.changes.keys()) {
+		wanted[key] = true
+	}
+	if len(wanted) == 0 {
+		return true, nil
+	}
+	for object, err := range b.List(ctx, partPrefix, "") {
+		if err != nil {
+			return false, err
+		}
+		delete(wanted, object.Key)
+	}
+	return len(wanted) == 0, nil
 }

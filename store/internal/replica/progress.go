@@ -21,6 +21,17 @@ type progress struct {
 	pendingMark index.Mark
 	// sweepAt is when to look for the objects that an earlier writer has left unaccounted for, or zero.
 	sweepAt time.Time
+	rescue  rescue
+}
+
+// rescueGraces is how many times the grace a writer that was taken over has to read what it had not sent: a week by default.
+// A grace counts up to maxRescueGrace for that.
+const rescueGraces, maxRescueGrace = 7 * 24, time.Hour
+
+// rescue keeps the segments that were named up to a manifest until a time, since that writer's unsent files may need them.
+type rescue struct {
+	upTo  uint64
+	until time.Time
 }
 
 func (p progress) encode() []byte {
@@ -35,6 +46,8 @@ func (p progress) encode() []byte {
 	p.mark.AppendTo(&w)
 	p.pendingMark.AppendTo(&w)
 	appendTime(&w, p.sweepAt)
+	w.Uint(p.rescue.upTo)
+	appendTime(&w, p.rescue.until)
 	return w
 }
 
@@ -48,6 +61,7 @@ func decodeProgress(value []byte) (p progress, err error) {
 		}
 	}
 	p.mark, p.pendingMark, p.sweepAt = index.ReadMark(&r), index.ReadMark(&r), readTime(&r)
+	p.rescue = rescue{r.Uint(), readTime(&r)}
 	if err := r.Finish(); err != nil {
 		return progress{}, fmt.Errorf("%w: its record of the bucket: %w", index.ErrDamaged, err)
 	}

@@ -47,6 +47,9 @@ func (r *Replica) inTurn(ctx context.Context, work func() error) error {
 	if err := r.Lost(); err != nil {
 		return err
 	}
+	if r.DiskShort() {
+		r.cache.Shrink(r.Shortfall())
+	}
 	err := work()
 	if r.role == Writer && errors.Is(err, ErrOutOfDate) {
 		err = fmt.Errorf("%w, so this mount is now read-only: %w", ErrTakenOver, err)
@@ -78,7 +81,7 @@ func (r *Replica) Sync(ctx context.Context) error {
 			return r.catchUp(ctx, b, true)
 		}
 		if p := r.current(); r.epoch != 0 && p.mark.Commit >= max(wanted, 1) {
-			return r.confirmCheaply(ctx, b)
+			return r.confirm(ctx, b)
 		}
 		return r.publish(ctx, b, false)
 	})

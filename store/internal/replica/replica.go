@@ -87,6 +87,8 @@ type Parts struct {
 	Settle   func() error
 	// Frozen says that DATA is to stay as it is, and DiskShort that the disk is nearly full.
 	Frozen, DiskShort func() bool
+	// Shortfall returns the bytes to free on such a disk.
+	Shortfall func() int64
 	// Watch is called before a follower switches to a new state.
 	Watch func() Watcher
 	// Lost is called once another writer has taken over.

@@ -46,7 +46,12 @@ func (r *Replica) hasRoom(bytes int64) bool {
 	limit, needed := r.limit.Load(), r.Buffered()
 	needed += r.Segments.Unsent() + min(bytes, limit/2)
 	if needed > limit {
-		r.locked(func() { needed -= r.inherited })
+		r.locked(func() {
+			// Nothing can be evicted before all of an attached store has gone up, so meanwhile writers get the link's pace.
+			if r.inherited > 0 {
+				needed -= r.inherited + r.aloft
+			}
+		})
 	}
 	return needed <= limit
 }
@@ -90,4 +95,9 @@ func (r *Replica) AwaitRoom(ctx context.Context, bytes int64) error {
 func (r *Replica) Shrink(bytes int64) {
 	r.cache.Shrink(bytes)
 	r.hurry()
+}
+
+// PublishForRoom reports whether it has published any segments. It does not wait for an outage to end.
+func (r *Replica) PublishForRoom() bool {
+	return r.Segments.Unsent() > 0 && r.hasUnsent() && r.Trouble() == nil && r.Sync(context.Background()) == nil
 }
