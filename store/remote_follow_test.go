@@ -3,11 +3,13 @@ package store
 import (
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"bczfs/internal/s3test"
 	"bczfs/store/internal/collector"
@@ -167,4 +169,30 @@ func TestFollowerShowsWholeStates(t *testing.T) {
 		follower.publish()
 	}
 	follower.expectTree(m.tree(), "the follower")
+}
+
+func TestFollowerRefusesAnotherHistory(t *testing.T) {
+	site := newSite(t)
+	m := site.newMachine()
+	m.options.Remote.Grace = time.Hour
+	m.mount().close()
+	backup := site.keys("")
+	m.mount().put("lost", prose(1, 1000))
+	m.publish()
+	follower := site.follower()
+	want := follower.tree()
+	m.abandon()
+	for _, key := range site.keys("") {
+		if !slices.Contains(backup, key) {
+			m.must(os.Remove(site.path(key)))
+		}
+	}
+	next := site.writer()
+	for i := range 3 {
+		next.put(fmt.Sprint(i), prose(2, 1000))
+		next.publish()
+		follower.expectError(follower.SyncRemote(t.Context(), nil), ErrOutOfDate, "set back")
+		next.remount()
+	}
+	follower.expectTree(want, "the follower")
 }

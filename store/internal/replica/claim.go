@@ -47,7 +47,7 @@ func (r *Replica) claim(ctx context.Context, b *bucket.Client) error {
 		r.locked(func() { r.unsentSince, r.urgent = cmp.Or(r.unsentSince, time.Now()), true })
 	}
 	next := r.nextManifest()
-	next.epoch = next.seq
+	next.epoch, next.claimID, next.prior = next.seq, next.id, p.last.claim()
 	if err := r.write(ctx, b, next, p.mark); err != nil {
 		return err
 	}
@@ -112,7 +112,7 @@ func (r *Replica) nextManifest() manifest {
 	last := r.current().last
 	host, _ := os.Hostname() // The path alone still helps.
 	return manifest{
-		store: r.link.Store, seq: last.seq + 1, id: newID(), epoch: r.epoch, writer: r.writerID(),
+		store: r.link.Store, seq: last.seq + 1, id: newID(), epoch: r.epoch, claimID: last.claimID, prior: last.prior, writer: r.writerID(),
 		holder: printable(host + ":" + r.dir.Path(".")), time: time.Now(), grace: r.link.Grace, state: last.state,
 	}
 }

@@ -13,7 +13,7 @@ import (
 )
 
 var example = manifest{
-	store: 1 << 60, seq: 300, id: 77, epoch: 290, writer: 5, holder: "host:/data", time: time.UnixMilli(1_700_000_000_123), released: true, grace: time.Hour,
+	store: 1 << 60, seq: 300, id: 77, epoch: 290, claimID: 9, prior: claimRef{1, 8}, writer: 5, holder: "host:/data", time: time.UnixMilli(1_700_000_000_123), released: true, grace: time.Hour,
 	state: state{seq: 299, time: time.UnixMilli(1_700_000_000_000), bytes: 1000, base: parts{{1, 0, 3}}, changes: parts{{1, 3, 2}, {290, 0, 1}}},
 }
 

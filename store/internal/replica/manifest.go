@@ -40,7 +40,10 @@ type manifest struct {
 	// id tells it from any other attempt at the same number.
 	id uint64
 	// epoch is the number of its writer's claim.
-	epoch    uint64
+	epoch uint64
+	// claimID is that claim's id, and prior the claim before it. Claims stay, so they tell one history from another.
+	claimID  uint64
+	prior    claimRef
 	writer   uint64
 	holder   string
 	time     time.Time
@@ -48,6 +51,10 @@ type manifest struct {
 	grace    time.Duration
 	state    state
 }
+
+type claimRef struct{ epoch, id uint64 }
+
+func (m manifest) claim() claimRef { return claimRef{m.epoch, m.claimID} }
 
 func (m manifest) isClaim() bool { return m.seq == m.epoch }
 
@@ -109,6 +116,9 @@ func (m manifest) encode() []byte {
 	w.Uint(m.seq)
 	w.Fixed64(m.id)
 	w.Uint(m.epoch)
+	w.Fixed64(m.claimID)
+	w.Uint(m.prior.epoch)
+	w.Fixed64(m.prior.id)
 	w.Fixed64(m.writer)
 	w.Text(m.holder)
 	appendTime(&w, m.time)
@@ -143,11 +153,12 @@ func decodeManifest(object []byte) (manifest, error) {
 	}
 	r := wire.NewReader(body)
 	m := manifest{
-		store: r.Fixed64(), seq: r.UpTo(1 << 62), id: r.Fixed64(), epoch: r.Uint(), writer: r.Fixed64(), holder: r.Text(),
+		store: r.Fixed64(), seq: r.UpTo(1 << 62), id: r.Fixed64(), epoch: r.Uint(),
+		claimID: r.Fixed64(), prior: claimRef{r.Uint(), r.Fixed64()}, writer: r.Fixed64(), holder: r.Text(),
 		time: readTime(&r), released: r.UpTo(1) == 1, grace: time.Duration(r.Size()),
 		state: state{seq: r.Uint(), time: readTime(&r), bytes: r.Size(), base: readParts(&r), changes: readParts(&r)},
 	}
-	if r.Finish() != nil || m.epoch == 0 || m.epoch > m.seq || m.state.seq > m.seq || m.holder != printable(m.holder) {
+	if r.Finish() != nil || m.prior.epoch >= m.epoch || m.epoch > m.seq || m.state.seq > m.seq || m.holder != printable(m.holder) {
 		return manifest{}, errBadObject
 	}
 	return m, nil

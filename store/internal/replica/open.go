@@ -365,6 +365,7 @@ func (r *Replica) promote(ctx context.Context) error {
 		if err := r.saveLink(); err != nil {
 			return err
 		}
+		followed := r.progress.last
 		switch err := r.claimFollowed(ctx); {
 		case err == nil:
 			r.link.Follower = false
@@ -372,9 +373,9 @@ func (r *Replica) promote(ctx context.Context) error {
 		case !errors.Is(err, ErrOutOfDate):
 			return err
 		}
-		// Only Advance may commit to a follower's index, and it needs to find nothing else under way.
+		// The claim counts for nothing, even if it was written.
 		r.Index.StopClock()
-		r.locked(func() { r.progress.pending = manifest{} })
+		r.locked(func() { r.progress = progress{last: followed} })
 	}
 	return fmt.Errorf("%w, which writes too often to be taken over: %s; end it, or try again", ErrHeld, r.progress.last.describeHolder())
 }
