@@ -14,7 +14,7 @@ import (
 
 func init() { register(newPolicyCommand) }
 
-const specHelp = `SPEC is a preset, a bound or both, and optionally an extent size:
+const specHelp = `SPEC is any of a preset, a bound, an extent size and an effort, with commas:
   hot          fast to read, in 64 KiB extents
   balanced     the default, in 512 KiB extents
   archive      as small as can be, in 4 MiB extents

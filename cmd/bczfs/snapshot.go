@@ -20,8 +20,8 @@ func newSnapshotCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "snapshot",
 		Short: "Take, compare, restore and delete snapshots",
-		Long: `A snapshot is the whole store at one instant. It takes no time, and no space
-until something changes. Each is a read-only directory:
+		Long: `A snapshot is the whole store at one instant. It copies nothing, and takes no
+space until something changes. Each is a read-only directory:
 MNT/.bczfs/snapshots/NAME.
 
 MNT is any place on a mount, or a store's DATA. Only root and the user who
