@@ -2,10 +2,7 @@ package bicrit_test
 
 import (
 	"bytes"
-	"crypto/sha256"
 	"errors"
-	"fmt"
-	"os"
 	"slices"
 	"sync"
 	"testing"
@@ -55,22 +52,4 @@ func TestDecodeConcurrently(t *testing.T) {
 		})
 	}
 	group.Wait()
-}
-
-// Each file was written by its version of the format, and is never to be replaced.
-// Its frames hold every kind of block, filter, chunk, token and coded stream that the version added.
-func TestEveryVersionStillDecodes(t *testing.T) {
-	for name, want := range map[string]string{
-		"v1.bcz": "23ab466ca529553e3ff7be44f8768c1a6ecd86b44818173adb67438a1cedf469",
-		"v2.bcz": "2f1a2c9fd112db76c7c61443e17f64c3b305033ed5905f6f2f73d25546d200c9",
-	} {
-		frames, err := os.ReadFile("testdata/" + name)
-		if err != nil {
-			t.Fatal(err)
-		}
-		data, err := decompress(frames)
-		if got := fmt.Sprintf("%x", sha256.Sum256(data)); err != nil || got != want {
-			t.Errorf("%s: %d bytes with SHA-256 %s, %v", name, len(data), got, err)
-		}
-	}
 }

@@ -1,0 +1,156 @@
+package bicrit_test
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"fmt"
+	"os"
+	"testing"
+
+	"bczfs/bicrit/internal/ans"
+	"bczfs/bicrit/internal/columns"
+	"bczfs/bicrit/internal/format"
+	"bczfs/bicrit/internal/huffman"
+)
+
+// Each file was written by its version of the format, and is never to be replaced.
+// Its frames hold every kind of block, filter, chunk, token and coded stream that the version added.
+func TestEveryVersionStillDecodes(t *testing.T) {
+	for name, want := range map[string]string{
+		"v1.bcz":      "23ab466ca529553e3ff7be44f8768c1a6ecd86b44818173adb67438a1cedf469",
+		"v2.bcz":      "2f1a2c9fd112db76c7c61443e17f64c3b305033ed5905f6f2f73d25546d200c9",
+		"v2-rare.bcz": "e26c6db04626232ba9ff5159bd506e96265aea4ece32ed5e2f181c7c024052dd",
+	} {
+		data, err := decompress(readGolden(t, name))
+		if got := fmt.Sprintf("%x", sha256.Sum256(data)); err != nil || got != want {
+			t.Errorf("%s: %d bytes with SHA-256 %s, %v", name, len(data), got, err)
+		}
+	}
+}
+
+func TestFilesOfVersion2HoldEveryNewForm(t *testing.T) {
+	c := census{t, map[string]bool{}}
+	c.frames(readGolden(t, "v2.bcz"))
+	c.frames(readGolden(t, "v2-rare.bcz"))
+	want := []string{
+		"frame of version 2", "code filter 2 alone", "several tables", "gap before a table", "widest row", "relative literals",
+		"model of 1 tables", "model of 16 tables", "raw bytes after a modelled part", "modelled part with no whole round",
+	}
+	for code := range 3 {
+		want = append(want, fmt.Sprintf("code filter %d with tables", code))
+	}
+	for field := columns.Field(0); field.Valid(); field++ {
+		want = append(want, fmt.Sprintf("field %#02x", field))
+	}
+	for order := range columns.MaxOrder + 1 {
+		want = append(want, fmt.Sprintf("ranks of order %d for 4 bytes", order), fmt.Sprintf("ranks of order %d for 8 bytes", order))
+	}
+	for stream := range format.StreamCount {
+		want = append(want, fmt.Sprintf("stream %d with a model", stream), fmt.Sprintf("stream %d with its last model", stream))
+	}
+	for _, form := range want {
+		if !c.forms[form] {
+			t.Errorf("no file has this: %s", form)
+		}
+	}
+}
+
+func readGolden(t *testing.T, name string) []byte {
+	frames, err := os.ReadFile("testdata/" + name)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return frames
+}
+
+// census is the set of the format's forms that some frames hold.
+type census struct {
+	*testing.T
+	forms map[string]bool
+}
+
+func (c census) note(present bool, form string, args ...any) {
+	if present {
+		c.forms[fmt.Sprintf(form, args...)] = true
+	}
+}
+
+func (c census) must(err error) {
+	if c.Helper(); err != nil {
+		c.Fatal(err)
+	}
+}
+
+func (c census) frames(src []byte) {
+	for len(src) > 0 {
+		c.note(true, "frame of version %d", src[magicSize-1])
+		src = src[magicSize:]
+		for size := -1; size != 0; {
+			size = int(binary.LittleEndian.Uint32(src))
+			block := src[headerSize:][:binary.LittleEndian.Uint32(src[4:])]
+			if src = src[headerSize+len(block):]; len(block) < size {
+				c.chunks(c.plan(block), size)
+			}
+		}
+	}
+}
+
+// plan reads the filters as docs/codec-format.md describes them, and returns the chunks.
+func (c census) plan(block []byte) []byte {
+	if block[0] != 2 {
+		return block[block[0]&1:]
+	}
+	code, rest := block[1], block[2:]
+	number := func() uint64 {
+		value, n := binary.Uvarint(rest)
+		rest = rest[n:]
+		return value
+	}
+	tables := number()
+	c.note(tables == 0, "code filter %d alone", code)
+	c.note(tables > 0, "code filter %d with tables", code)
+	c.note(tables > 1, "several tables")
+	for range tables {
+		gap, _, ranking := number(), number(), number()
+		fields, stride := rest[1:2+int(rest[0])], 0
+		rest = rest[1+len(fields):]
+		for _, b := range fields {
+			field := columns.Field(b)
+			stride += field.Width()
+			c.note(true, "field %#02x", b)
+		}
+		c.note(gap > 0, "gap before a table")
+		c.note(stride == columns.MaxStride, "widest row")
+		c.note(ranking > 0, "ranks of order %d for %d bytes", ranking%4, stride)
+	}
+	return rest
+}
+
+func (c census) chunks(src []byte, left int) {
+	var models [format.StreamCount]ans.Decoder
+	for left > 0 {
+		var header format.Header
+		n, err := header.Parse(src, left)
+		c.must(err)
+		if src, left = src[n+header.ExtraBytes:], left-header.Size; header.Stored {
+			src = src[header.Size:]
+		}
+		c.note(header.Relative, "relative literals")
+		for stream, coded := range header.Coding {
+			switch n = 0; {
+			case header.Modelled[stream]:
+				tables := ans.TablesIn(src)
+				c.note(tables > 0, "stream %d with a model", stream)
+				c.note(tables == 0, "stream %d with its last model", stream)
+				c.note(tables == 1 || tables == ans.MaxTables, "model of %d tables", tables)
+				c.note(coded < header.Symbols[stream], "raw bytes after a modelled part")
+				c.note(coded < 8, "modelled part with no whole round")
+				n, err = models[stream].Decode(make([]byte, coded), src, true)
+			case coded > 0:
+				n, err = new(huffman.Decoder).Open(src, coded)
+			}
+			c.must(err)
+			src = src[n+header.Symbols[stream]-coded:]
+		}
+	}
+}
