@@ -164,6 +164,13 @@ func TestKillDuringWrites(t *testing.T) {
 
 // killDuring runs the victims, kills the daemon once wait returns, and checks them on a new mount with the flags.
 func (s *site) killDuring(round uint64, victims []victim, wait func(), flags ...string) {
+	s.killWhileUsed(round, victims, wait)
+	s.sh(`bczfs fsck data`)
+	s.mount(flags...)
+	s.checkVictims(round, victims)
+}
+
+func (s *site) killWhileUsed(round uint64, victims []victim, wait func()) {
 	var users sync.WaitGroup
 	for i, v := range victims {
 		users.Go(func() {
@@ -178,8 +185,9 @@ func (s *site) killDuring(round uint64, victims []victim, wait func(), flags ...
 	if log := s.daemon.Log(); strings.Contains(log, "level=ERROR") || strings.Contains(log, "level=WARN") {
 		s.Fatalf("round %d: the daemon logged:\n%s", round, log)
 	}
-	s.sh(`bczfs fsck data`)
-	s.mount(flags...)
+}
+
+func (s *site) checkVictims(round uint64, victims []victim) {
 	for _, v := range victims {
 		if err := v.check(); err != nil {
 			s.Fatalf("round %d: %v", round, err)

@@ -17,8 +17,8 @@ import (
 
 const isolatedVariable = "_BCZFS_ISOLATED"
 
-// Isolate runs this program again in mount and process namespaces of its own, and
-// exits as that does. So no mount and no daemon outlives it, and it sees no one else's.
+// Isolate runs this program again in mount, process and network namespaces of its own, and exits as
+// that does. So no mount and no daemon outlives it, it sees no one else's, and it reaches only loopback.
 // In the new process it builds bczfs, puts it on the PATH, and returns a scratch directory.
 func Isolate(buildFlags ...string) (scratch string, err error) {
 	if os.Geteuid() != 0 {
@@ -29,6 +29,9 @@ func Isolate(buildFlags ...string) (scratch string, err error) {
 	}
 	if err := unix.Mount("", "/", "", unix.MS_REC|unix.MS_PRIVATE, ""); err != nil {
 		return "", fmt.Errorf("make mounts private: %w", err)
+	}
+	if err := raiseLoopback(); err != nil {
+		return "", fmt.Errorf("bring loopback up: %w", err)
 	}
 	// With bczfs in /usr/local/sbin, mount(8) finds it too. The device gets the mode that udev gives it.
 	setUp := `mount -t proc proc /proc
@@ -49,6 +52,20 @@ func Isolate(buildFlags ...string) (scratch string, err error) {
 	)
 }
 
+func raiseLoopback() error {
+	socket, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(socket)
+	request, err := unix.NewIfreq("lo")
+	if err != nil {
+		return err
+	}
+	request.SetUint16(unix.IFF_UP)
+	return unix.IoctlIfreq(socket, unix.SIOCSIFFLAGS, request)
+}
+
 func rerun() (exitCode int) {
 	scratch, err := os.MkdirTemp("", "bczfs-")
 	if err == nil {
@@ -58,7 +75,11 @@ func rerun() (exitCode int) {
 	child := exec.Command("/proc/self/exe", os.Args[1:]...)
 	child.Env = append(os.Environ(), isolatedVariable+"="+scratch)
 	child.Stdout, child.Stderr = os.Stdout, os.Stderr
-	child.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNS | syscall.CLONE_NEWPID, Pdeathsig: syscall.SIGKILL}
+	child.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNS | syscall.CLONE_NEWPID | syscall.CLONE_NEWNET, Pdeathsig: syscall.SIGKILL}
+	if err == nil {
+		// This downloads the modules that the build will need.
+		_, err = Shell("", 10*time.Minute, "go list -deps bczfs/cmd/bczfs >/dev/null")
+	}
 	if err == nil {
 		err = child.Run()
 	}
