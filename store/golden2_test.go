@@ -156,7 +156,7 @@ func kindsOf(key string, value []byte) map[string]bool {
 		kind = key[:2]
 	case kind == "k" && rest[0] == 0:
 		kind = "k-inode"
-	case rest != "" && strings.Contains("gknpx", kind):
+	case rest != "" && strings.ContainsAny(kind, "gknpx"):
 		kind += rest[:1]
 	}
 	numbers, _ := record.DecodeNumbers(value)
