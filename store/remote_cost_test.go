@@ -1,6 +1,7 @@
 package store
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -40,6 +41,32 @@ func TestColdReadsTakeFewRequests(t *testing.T) {
 	if requests, _, down := m.traffic(); requests > 32 || down > size {
 		t.Errorf("a pass took %d requests and %d bytes", requests, down)
 	}
+}
+
+func TestScatteredFileIsFetchedAheadInItsOwnOrder(t *testing.T) {
+	const pieces, piece = 24, 1 << 20
+	site, data := newSite(t), noise(1, pieces*piece)
+	writer := site.writer()
+	ino := writer.put("file", nil)
+	// Backwards, so that what follows a piece in its segment has been read already.
+	for offset := int64(len(data)) - piece; offset >= 0; offset -= piece {
+		writer.must(errors.Join(writer.Write(ino, offset, data[offset:][:piece]), writer.SyncAll()))
+	}
+	writer.close()
+	m, into := site.follower(), make([]byte, 128<<10)
+	for offset := int64(0); offset < piece; offset += int64(len(into)) {
+		_, err := m.ReadContext(t.Context(), ino, offset, into)
+		m.must(err)
+	}
+	eventually(t, "the next pieces are here", func() bool {
+		ranges, complete := m.missing(ino, 4*piece, 7*piece)
+		return complete && len(ranges) == 0
+	})
+	m.close()
+	if _, _, down := m.traffic(); down > 10*piece {
+		t.Errorf("reading one piece fetched %d bytes", down)
+	}
+	m.mount().expect("file", data)
 }
 
 func TestSmallChangeToALargeIndexSendsLittle(t *testing.T) {

@@ -101,12 +101,13 @@ type Store struct {
 	// skipped holds the damage that a salvage has opened the catalog in spite of.
 	skipped []error
 
-	holds     holds
-	lastStamp lastStamp
-	readAhead readAhead
-	watcher   watcher
-	damageLog damageLog
-	tasks     tasks
+	holds      holds
+	lastStamp  lastStamp
+	readAhead  readAhead
+	fetchAhead fetchAhead
+	watcher    watcher
+	damageLog  damageLog
+	tasks      tasks
 
 	snapshotLocks snapshotLocks
 	heldSpaceLog  atomic.Pointer[time.Time]

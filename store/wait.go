@@ -25,6 +25,7 @@ func (s *Store) ReadContext(ctx context.Context, ino uint64, offset int64, into 
 			return 0, err
 		}
 	}
+	s.fetchAheadOf(r.Cache(), ino, offset, offset+int64(len(into)))
 	for i := 0; i < len(missing) && complete; i++ {
 		err := r.Await(ctx, missing[i].Location, missing[i].length)
 		if errors.Is(err, ErrUnavailable) || err != nil && ctx.Err() != nil {

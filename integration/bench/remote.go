@@ -36,7 +36,7 @@ func (b bucket) reads() {
 		mount  func() *system
 		stored int64
 	}{
-		{func() *system { return b.machine("store", "ro") }, stats.StoredBytes},
+		{func() *system { return b.machine("store", "ro") }, stats.StoredBytes - stats.Disk.SharedBytes},
 		{func() *system { return b.rclone() }, int64(len(b.large))},
 	} {
 		var s *system

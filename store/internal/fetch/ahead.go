@@ -72,18 +72,12 @@ func (c *Cache) fetchAhead(at record.Location, end int64) {
 	if due {
 		st.plannedAt = st.bytes
 	}
-	read, room := st.bytes, c.Room()
+	read := st.bytes
 	c.mu.Unlock()
 	if !due {
 		return
 	}
-	// What is fetched must not push out what was fetched just before.
-	holds := c.MemoryBytes / 2
-	if c.MayWrite() && c.HasSpace() {
-		holds = max(holds, room/4)
-	}
-	window := min(aheadFactor*read, maxAheadBytes, holds)
-	run := max(min(window/4, maxRunBytes, c.MemoryBytes/aheadRequests)/BlockBytes, 1)
+	window, run := c.window(read)
 	window += end - at.Offset
 	for range maxAheadObjects {
 		object, err := c.Source.Locate(at.Segment)
@@ -96,7 +90,7 @@ func (c *Cache) fetchAhead(at record.Location, end int64) {
 		isAway := c.IsAway(object.Segment)
 		c.mu.Lock()
 		if st.planned = max(st.planned, object.Segment); isAway {
-			c.launchRuns(object, at.Offset, min(at.Offset+window, object.Size), run)
+			c.launchRuns(object, at.Offset, min(at.Offset+window, object.Size), object.Size, run)
 		}
 		c.mu.Unlock()
 		window -= object.Size - at.Offset
@@ -104,10 +98,21 @@ func (c *Cache) fetchAhead(at record.Location, end int64) {
 	}
 }
 
-// launchRuns fetches the missing runs of blocks that start in a range.
-func (c *Cache) launchRuns(object record.Object, from, to, run int64) {
+// window returns the bytes to fetch ahead of a reader that has read so many, and the blocks of one request.
+func (c *Cache) window(read int64) (bytes, run int64) {
+	// What is fetched must not push out what was fetched just before.
+	holds := c.MemoryBytes / 2
+	if c.MayWrite() && c.HasSpace() {
+		holds = max(holds, c.Room()/4)
+	}
+	bytes = min(aheadFactor*min(read, maxAheadBytes), maxAheadBytes, holds)
+	return bytes, max(min(bytes/4, maxRunBytes, c.MemoryBytes/aheadRequests)/BlockBytes, 1)
+}
+
+// launchRuns fetches the missing runs of blocks that start in a range, and end by a limit.
+func (c *Cache) launchRuns(object record.Object, from, to, limit, run int64) {
 	for id := (blockID{object.Segment, from / BlockBytes}); id.number*BlockBytes < to; {
-		count := c.missingFrom(id, min((id.number+run)*BlockBytes, object.Size))
+		count := c.missingFrom(id, min((id.number+run)*BlockBytes, limit))
 		if count > 0 {
 			c.launch(object, id.number, count, true)
 		}

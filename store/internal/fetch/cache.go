@@ -96,8 +96,7 @@ type Cache struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
 	running sync.WaitGroup
-	// slots bounds the requests ahead of readers.
-	slots chan struct{}
+	files   *openFiles
 	// evictMu is held across evictions, so that none is under way when Keep returns.
 	evictMu sync.Mutex
 
@@ -110,11 +109,14 @@ type Cache struct {
 	keeping  bool
 	flights  map[blockID]*flight
 	streams  streams
+	// queue has the flights ahead of readers that await one of the fetchers, the most urgent first.
+	queue    []*flight
+	fetchers int
 }
 
 // Open finds the blocks that earlier runs have left.
 func Open(config Config) (*Cache, error) {
-	c := &Cache{Config: config, slots: make(chan struct{}, aheadRequests), entries: map[record.SegmentID]map[int64]*entry{}, flights: map[blockID]*flight{}}
+	c := &Cache{Config: config, files: newOpenFiles(config.Data), entries: map[record.SegmentID]map[int64]*entry{}, flights: map[blockID]*flight{}}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	if c.MayWrite() {
 		_ = c.Data.Mkdir(Dir) // Without it blocks stay in memory.
@@ -141,6 +143,7 @@ func (c *Cache) Close() {
 	c.cancel()
 	c.mu.Unlock()
 	c.running.Wait()
+	c.files.close()
 }
 
 // Clear deletes the blocks in a DATA whose cache is not open.
@@ -271,6 +274,7 @@ func (c *Cache) deleteFiles(gone []*entry) {
 		} else if e.data == nil && c.MayWrite() {
 			_ = c.Data.Remove(e.name())
 		}
+		c.files.drop(e.blockID)
 	}
 }
 

@@ -3,6 +3,10 @@ package fetch
 import (
 	"bytes"
 	"context"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -86,6 +90,55 @@ func TestCacheThatMayNotWriteUsesMemory(t *testing.T) {
 	names, err := data.List(".")
 	if requests := source.requests.Load(); err != nil || len(names) > 0 || c.memory.bytes > c.MemoryBytes || requests > 5*objectBytes/BlockBytes {
 		t.Errorf("it made the files %q and %d requests, and holds %d bytes: %v", names, requests, c.memory.bytes, err)
+	}
+}
+
+// openUnder counts the process's descriptors of files in a directory, deleted or not.
+func openUnder(dir string) (count int) {
+	links, _ := filepath.Glob("/proc/self/fd/*")
+	for _, link := range links {
+		if target, _ := os.Readlink(link); strings.HasPrefix(target, dir+"/") {
+			count++
+		}
+	}
+	return count
+}
+
+func TestOnlyBlocksInTheCacheStayOpen(t *testing.T) {
+	dir := t.TempDir()
+	c, _ := openCache(t, disk.OS(dir), 64<<20, true)
+	read(t, c, 1, objectBytes)
+	if open := openUnder(dir); open != objectBytes/BlockBytes {
+		t.Errorf("%d blocks are open", open)
+	}
+	if c.Shrink(1 << 30); openUnder(dir) > 0 {
+		t.Error("evicted blocks are open, and so still take space")
+	}
+	read(t, c, 1, objectBytes)
+	c.Close()
+	if read(t, c, 1, objectBytes); openUnder(dir) > 0 {
+		t.Error("a closed cache has blocks open")
+	}
+}
+
+func TestConcurrentReadersShareFewDescriptors(t *testing.T) {
+	dir := t.TempDir()
+	c, _ := openCache(t, disk.OS(dir), 64<<20, true)
+	c.files.limit = 2
+	read(t, c, 1, objectBytes)
+	var readers sync.WaitGroup
+	for range 8 {
+		readers.Go(func() {
+			for i := range int64(2000) {
+				if id := (blockID{1, i % (objectBytes / BlockBytes)}); !c.readKept(id, make([]byte, 1), 0) {
+					t.Errorf("block %d is lost", id.number)
+					return
+				}
+			}
+		})
+	}
+	if readers.Wait(); openUnder(dir) > c.files.limit {
+		t.Errorf("%d blocks are open", openUnder(dir))
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io/fs"
+	"slices"
 	"time"
 
 	"bczfs/store/internal/record"
@@ -79,13 +80,8 @@ func (c *Cache) readKept(id blockID, into []byte, offset int64) bool {
 	case e.data != nil:
 		copy(into, e.data[offset:])
 		return true
-	default:
-		if file, err := c.Data.Open(id.name()); err == nil {
-			defer file.Close()
-			if _, err := file.ReadAt(into, offset); err == nil {
-				return true
-			}
-		}
+	case c.files.read(id, into, offset) == nil:
+		return true
 	}
 	c.drop(id.segment, id.number, id.number)
 	return false
@@ -168,14 +164,26 @@ func (c *Cache) launch(object record.Object, first, count int64, ahead bool) *fl
 	for number := range count {
 		c.flights[blockID{object.Segment, first + number}] = f
 	}
-	c.running.Go(func() {
-		if ahead {
-			c.slots <- struct{}{}
-			defer func() { <-c.slots }()
-		}
-		c.fly(f)
-	})
+	if !ahead {
+		c.running.Go(func() { c.fly(f) })
+	} else if c.queue = append(c.queue, f); c.fetchers < aheadRequests {
+		c.fetchers++
+		c.running.Go(c.serveQueue)
+	}
 	return f
+}
+
+func (c *Cache) serveQueue() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for len(c.queue) > 0 {
+		f := c.queue[0]
+		c.queue = slices.Delete(c.queue, 0, 1)
+		c.mu.Unlock()
+		c.fly(f)
+		c.mu.Lock()
+	}
+	c.fetchers--
 }
 
 func (c *Cache) fly(f *flight) {

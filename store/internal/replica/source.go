@@ -9,6 +9,7 @@ import (
 
 	"bczfs/store/internal/bucket"
 	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/fetch"
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/segments"
 )
@@ -93,6 +94,9 @@ func (r *Replica) expectCurrent(ctx context.Context) error {
 func (r *Replica) Await(ctx context.Context, at record.Location, length int64) error {
 	return r.cache.Await(ctx, at, length)
 }
+
+// Cache returns what reads the segments that are away.
+func (r *Replica) Cache() *fetch.Cache { return r.cache }
 
 // Patience is how long users wait in an outage.
 func (r *Replica) Patience() time.Duration { return r.config.Patience }
