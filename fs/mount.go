@@ -42,9 +42,6 @@ type Options struct {
 	AllowOther bool
 	// NoHandles gives out no file handles, which NFS needs and overlayfs is better off without.
 	NoHandles bool
-	// WriteBack lets the kernel hold written data until a file is closed or synced, or for about 30 seconds. Small writes
-	// are then faster, but a crash can leave any part of that data missing. Snapshots cannot be read or restored meanwhile.
-	WriteBack bool
 	// Snapshot, unless empty, names the snapshot to show as the root. The mount must be read-only, and has no file handles.
 	Snapshot string
 	// Flags are any of suid, dev, exec, symfollow, each also with "no" before it, sync, async and dirsync.
@@ -83,6 +80,7 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 		return nil, err
 	}
 	options.Store.ReadOnly = request.Flags&unix.MS_RDONLY != 0
+	options.Store.WriteBack = options.Store.WriteBack && !options.Store.ReadOnly
 	if options.Snapshot != "" && !options.Store.ReadOnly {
 		return nil, errWritableSnapshot
 	}
@@ -98,7 +96,7 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 	s.adapter = adapter.New(opened, s.control, s.thaw, log)
 	s.control.AwaitPages = s.adapter.AwaitPages
 	s.adapter.Flags.Store(request.Flags)
-	s.adapter.WriteBack = options.WriteBack && !s.readOnly
+	s.adapter.WriteBack = options.Store.WriteBack
 	if s.data, err = openData(mount.Data); err != nil {
 		return nil, errors.Join(err, opened.Close())
 	}

@@ -12,7 +12,7 @@ func (s *Store) Recall(ino uint64, parent bool) (attr Attr, err error) {
 		if node.Orphaned() || record.IsShadow(ino) {
 			return errNotFound
 		}
-		if err := s.watcher.checkShown(ino); err != nil {
+		if err := s.checkShown(ino); err != nil {
 			return err
 		}
 		if parent {

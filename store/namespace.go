@@ -46,7 +46,7 @@ func (s *Store) Lookup(dir uint64, name string) (attr Attr, err error) {
 		if node := tx.Named(ino); node != nil {
 			attr = s.attrOf(node)
 		}
-		return s.watcher.checkShown(ino)
+		return s.checkShown(ino)
 	})
 	return attr, asRefusal(err)
 }

@@ -20,7 +20,7 @@ import (
 // It first takes a snapshot of the present, and tells saved of it. If it is
 // cut short, the tree is sound but partly restored, and another call finishes it.
 func (s *Store) Restore(ctx context.Context, dir uint64, path, name string, saved func(Snapshot)) error {
-	if s.watcher.writesBack() {
+	if s.options.WriteBack {
 		return errWritesBack
 	}
 	s.snapshotLocks.restoring.Lock()

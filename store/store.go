@@ -59,6 +59,10 @@ type Options struct {
 	Workers int
 	// Paused starts with the background optimiser paused.
 	Paused bool
+	// WriteBack says that the caller holds written data for a while, and believes only its own sizes and times of files.
+	// Write then leaves times to SetAttr. Restores and snapshots' files are refused, since such a caller would get their sizes wrong.
+	// In a mount that caller is the kernel: small writes are faster, but a crash can lose any part of what was not closed or synced.
+	WriteBack bool
 	// Model returns the decode time model. absolute says that the bound in question is in real time.
 	Model  func(absolute bool) bicrit.Model
 	Log    *slog.Logger

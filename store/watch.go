@@ -1,9 +1,7 @@
 package store
 
 import (
-	"errors"
 	"sync/atomic"
-	"syscall"
 
 	"bczfs/store/internal/record"
 )
@@ -17,9 +15,6 @@ type TreeWatcher struct {
 	Inode func(ino uint64)
 	// Resizing is told of a retained file just before its size changes, and done is called just afterwards.
 	Resizing func(ino uint64) (done func())
-	// WritesBack says that the caller holds written data for a while, and believes only its own sizes and times of files.
-	// Write then leaves times to SetAttr. Restores and snapshots' files are refused, since such a caller would get their sizes wrong.
-	WritesBack bool
 }
 
 type watcher struct {
@@ -49,21 +44,6 @@ func (w *watcher) inodeChanged(ino uint64) {
 	if tree := w.tree.Load(); tree != nil && tree.Inode != nil {
 		tree.Inode(ino)
 	}
-}
-
-func (w *watcher) writesBack() bool {
-	tree := w.tree.Load()
-	return tree != nil && tree.WritesBack
-}
-
-var errWritesBack = &Refusal{Errno: syscall.EOPNOTSUPP, Reason: errors.New("snapshots cannot be read or restored under the option writeback; mount again without it")}
-
-// checkShown refuses an inode that the caller must not have.
-func (w *watcher) checkShown(ino uint64) error {
-	if w.writesBack() && record.IsPast(ino) {
-		return errWritesBack
-	}
-	return nil
 }
 
 func (w *watcher) resizing(ino uint64) (done func()) {

@@ -52,7 +52,7 @@ func (s *Store) Write(ino uint64, offset int64, data []byte) error {
 				cell = extents.CellBytes(s.catalog.Policy(policy))
 			}
 			now := time.Now()
-			if !s.watcher.writesBack() {
+			if !s.options.WriteBack {
 				touch(file, now)
 			}
 			s.lastStamp.set(ino, now)

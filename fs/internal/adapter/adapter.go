@@ -65,7 +65,7 @@ func New(opened *store.Store, commands *control.Server, thaw func(), log *slog.L
 func (a *Adapter) Connect(connection *kernel.Connection) {
 	a.connection = connection
 	a.store.Watch(connection.ForgetAttributes)
-	a.store.WatchTree(store.TreeWatcher{Name: connection.ForgetName, Inode: a.changed, Resizing: a.resized.begin, WritesBack: a.WriteBack})
+	a.store.WatchTree(store.TreeWatcher{Name: connection.ForgetName, Inode: a.changed, Resizing: a.resized.begin})
 }
 
 // Close must come after the last request.

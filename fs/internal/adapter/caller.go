@@ -31,8 +31,7 @@ func callerGroups(caller fuse.Caller) []uint32 {
 // groupsIn reads all of a process's groups from its status, provided that it acts on files as owner.
 func groupsIn(status string, owner fuse.Owner) (groups []uint32, ok bool) {
 	numbers := func(name string) (ids []uint32, ok bool) {
-		_, rest, found := strings.Cut(status, "\n"+name+":")
-		line, _, whole := strings.Cut(rest, "\n")
+		line, whole := process.Field(status, name)
 		for field := range strings.FieldsSeq(line) {
 			id, err := strconv.ParseUint(field, 10, 32)
 			if err != nil {
@@ -40,7 +39,7 @@ func groupsIn(status string, owner fuse.Owner) (groups []uint32, ok bool) {
 			}
 			ids = append(ids, uint32(id))
 		}
-		return ids, found && whole
+		return ids, whole
 	}
 	// The last of the four is the one for files.
 	actsAs := func(name string, id uint32) bool {

@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	// MaxFileBytes is the largest file that is given. A larger one's requests are few for its size.
-	MaxFileBytes = 256 << 10
+	// maxFileBytes is the largest file that is given. A larger one's requests are few for its size.
+	maxFileBytes = 256 << 10
 	// maxGuarded bounds the files that are remembered.
 	maxGuarded = 1 << 14
 	// leadFiles is how far to get ahead of a walker.
@@ -56,13 +56,13 @@ type file struct {
 
 func New(files Files) *Prefetcher {
 	p := &Prefetcher{files: files, guarded: map[uint64]*file{}}
-	p.sent.L, p.buffers.New = &p.mu, func() any { return new([MaxFileBytes + 1]byte) }
+	p.sent.L, p.buffers.New = &p.mu, func() any { return new([maxFileBytes + 1]byte) }
 	return p
 }
 
 // Guard reports whether a listing must mark a file's attributes as expired. It must be asked before the file counts as known.
 func (p *Prefetcher) Guard(thread uint32, dir, ino uint64, size int64) bool {
-	if size == 0 || size > MaxFileBytes {
+	if size == 0 || size > maxFileBytes {
 		return false
 	}
 	p.mu.Lock()
@@ -173,7 +173,7 @@ func (p *Prefetcher) nextAhead(w *walker) *file {
 func (p *Prefetcher) give(f *file) {
 	f.taken = true
 	f.walker.credit--
-	buffer := p.buffers.Get().(*[MaxFileBytes + 1]byte)
+	buffer := p.buffers.Get().(*[maxFileBytes + 1]byte)
 	defer p.buffers.Put(buffer)
 	var n int
 	var err error

@@ -55,10 +55,16 @@ func (t Thread) Status() string {
 	return string(status)
 }
 
+// Field returns the value of a line of a status, and whether all of that line is there.
+func Field(status, name string) (value string, whole bool) {
+	_, rest, _ := strings.Cut(status, "\n"+name+":")
+	value, _, whole = strings.Cut(rest, "\n")
+	return strings.TrimSpace(value), whole
+}
+
 // Parent returns the process that started the thread's. Out of sight, it is 0.
 func (t Thread) Parent() Thread {
-	_, rest, _ := strings.Cut(t.Status(), "\nPPid:\t")
-	digits, _, _ := strings.Cut(rest, "\n")
+	digits, _ := Field(t.Status(), "PPid")
 	parent, _ := strconv.ParseUint(digits, 10, 32)
 	return Thread(parent)
 }

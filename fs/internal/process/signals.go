@@ -2,7 +2,6 @@ package process
 
 import (
 	"strconv"
-	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -15,8 +14,7 @@ func (t Thread) ToldToStop() bool { return toldToStop(t.Status()) }
 
 func toldToStop(status string) bool {
 	mask := func(name string) uint64 {
-		_, rest, _ := strings.Cut(status, "\n"+name+":\t")
-		digits, _, _ := strings.Cut(rest, "\n")
+		digits, _ := Field(status, name)
 		mask, _ := strconv.ParseUint(digits, 16, 64)
 		return mask
 	}

@@ -144,7 +144,7 @@ func (o *Options) set(name, value string) error {
 	case name == "nohandles":
 		o.NoHandles = true
 	case name == "writeback":
-		o.WriteBack = true
+		o.Store.WriteBack = true
 	case name == "paused":
 		o.Store.Paused = true
 	default:
