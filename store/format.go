@@ -107,6 +107,8 @@ func createIfEmpty(dir disk.Dir, create bool, log *slog.Logger) error {
 		return err
 	case len(names) > 0 && !unfinished && index.IsIn(names):
 		return fmt.Errorf("its file %q is missing or damaged; if it is a store, write the line %q to that file", formatName, formatLine())
+	case len(names) > 0 && !unfinished && !create:
+		return fmt.Errorf("%w; name the DATA of one, which is not where it is mounted", ErrNotAStore)
 	case len(names) > 0 && !unfinished:
 		return fmt.Errorf("%w, and not empty; name a new or empty directory, or an existing store", ErrNotAStore)
 	case !create:

@@ -3,6 +3,8 @@ package store
 import (
 	"bytes"
 	"testing"
+
+	"bczfs/store/internal/catalog"
 )
 
 func TestScanDecodesEachExtentOnce(t *testing.T) {
@@ -28,5 +30,52 @@ func TestScanDecodesEachExtentOnce(t *testing.T) {
 	}
 	if held := f.reader.Cache.Stats().Bytes; held > 1<<20 {
 		t.Errorf("the scan left %d bytes in the cache", held)
+	}
+}
+
+func TestAScanOfPatchesKeepsNoneOfTheirTables(t *testing.T) {
+	const size, step = 2 << 20, 512 << 10
+	f, first := newFixture(t), prose(1, size)
+	f.setPolicy(".", "balanced,extent=64KiB")
+	f.put("first", first)
+	f.optimize()
+	second := edited(seeded(1), first, 100)
+	ino := f.put("second", second)
+	f.optimize()
+	f.reopen()
+	if patches := len(f.patches()); patches < 24 {
+		t.Fatalf("only %d extents are patches", patches)
+	}
+	into := make([]byte, step)
+	for at := 0; at < len(second); at += step {
+		n, err := f.Read(ino, int64(at), into)
+		if f.must(err); !bytes.Equal(into[:n], second[at:min(at+step, len(second))]) {
+			t.Fatalf("the read at %d has other bytes", at)
+		}
+	}
+	f.must(f.catalog.View(func(tx *catalog.Tx) error {
+		// The first read does not count as part of a scan.
+		for _, span := range firstSpans(tx, ino, step, size) {
+			if span.In.Patch != nil && f.reader.Cache.Has(span.Extent) {
+				t.Errorf("the table of the patch at %d is still cached", span.Start)
+			}
+		}
+		return nil
+	}))
+}
+
+func TestTheRestOfAPartlyDecodedExtentIsTimedToo(t *testing.T) {
+	const size = 1 << 20
+	f := newFixture(t)
+	f.setPolicy(".", "hot,extent=1MiB,effort=quick")
+	ino := f.put("file", prose(1, size))
+	f.optimize()
+	f.reopen()
+	for _, at := range []int64{size / 2, size - 1} {
+		_, err := f.Read(ino, at, make([]byte, 1))
+		f.must(err)
+	}
+	if timed := f.stats(".").Policies[0].Decodes.Bytes; timed != size {
+		t.Errorf("timed %d bytes of %d", timed, size)
 	}
 }

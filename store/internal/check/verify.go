@@ -94,7 +94,7 @@ func (d *damage) of(slice record.Slice) error {
 		return d.damaged[slice.Extent]
 	}
 	wanted := []patch.Copy{{Length: slice.Length, Extent: slice.Extent, Offset: slice.Offset}}
-	err := d.reader.EachNeeded(d.all, wanted, nil, func(_ *record.Extent, copies []patch.Copy) error { return d.damaged[copies[0].Extent] })
+	err := d.reader.EachNeeded(d.all, wanted, func(_ *record.Extent, copies []patch.Copy) error { return d.damaged[copies[0].Extent] })
 	if err != nil && !isDamage(err) {
 		d.err = err
 	}

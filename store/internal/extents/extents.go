@@ -96,7 +96,7 @@ func (r *Reader) Preload(span *catalog.Span) {
 		r.preload(span.Extent, &span.In)
 		return
 	}
-	_ = r.EachNeeded(span.Known, copyOf(span), nil, func(extent *record.Extent, wanted []patch.Copy) error {
+	_ = r.EachNeeded(span.Known, copyOf(span), func(extent *record.Extent, wanted []patch.Copy) error {
 		if extent.Patch == nil {
 			r.preload(wanted[0].Extent, extent)
 		}
@@ -152,9 +152,8 @@ func (r *Reader) decode(extent *record.Extent, contents *cache.Contents, want in
 		contents.Data[i] = 0
 	}
 	elapsed := timeWork(want-from, func() { contents.Ready, err = contents.Progress.Decode(contents.Data, stored, want) })
-	// Going on repeats some of the work, which no prediction covers.
-	if from == 0 && elapsed > 0 && err == nil {
-		r.timings.add(extent, int64(contents.Ready), elapsed)
+	if elapsed > 0 && err == nil {
+		r.timings.add(extent, int64(contents.Ready-from), elapsed)
 	}
 	return undecodable(extent, err)
 }

@@ -3,6 +3,7 @@ package extents
 import (
 	"fmt"
 	"slices"
+	"sync"
 
 	"bczfs/store/internal/cache"
 	"bczfs/store/internal/catalog"
@@ -17,16 +18,22 @@ import (
 // Known holds the records of some patches and of all their bases.
 type Known = map[record.ExtentID]*record.Extent
 
-// Follow takes copies from one patch a level down, as patch.Table.Follow does.
-func (r *Reader) Follow(extent *record.Extent, wanted []patch.Copy, into []byte, copies []patch.Copy) ([]patch.Copy, error) {
+// Follow takes copies from one patch a level down, and appends them to copies.
+func (r *Reader) Follow(extent *record.Extent, wanted, copies []patch.Copy) ([]patch.Copy, error) {
+	return r.follow(extent, wanted, nil, false, copies)
+}
+
+func (r *Reader) follow(extent *record.Extent, wanted []patch.Copy, into []byte, scan bool, copies []patch.Copy) ([]patch.Copy, error) {
 	p, whole := extent.Patch, patch.TableBytes(extent.Patch)
 	var bytes int64
 	for _, c := range wanted {
 		bytes += c.Length
 	}
 	// Each read of a patch needs all of its rows again. Only they tell how far a small read needs the literals.
-	use := cache.Use{Bytes: whole, Scratch: int64(pool.Capacity(scratchBytes(extent)))}
-	if into != nil && r.isSmall(extent, bytes) {
+	use := cache.Use{Bytes: whole, Scan: scan, Scratch: int64(pool.Capacity(scratchBytes(extent)))}
+	if scan {
+		use.Bytes = (whole*bytes + extent.Length - 1) / extent.Length
+	} else if into != nil && r.isSmall(extent, bytes) {
 		use.Spare = p.Literals
 	}
 	needed := func(table patch.Table) (end int64) {
@@ -82,39 +89,57 @@ func (r *Reader) loadTable(extent *record.Extent, contents *cache.Contents, want
 }
 
 // EachNeeded follows copies through all patches, and visits those from each extent together.
-// It puts the patches' own bytes in their places in into, unless that is nil.
-func (r *Reader) EachNeeded(known Known, copies []patch.Copy, into []byte, visit func(*record.Extent, []patch.Copy) error) (err error) {
-	pending := map[record.ExtentID][]patch.Copy{}
-	for err == nil && len(copies)+len(pending) > 0 {
-		for _, c := range copies {
-			pending[c.Extent] = append(pending[c.Extent], c)
-		}
-		// A base is older than its patches, so the newest has nothing more to come.
-		var id record.ExtentID
-		for other := range pending {
-			id = max(id, other)
-		}
-		extent, wanted := known[id], pending[id]
-		delete(pending, id)
-		switch {
+// A visit must not keep them.
+func (r *Reader) EachNeeded(known Known, copies []patch.Copy, visit func(*record.Extent, []patch.Copy) error) error {
+	return r.descend(known, copies, nil, false, visit)
+}
+
+// copyLists recycles the lists of a descent, which for a large read hold thousands.
+var copyLists = sync.Pool{New: func() any { return new([2][]patch.Copy) }}
+
+// descend is EachNeeded that also puts the patches' own bytes in their places in into, unless that is nil.
+func (r *Reader) descend(known Known, copies []patch.Copy, into []byte, scan bool, visit func(*record.Extent, []patch.Copy) error) (err error) {
+	lists := copyLists.Get().(*[2][]patch.Copy)
+	pending, wanted := append(lists[0][:0], copies...), lists[1]
+	for err == nil && len(pending) > 0 {
+		pending, wanted = takeNewest(pending, wanted[:0])
+		id := wanted[0].Extent
+		switch extent := known[id]; {
 		case extent == nil || slices.ContainsFunc(wanted, func(c patch.Copy) bool { return c.Offset+c.Length > extent.Length }):
 			err = fmt.Errorf("%w: extent %d, which a patch copies from, is lost", ErrUnreadable, id)
-		case extent.Patch == nil:
-			copies, err = nil, visit(extent, wanted)
 		case slices.ContainsFunc(extent.Bases(), func(base record.Base) bool { return base.Extent >= id }):
 			err = fmt.Errorf("%w: extent %d copies from a later one", ErrUnreadable, id)
 		default:
-			if err = visit(extent, wanted); err == nil {
-				copies, err = r.Follow(extent, wanted, into, nil)
+			if err = visit(extent, wanted); err == nil && extent.Patch != nil {
+				pending, err = r.follow(extent, wanted, into, scan, pending)
 			}
 		}
 	}
+	*lists = [2][]patch.Copy{pending, wanted}
+	copyLists.Put(lists)
 	return err
+}
+
+// takeNewest moves the copies from the newest extent to taken. A base is older than its patches, so that one has nothing more to come.
+func takeNewest(pending, taken []patch.Copy) (rest, newest []patch.Copy) {
+	var id record.ExtentID
+	for i := range pending {
+		id = max(id, pending[i].Extent)
+	}
+	rest = pending[:0]
+	for _, c := range pending {
+		if c.Extent == id {
+			taken = append(taken, c)
+		} else {
+			rest = append(rest, c)
+		}
+	}
+	return rest, taken
 }
 
 // ReadCopies puts the bytes of copies in their places in into.
 func (r *Reader) ReadCopies(known Known, copies []patch.Copy, into []byte, scan bool) error {
-	return r.EachNeeded(known, copies, into, func(extent *record.Extent, wanted []patch.Copy) error {
+	return r.descend(known, copies, into, scan, func(extent *record.Extent, wanted []patch.Copy) error {
 		if extent.Patch != nil {
 			return nil
 		}

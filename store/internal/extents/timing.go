@@ -21,7 +21,7 @@ type timings struct {
 	byPolicy map[record.PolicyID]Timing
 }
 
-// add counts the decoding of an extent's first bytes.
+// add counts the decoding of some of an extent's bytes.
 func (t *timings) add(extent *record.Extent, bytes int64, elapsed time.Duration) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

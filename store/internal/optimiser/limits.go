@@ -91,7 +91,7 @@ func (p *pass) flatten(j *job, copies []patch.Copy, known extents.Known) (_ []pa
 				others = append(others, c)
 			}
 		}
-		if copies, err = p.reader.small.Follow(known[newest], inlined, nil, others); err != nil {
+		if copies, err = p.reader.small.Follow(known[newest], inlined, others); err != nil {
 			return nil, false, err
 		}
 		copies, did = joined(copies), true

@@ -71,7 +71,7 @@ func (j *job) totals(all []map[record.ExtentID]*use) (used, covered map[record.E
 // uses returns those of each content.
 func (p *pass) uses(j *job, copies []patch.Copy, known extents.Known) ([]map[record.ExtentID]*use, error) {
 	all := make([]map[record.ExtentID]*use, len(j.contents))
-	return all, p.reader.small.EachNeeded(known, copies, nil, func(extent *record.Extent, wanted []patch.Copy) error {
+	return all, p.reader.small.EachNeeded(known, copies, func(extent *record.Extent, wanted []patch.Copy) error {
 		for _, c := range wanted {
 			i, _ := slices.BinarySearchFunc(j.contents, c.At+1, func(content *content, at int64) int { return cmp.Compare(content.Offset+content.length, at) })
 			for ; i < len(j.contents) && j.contents[i].Offset < c.End(); i++ {

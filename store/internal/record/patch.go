@@ -1,6 +1,10 @@
 package record
 
-import "bczfs/store/internal/wire"
+import (
+	"slices"
+
+	"bczfs/store/internal/wire"
+)
 
 // Patch describes an extent that is stored as a program: copies from older extents, and the bytes between them.
 // Its bases may be patches too.
@@ -89,14 +93,17 @@ func (p *Patch) appendTo(w *wire.Writer) {
 func readPatch(r *wire.Reader) *Patch {
 	length := func() int64 { return int64(r.UpTo(MaxExtentBytes)) }
 	p := &Patch{ProgramBytes: length(), Steps: length(), Literals: length(), Depth: int(r.UpTo(MaxDepth)), Borrowed: int64(r.UpTo(MaxBases * MaxExtentBytes))}
-	for range r.UpTo(MaxBases) {
-		base, end := Base{Extent: ExtentID(r.Uint())}, int64(0)
-		for range r.Count() {
+	p.Bases = make([]Base, r.UpTo(MaxBases))
+	for i := range p.Bases {
+		base, end := &p.Bases[i], int64(0)
+		base.Extent = ExtentID(r.Uint())
+		count := r.Count()
+		base.Used = slices.Grow(base.Used, count)
+		for range count {
 			from := end + length()
 			end = from + length()
 			base.Used = append(base.Used, Range{from, end})
 		}
-		p.Bases = append(p.Bases, base)
 	}
 	// Each step takes two bytes of the program at least.
 	if p.Depth == 0 || len(p.Bases) == 0 || 2*p.Steps+p.Literals > p.ProgramBytes {
