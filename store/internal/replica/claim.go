@@ -149,3 +149,26 @@ func (r *Replica) settle(ctx context.Context, b *bucket.Client) error {
 	err = r.save(progress{last: next, mark: p.pendingMark, sweepAt: p.sweepAt, rescue: p.rescue})
 	return errors.Join(err, r.notePublished(ctx, p.last, next))
 }
+
+// mayClaim is for a DATA that has not been the writer so far.
+func (r *Replica) mayClaim(ctx context.Context, head manifest) error {
+	if r.isHeldByAnother(head) {
+		return r.errHeld(head)
+	}
+	return r.probe(ctx)
+}
+
+func (r *Replica) probe(ctx context.Context) error {
+	if r.probed {
+		return nil
+	}
+	err := bucket.Probe(ctx, r.client)
+	if errors.Is(err, bucket.ErrIgnoresConditions) {
+		if !r.link.TrustServer {
+			return fmt.Errorf("%w, so a second writer could not be kept out; use another server, or mount with -o trustserver and make sure that there is only one", err)
+		}
+		err = nil
+	}
+	r.probed = err == nil
+	return err
+}

@@ -175,3 +175,18 @@ func ExpectAllHere(dir disk.Dir, db *index.DB) error {
 		return nil
 	})
 }
+
+// WouldFollow reports whether a read-only run would write to DATA, and so needs it to itself.
+func WouldFollow(dir disk.Dir, url string) bool {
+	if l, found, _ := readLink(dir); found || url == "" {
+		return l.Follower
+	}
+	blank, _ := IsBlank(dir)
+	return blank
+}
+
+// IsAttached reports whether DATA remembers a remote.
+func IsAttached(dir disk.Dir) (bool, error) {
+	_, found, err := readLink(dir)
+	return found, err
+}

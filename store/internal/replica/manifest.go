@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"strconv"
 	"strings"
@@ -211,3 +212,5 @@ func unseal(object []byte, seed uint64) (body []byte, ok bool) {
 	body = object[:len(object)-8]
 	return body, binary.LittleEndian.Uint64(object[len(body):]) == xxh3.HashSeed(body, seed)
 }
+
+func newID() uint64 { return rand.Uint64() | 1 }
