@@ -358,7 +358,7 @@ func TestDamageIsNeverPublishedOverASoundState(t *testing.T) {
 			m.must(damage(m.data + "/segments/0000000002.seg"))
 			m.mount().put("other", prose(2, 1000))
 			m.expectError(m.SyncRemote(t.Context(), nil), nil, "uploading has stopped", "0000000002.seg")
-			m.must(m.sweepBucket())
+			m.expectError(m.sweepBucket(), nil, "uploading has stopped")
 			site.follower().expectTree(tree{"file": string(contents)}, fmt.Sprint("after damage ", i, ", the bucket"))
 
 			if named {

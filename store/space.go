@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -36,10 +37,10 @@ func (s *Store) debts() (promised, kept int64) {
 }
 
 // admit refuses to take on more bytes of records than the disk has room for.
-func (s *Store) admit(bytes int64) error { return s.admitData(0, bytes) }
+func (s *Store) admit(bytes int64) error { return s.admitData(context.Background(), 0, bytes) }
 
-func (s *Store) admitData(data, records int64) error {
-	if err := s.awaitUploads(context.Background(), data); err != nil {
+func (s *Store) admitData(ctx context.Context, data, records int64) error {
+	if err := s.awaitUploads(ctx, data); err != nil {
 		return err
 	}
 	switch {
@@ -49,12 +50,12 @@ func (s *Store) admitData(data, records int64) error {
 		return nil
 	}
 	// What has been published can be evicted.
-	for r := s.writer(); r != nil && data > 0 && r.PublishForRoom(); {
+	for r := s.writer(); r != nil && data > 0 && r.PublishForRoom(ctx); {
 		if s.room.Admit(data+records, records) {
 			return nil
 		}
 	}
-	return errNoSpace
+	return cmp.Or(ctx.Err(), error(errNoSpace))
 }
 
 func (s *Store) admitEdit() error {

@@ -259,6 +259,8 @@ func (s *Store) assemble(mode openMode) (err error) {
 		if err := r.Start(mode.ctx, s.replicaParts()); err != nil {
 			return replica.MarkOutage(err)
 		}
+	} else if !s.options.ReadOnly {
+		s.warn("forget a bucket that DATA has left", replica.Forget(s.dir, s.catalog))
 	}
 	return s.catalog.View(func(tx *catalog.Tx) error {
 		s.segments.SkipUsed(tx.LastSegment)

@@ -117,14 +117,6 @@ func (s *Store) hasBases(tx *catalog.Tx, patch *record.Extent, seen map[record.E
 	return true
 }
 
-// WriteContext is Write, but stops waiting for uploads when ctx ends. It calls ctx.Done only if it has to wait.
-func (s *Store) WriteContext(ctx context.Context, ino uint64, offset int64, data []byte) error {
-	if err := s.awaitUploads(ctx, int64(len(data))); err != nil {
-		return err
-	}
-	return s.Write(ino, offset, data)
-}
-
 // awaitUploads holds a writer up until its bytes fit in the local space.
 func (s *Store) awaitUploads(ctx context.Context, bytes int64) error {
 	r := s.writer()

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"context"
 	"time"
 
 	"bczfs/store/internal/catalog"
@@ -29,10 +30,15 @@ func checkRange(offset, length int64) error {
 
 // Write writes all of data or none. It is durable after Sync, or after the next commit.
 func (s *Store) Write(ino uint64, offset int64, data []byte) error {
+	return s.WriteContext(context.Background(), ino, offset, data)
+}
+
+// WriteContext is Write, but stops waiting for uploads when ctx ends. It calls ctx.Done only if it has to wait.
+func (s *Store) WriteContext(ctx context.Context, ino uint64, offset int64, data []byte) error {
 	if err := checkRange(offset, int64(len(data))); err != nil || len(data) == 0 {
 		return err
 	}
-	if err := s.admitData(int64(len(data)), nodeBytes); err != nil {
+	if err := s.admitData(ctx, int64(len(data)), nodeBytes); err != nil {
 		return err
 	}
 	s.optimiser.NoteUse()

@@ -3,6 +3,7 @@ package bucket
 import (
 	"cmp"
 	"context"
+	"crypto/md5"
 	"errors"
 	"fmt"
 	"iter"
@@ -102,6 +103,20 @@ func (c *Client) Create(ctx context.Context, key string, data []byte) error {
 		err = ErrExists
 	}
 	return c.about(key, err)
+}
+
+// Has reports whether any Client has put these bytes under a key. It downloads next to nothing,
+// and says no on a server that keeps no metadata.
+func (c *Client) Has(ctx context.Context, key string, data []byte) (has bool, err error) {
+	sum := md5.Sum(data)
+	err = c.retry(ctx, "s3:GetObject", func(ctx context.Context) (err error) {
+		has, err = c.s3.hasSum(ctx, key, sum)
+		return err
+	})
+	if errors.Is(err, ErrNotFound) || errors.Is(err, ErrShort) {
+		return false, nil
+	}
+	return has, err
 }
 
 // Get implements Bucket.

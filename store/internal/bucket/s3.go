@@ -130,6 +130,19 @@ func (s *s3) wrote(ctx context.Context, u upload) (bool, error) {
 	return bytes.Equal(data, u.data), err
 }
 
+// hasSum goes by an object's tag, since the ETag of an encrypted object is not its MD5.
+func (s *s3) hasSum(ctx context.Context, key string, sum [md5.Size]byte) (bool, error) {
+	var options minio.GetObjectOptions
+	options.Set("Range", "bytes=0-0")
+	body, _, header, err := s.open(ctx, key, options)
+	if err != nil {
+		return false, err
+	}
+	defer body.Close()
+	_, _ = io.CopyN(io.Discard, body, 2) // A connection is used again only once its body has been seen to end.
+	return strings.HasSuffix(header.Get(writeTagHeader), fmt.Sprintf("-%x", sum)), nil
+}
+
 func (s *s3) get(ctx context.Context, key string) ([]byte, error) {
 	body, info, _, err := s.open(ctx, key, minio.GetObjectOptions{})
 	if err != nil {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/disk"
 	"bczfs/store/internal/fetch"
 	"bczfs/store/internal/record"
 )
@@ -28,11 +29,12 @@ func (r *Replica) attach(ctx context.Context) error {
 	return err
 }
 
-// forgetBucket deletes all records of a bucket, which a detaching that was cut short may have left.
-func (r *Replica) forgetBucket() error {
+// Forget deletes all records of a bucket from a DATA that has no link to one. A detaching that was cut short leaves
+// them, and so does deleting the link. They would be wrong after the first change.
+func Forget(dir disk.Dir, records *catalog.Catalog) error {
 	for _, table := range [...]record.Table{record.ObjectTable, record.LedgerTable} {
 		for more := true; more; {
-			err := r.Catalog.Update(func(tx *catalog.Tx) error {
+			err := records.Update(func(tx *catalog.Tx) error {
 				var keys []string
 				for key := range tx.Scan(record.In(table).String(), record.In(table+1).String()) {
 					if keys = append(keys, key); tx.Spent() {
@@ -50,5 +52,5 @@ func (r *Replica) forgetBucket() error {
 			}
 		}
 	}
-	return errors.Join(fetch.Clear(r.dir), r.Commit())
+	return fetch.Clear(dir)
 }

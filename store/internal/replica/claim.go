@@ -19,12 +19,13 @@ import (
 
 // claim makes this run the writer, and fences all earlier ones. It fails with ErrOutOfDate if another has written since this DATA.
 func (r *Replica) claim(ctx context.Context, b *bucket.Client) error {
-	if err := r.confirm(ctx, b); err != nil {
-		return err
-	}
-	// A copy of a DATA that is in use has all that the original has, but its place.
-	if p := r.current(); p.pending.seq != 0 && r.isHeldByAnother(p.pending) || p.pending.seq == 0 && r.isHeldByAnother(p.last) {
+	// A copy of a DATA that is in use has all that the original has, but its place. That shows in an outage too.
+	err := r.confirm(ctx, b)
+	if p := r.current(); (err == nil || errors.Is(err, bucket.ErrUnavailable)) &&
+		(p.pending.seq != 0 && r.isHeldByAnother(p.pending) || p.pending.seq == 0 && r.isHeldByAnother(p.last)) {
 		return fmt.Errorf("%w. The same option lets a DATA that has only been moved go on, with nothing lost", r.errHeld(p.last))
+	} else if err != nil {
+		return err
 	}
 	if err := r.settle(ctx, b); err != nil {
 		return err
@@ -93,7 +94,7 @@ func (r *Replica) confirm(ctx context.Context, b *bucket.Client) error {
 	if err != nil {
 		return err
 	}
-	return r.checkOwn(head)
+	return r.checkOwn(ctx, b, head)
 }
 
 // confirmCheaply takes one request and no listing. A successor's claim is always in the next place, and stays there.
@@ -105,6 +106,16 @@ func (r *Replica) confirmCheaply(ctx context.Context, b *bucket.Client) error {
 		return err
 	}
 	return r.confirm(ctx, b)
+}
+
+// confirmNotSetBack takes no listing while all is well.
+func (r *Replica) confirmNotSetBack(ctx context.Context, b *bucket.Client) error {
+	last := r.current().last
+	found, err := getManifest(ctx, b, last.seq)
+	if err == nil && found.id != last.id || errors.Is(err, bucket.ErrNotFound) || errors.Is(err, errBadObject) {
+		return r.confirm(ctx, b)
+	}
+	return err
 }
 
 // nextManifest has the state of the last.
@@ -138,7 +149,7 @@ func (r *Replica) settle(ctx context.Context, b *bucket.Client) error {
 	if errors.Is(err, bucket.ErrExists) {
 		var found manifest
 		if found, err = getManifest(ctx, b, next.seq); err == nil && found.id != next.id {
-			return r.checkOwn(found)
+			return r.checkOwn(ctx, b, found)
 		} else if errors.Is(err, bucket.ErrNotFound) {
 			return fmt.Errorf("%w: manifest %d has come and gone", ErrOutOfDate, next.seq)
 		}

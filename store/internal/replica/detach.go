@@ -156,5 +156,5 @@ func (r *Replica) Leave() error {
 	r.Segments.Detach()
 	r.Index.StopClock()
 	r.Close()
-	return r.forgetBucket()
+	return errors.Join(Forget(r.dir, r.Catalog), r.Commit())
 }

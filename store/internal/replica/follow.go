@@ -37,7 +37,7 @@ func (r *Replica) catchUp(ctx context.Context, b *bucket.Client, list bool) erro
 		err = r.checkLineage(head, last)
 	}
 	if err == nil {
-		err = r.checkDescent(ctx, b, head, last)
+		err = checkDescent(ctx, b, head, last)
 	}
 	if err == nil && (head.id != last.id || r.receiving) {
 		err = r.switchTo(ctx, b, head)
@@ -48,20 +48,11 @@ func (r *Replica) catchUp(ctx context.Context, b *bucket.Client, list bool) erro
 	return err
 }
 
-// checkDescent refuses a bucket that has been restored and written again, whose keys and extents' numbers have other meanings.
-func (r *Replica) checkDescent(ctx context.Context, b *bucket.Client, head, last manifest) (err error) {
-	claim := head.claim()
-	for m := head; claim.epoch > last.seq && m.claim() == claim; {
-		if claim = m.prior; claim.epoch > last.seq {
-			if m, err = getManifest(ctx, b, claim.epoch); err != nil {
-				return err
-			}
-		}
+func checkDescent(ctx context.Context, b *bucket.Client, head, last manifest) error {
+	if descends, err := descendsFrom(ctx, b, head, last); descends || err != nil {
+		return err
 	}
-	if claim != last.claim() {
-		return fmt.Errorf("%w: %s has been set back and written again since DATA followed it; mount it with an empty DATA", ErrOutOfDate, b.Location())
-	}
-	return nil
+	return fmt.Errorf("%w: %s has been set back and written again since DATA followed it; mount it with an empty DATA", ErrOutOfDate, b.Location())
 }
 
 func (r *Replica) incoming(ctx context.Context, b *bucket.Client, head manifest, changes []string) index.Incoming {

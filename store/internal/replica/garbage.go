@@ -49,6 +49,17 @@ func (r *Replica) editGarbage(keys []string, value []byte) error {
 	return nil
 }
 
+// deleteDead deletes nothing from a bucket that has been restored meanwhile, whose state may need it.
+func (r *Replica) deleteDead(ctx context.Context, b *bucket.Client, keys []string) error {
+	if len(keys) == 0 {
+		return nil
+	}
+	if err := r.confirmNotSetBack(ctx, b); err != nil {
+		return err
+	}
+	return b.Delete(ctx, keys)
+}
+
 // tidy deletes what is due. It uses the network only if something is.
 func (r *Replica) tidy(ctx context.Context, b *bucket.Client) error {
 	now := time.Now()
@@ -110,7 +121,7 @@ func (r *Replica) collect(ctx context.Context, b *bucket.Client, now time.Time) 
 			err = r.editGarbage(unnamed, record.Garbage{Since: now.UnixMilli()}.Encode())
 		}
 		if err == nil {
-			err = b.Delete(ctx, due)
+			err = r.deleteDead(ctx, b, due)
 		}
 		if err == nil {
 			err = r.editGarbage(due, nil)
@@ -143,13 +154,13 @@ func (r *Replica) sweep(ctx context.Context, b *bucket.Client) error {
 			strays = append(strays, object.Key)
 		}
 		if err == nil && len(strays) == keysPerDelete {
-			err, strays = b.Delete(ctx, strays), nil
+			err, strays = r.deleteDead(ctx, b, strays), nil
 		}
 		if err != nil {
 			return err
 		}
 	}
-	return b.Delete(ctx, strays)
+	return r.deleteDead(ctx, b, strays)
 }
 
 // parsePair reads the two numbers that follow a prefix in a key.

@@ -98,15 +98,38 @@ func (r *Replica) checkLineage(head, last manifest) error {
 
 var errMovedOn = fmt.Errorf("%w: the store has since been written", ErrOutOfDate)
 
-// checkOwn refuses any head but the one that this DATA wrote last.
-func (r *Replica) checkOwn(head manifest) error {
+// checkOwn refuses any head but the one that this DATA wrote last. The error is errMovedOn only if the head is known to descend from that.
+func (r *Replica) checkOwn(ctx context.Context, b *bucket.Client, head manifest) error {
 	p := r.current()
 	if err := r.checkLineage(head, p.last); err != nil || head.id == p.last.id || p.pending.seq != 0 && head.id == p.pending.id {
 		return err
+	}
+	r.locked(func() { r.successor = head.holder })
+	const goOn = "To go on writing, mount the bucket with an empty DATA"
+	if descends, err := descendsFrom(ctx, b, head, p.last); !descends {
+		cause := "has been set back and written again"
+		if err != nil {
+			cause = fmt.Sprintf("may have been set back (%s), and has been written", err.Error())
+		}
+		return fmt.Errorf("%w: %s %s by %s. It may lack any of this DATA's files: copy them out with -o ro or bczfs export. %s",
+			ErrOutOfDate, b.Location(), cause, head.describeHolder(), goOn)
 	}
 	rescue := "All that was written here had reached the bucket"
 	if r.hasUnsent() {
 		rescue = "This DATA has changes that never reached the bucket: copy them out soon, with -o ro or bczfs export, since they may need objects that the new writer will delete"
 	}
-	return fmt.Errorf("%w by %s. %s. To go on writing, mount the bucket with an empty DATA", errMovedOn, head.describeHolder(), rescue)
+	return fmt.Errorf("%w by %s. %s. %s", errMovedOn, head.describeHolder(), rescue, goOn)
+}
+
+// descendsFrom is false for a bucket that has been restored and written again, whose keys and extents' numbers have other meanings.
+func descendsFrom(ctx context.Context, b *bucket.Client, head, last manifest) (_ bool, err error) {
+	claim := head.claim()
+	for m := head; claim.epoch > last.seq && m.claim() == claim; {
+		if claim = m.prior; claim.epoch > last.seq {
+			if m, err = getManifest(ctx, b, claim.epoch); err != nil {
+				return false, err
+			}
+		}
+	}
+	return claim == last.claim(), nil
 }

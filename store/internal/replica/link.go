@@ -162,7 +162,7 @@ func ExpectAllHere(dir disk.Dir, db *index.DB) error {
 	if attached, err := IsAttached(dir); attached || err != nil {
 		return err
 	}
-	// Only a detaching that was cut short leaves objects in the index, and nothing else runs yet.
+	// Objects are left in the index only until the first writable run, and nothing else runs yet.
 	return db.View(func(tx *index.Tx) error {
 		for key := range tx.Scan(record.In(record.ObjectTable).String(), record.In(record.ObjectTable).End()) {
 			number, _, _ := record.CutNumber(key[1:])

@@ -102,7 +102,7 @@ func (r *Replica) Start(ctx context.Context, parts Parts) error {
 	r.Parts = parts
 	attaching := !r.linked
 	if attaching {
-		if err := r.forgetBucket(); err != nil {
+		if err := Forget(r.dir, r.Catalog); err != nil {
 			return err
 		}
 	} else if err := r.loadProgress(); err != nil {

@@ -52,16 +52,32 @@ func (r *Replica) inTurn(ctx context.Context, work func() error) error {
 	}
 	err := work()
 	if r.role == Writer && errors.Is(err, ErrOutOfDate) {
-		err = fmt.Errorf("%w, so this mount is now read-only: %w", ErrTakenOver, err)
-		r.locked(func() { r.lost = err })
-		r.config.Log.Error("writing has stopped", "error", err)
-		r.cache.Keep(true)
-		r.Parts.Lost()
+		err = r.stopWriting(err)
 	}
 	if ctx.Err() == nil {
 		r.noteAttempt(err)
 	}
 	return err
+}
+
+// stopWriting is for a writer whose last manifest is no longer the newest. It returns the reason to give from now on.
+func (r *Replica) stopWriting(cause error) error {
+	lost := fmt.Errorf("%w, so this mount is now read-only: %w", ErrTakenOver, cause)
+	if !errors.Is(cause, errMovedOn) {
+		// The bucket may lack what was published, so that counts as unsent again.
+		lost = marked{fmt.Errorf("this mount is now read-only: %w", cause), ErrTakenOver}
+		p := r.current()
+		p.mark, p.pendingMark = index.Mark{}, index.Mark{}
+		r.locked(func() { r.unsentSince = cmp.Or(r.unsentSince, p.last.time, time.Now()) })
+		if err := r.save(p); err != nil {
+			r.config.Log.Warn("could not record that the bucket lacks this DATA's changes", "error", err)
+		}
+	}
+	r.locked(func() { r.lost = lost })
+	r.config.Log.Error("writing has stopped", "error", lost)
+	r.cache.Keep(true)
+	r.Parts.Lost()
+	return lost
 }
 
 // Sync returns once the bucket has all commits so far, or a follower all of the bucket's.
@@ -239,21 +255,25 @@ func (r *Replica) uploadSegments(ctx context.Context, b *bucket.Client, objects 
 }
 
 func (r *Replica) uploadSegment(ctx context.Context, b *bucket.Client, object record.Object) error {
-	// An earlier run has named it, and may have got as far as uploading it.
-	if object.Seq <= r.epoch {
-		err := b.ReadAt(ctx, object.Name(), make([]byte, 1), object.Size-1)
-		if !errors.Is(err, bucket.ErrNotFound) && !errors.Is(err, bucket.ErrShort) {
+	contents := make([]byte, object.Size)
+	damage := r.Segments.ReadFile(record.Location{Segment: object.Segment}, contents)
+	// A repair leaves a short file short.
+	if damage == nil || errors.Is(damage, segments.ErrCutShort) {
+		damage = r.checkSegment(ctx, object.Segment, contents)
+	}
+	// An earlier run that named it may have uploaded it. But a bucket that was set back can have other bytes under the key.
+	switch mayBeThere := object.Seq <= r.epoch; {
+	case mayBeThere && damage == nil:
+		if has, err := b.Has(ctx, object.Name(), contents); has || err != nil {
+			return err
+		}
+	case mayBeThere:
+		if err := r.downloadChecked(ctx, object, contents); !errors.Is(err, errDamagedObject) {
 			return err
 		}
 	}
-	contents := make([]byte, object.Size)
-	err := r.Segments.ReadFile(record.Location{Segment: object.Segment}, contents)
-	// A repair leaves a short file short.
-	if err == nil || errors.Is(err, segments.ErrCutShort) {
-		err = r.checkSegment(ctx, object.Segment, contents)
-	}
-	if err != nil {
-		return cmp.Or(ctx.Err(), errUnfit(err))
+	if damage != nil {
+		return cmp.Or(ctx.Err(), errUnfit(damage))
 	}
 	return b.Put(ctx, object.Name(), contents)
 }

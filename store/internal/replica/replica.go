@@ -37,14 +37,18 @@ var (
 // MarkOutage has an error that is due to the bucket's state wrap segments.ErrUnavailable.
 func MarkOutage(err error) error {
 	if errors.Is(err, bucket.ErrUnavailable) {
-		return outage{err}
+		return marked{err, segments.ErrUnavailable}
 	}
 	return err
 }
 
-type outage struct{ error }
+// marked is an error of a kind whose text it leaves out.
+type marked struct {
+	error
+	kind error
+}
 
-func (o outage) Unwrap() []error { return []error{o.error, segments.ErrUnavailable} }
+func (m marked) Unwrap() []error { return []error{m.error, m.kind} }
 
 // briefPatience is for requests that mounting and unmounting can do without.
 const briefPatience = 3 * time.Second
@@ -145,7 +149,9 @@ type Replica struct {
 	aloft int64
 	// inherited is what an attached store had too much of before its first state was published.
 	inherited int64
+	// lost is why no more may be written, and successor the writer that was found in this one's place, if any.
 	lost      error
+	successor string
 	// failure is why the last attempt failed, until one succeeds.
 	failure, lastFailure   error
 	failedAt, failingSince time.Time
@@ -237,7 +243,9 @@ func (r *Replica) Status() Status {
 		status.Region, status.Stats = r.client.Region(), r.client.Stats()
 	}
 	status.RemoteBytes += last.state.bytes
-	if !last.released && r.lost == nil {
+	if r.lost != nil {
+		status.Holder = r.successor
+	} else if !last.released {
 		status.Holder = last.holder
 	}
 	if status.UnsentSince = r.unsentSince; !r.unsentSince.IsZero() {
@@ -246,7 +254,8 @@ func (r *Replica) Status() Status {
 	if r.lastFailure != nil && r.failedAt.After(status.LastErrorAt) {
 		status.LastError, status.LastErrorAt = r.lastFailure.Error(), r.failedAt
 	}
-	if status.FailingSince.IsZero() {
+	// Any answer ends the client's outage, though uploads may go on failing.
+	if !r.failingSince.IsZero() && (status.FailingSince.IsZero() || r.failingSince.Before(status.FailingSince)) {
 		status.FailingSince = r.failingSince
 	}
 	return status

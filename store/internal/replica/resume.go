@@ -1,12 +1,14 @@
 package replica
 
 import (
-	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"iter"
 
 	"bczfs/store/internal/bucket"
 	"bczfs/store/internal/disk"
+	"bczfs/store/internal/record"
 )
 
 // resume is for a DATA that goes on in the role that it had.
@@ -15,15 +17,7 @@ func (r *Replica) resume(ctx context.Context) (err error) {
 	if !r.hasMoved() {
 		b = b.Within(min(briefPatience, r.config.Patience))
 	} else if r.role == Writer {
-		// Nothing is written to a place before it has proved to be the store's.
-		head, err := readHead(ctx, b, r.progress.last.seq)
-		if err == nil && head.seq == 0 {
-			err = expectEmpty(ctx, b)
-		}
-		if err := cmp.Or(err, r.checkOwn(head)); err != nil {
-			return err
-		}
-		if err := r.probe(ctx); err != nil {
+		if err := r.checkNewPlace(ctx); err != nil {
 			return err
 		}
 	}
@@ -51,4 +45,44 @@ func (r *Replica) resume(ctx context.Context) (err error) {
 // hasMoved reports whether the bucket is to be found somewhere else than last time.
 func (r *Replica) hasMoved() bool {
 	return r.link.URL != r.remembered.URL || r.link.Endpoint != r.remembered.Endpoint
+}
+
+// checkNewPlace writes nothing to a place before it has proved to hold the whole store.
+func (r *Replica) checkNewPlace(ctx context.Context) error {
+	head, err := readHead(ctx, r.client, r.progress.last.seq)
+	if err == nil && head.seq == 0 {
+		err = expectEmpty(ctx, r.client)
+	}
+	if err == nil {
+		err = r.checkOwn(ctx, r.client, head)
+	}
+	if err == nil {
+		err = r.expectAllSegments(ctx, head.state)
+	}
+	if err != nil {
+		return err
+	}
+	return r.probe(ctx)
+}
+
+// expectAllSegments walks the index beside a listing, since keys sort as their segments do.
+func (r *Replica) expectAllSegments(ctx context.Context, s state) error {
+	next, stop := iter.Pull2(r.client.List(ctx, record.ObjectPrefix, ""))
+	defer stop()
+	var listed bucket.Object
+	return r.Catalog.EachObject(ctx, func(object record.Object) (err error) {
+		if object.Seq > s.seq {
+			return nil
+		}
+		name := object.Name()
+		for more := true; more && listed.Key < name; {
+			if listed, err, more = next(); err != nil {
+				return err
+			}
+		}
+		if listed.Key != name || listed.Size != object.Size {
+			return fmt.Errorf("%s lacks %s, or part of it; finish copying the store there, or name its old place", r.client.Location(), name)
+		}
+		return nil
+	})
 }

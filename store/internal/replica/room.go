@@ -98,6 +98,6 @@ func (r *Replica) Shrink(bytes int64) {
 }
 
 // PublishForRoom reports whether it has published any segments. It does not wait for an outage to end.
-func (r *Replica) PublishForRoom() bool {
-	return r.Segments.Unsent() > 0 && r.hasUnsent() && r.Trouble() == nil && r.Sync(context.Background()) == nil
+func (r *Replica) PublishForRoom(ctx context.Context) bool {
+	return r.Segments.Unsent() > 0 && r.hasUnsent() && r.Trouble() == nil && r.Sync(ctx) == nil
 }

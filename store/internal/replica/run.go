@@ -89,5 +89,13 @@ func (r *Replica) upkeep(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return r.tidy(ctx, r.client)
+	if err := r.tidy(ctx, r.client); err != nil {
+		return err
+	}
+	// Success here must not pass for the end of a failure to publish.
+	var isFailing bool
+	if r.locked(func() { isFailing = r.failure != nil && r.hasUnsentLocked() }); isFailing {
+		return r.publish(ctx, r.client, false)
+	}
+	return nil
 }
