@@ -48,7 +48,7 @@ func ExportSnapshot(ctx context.Context, path, name, target string, progress Pro
 func (s *Store) exportSource(ctx context.Context, path string) *export.Source {
 	return &export.Source{
 		Path: path, Root: Root, Catalog: s.catalog, View: s.view, Losses: slices.Concat(s.index.Losses(), s.skipped),
-		Read: s.readForExport, Readlink: s.Readlink, XattrNames: s.XattrNames, Xattr: s.Xattr,
+		Read: s.exportReader(), Readlink: s.Readlink, XattrNames: s.XattrNames, Xattr: s.Xattr,
 		Attr: func(ino uint64) (export.Attr, error) {
 			a, err := s.Attr(ino)
 			return export.Attr{
@@ -67,14 +67,19 @@ func (s *Store) exportSource(ctx context.Context, path string) *export.Source {
 	}
 }
 
-// readForExport waits out an outage only once, and from then on reads what DATA has.
-func (s *Store) readForExport(ino uint64, offset int64, into []byte) (int, error) {
-	if r := s.replica.Load(); r != nil {
-		if err := r.Trouble(); err != nil {
-			if missing, complete := s.missing(ino, offset, offset+int64(len(into))); len(missing) > 0 || !complete {
+// exportReader waits out an outage only once, and reads only what DATA has for as long as that lasts.
+func (s *Store) exportReader() func(ino uint64, offset int64, into []byte) (int, error) {
+	r, hasWaited := s.replica.Load(), false
+	return func(ino uint64, offset int64, into []byte) (int, error) {
+		if hasWaited {
+			if err := r.Trouble(); err == nil {
+				hasWaited = false
+			} else if missing, complete := s.missing(ino, offset, offset+int64(len(into))); len(missing) > 0 || !complete {
 				return 0, err
 			}
 		}
+		n, err := s.Read(ino, offset, into)
+		hasWaited = hasWaited || errors.Is(err, ErrUnavailable)
+		return n, err
 	}
-	return s.Read(ino, offset, into)
 }

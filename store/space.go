@@ -49,10 +49,14 @@ func (s *Store) admitData(ctx context.Context, data, records int64) error {
 	case s.room.Admit(data+records, records):
 		return nil
 	}
-	// What has been published can be evicted.
-	for r := s.writer(); r != nil && data > 0 && r.PublishForRoom(ctx); {
+	// What has been published can be evicted, also if the background has only just done that.
+	for r := s.writer(); r != nil && data > 0; {
+		published := r.PublishForRoom(ctx)
 		if s.room.Admit(data+records, records) {
 			return nil
+		}
+		if !published {
+			break
 		}
 	}
 	return cmp.Or(ctx.Err(), error(errNoSpace))

@@ -86,13 +86,15 @@ func (r *Replica) Sync(ctx context.Context) error {
 	r.locked(func() { wanted = r.lastChange })
 	start := time.Now()
 	return r.inTurn(ctx, func() error {
-		b := r.client
 		// Waiting for an attempt that failed counts as waiting.
-		r.locked(func() {
-			if r.failure != nil {
-				b = b.Within(max(r.config.Patience-time.Since(start), 0))
+		b, left := r.client, r.config.Patience-time.Since(start)
+		var failure error
+		if r.locked(func() { failure = r.failure }); errors.Is(failure, bucket.ErrUnavailable) {
+			if left <= 0 {
+				return failure
 			}
-		})
+			b = b.Within(left)
+		}
 		if r.role == Follower {
 			return r.catchUp(ctx, b, true)
 		}
@@ -275,7 +277,11 @@ func (r *Replica) uploadSegment(ctx context.Context, b *bucket.Client, object re
 	if damage != nil {
 		return cmp.Or(ctx.Err(), errUnfit(damage))
 	}
-	return b.Put(ctx, object.Name(), contents)
+	if err := b.Put(ctx, object.Name(), contents); err != nil {
+		return err
+	}
+	r.locked(func() { r.uploadedAt = time.Now() })
+	return nil
 }
 
 // uploadIndex sends the changes since the last state if it can and that is cheap to recover from, and otherwise all.

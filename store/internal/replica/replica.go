@@ -145,8 +145,9 @@ type Replica struct {
 	lastChange  uint64
 	unsentSince time.Time
 	urgent      bool
-	// aloft is the bytes of the unsent segments that are uploaded already.
-	aloft int64
+	// aloft is the bytes of the unsent segments that are uploaded already, and uploadedAt when the last arrived.
+	aloft      int64
+	uploadedAt time.Time
 	// inherited is what an attached store had too much of before its first state was published.
 	inherited int64
 	// lost is why no more may be written, and successor the writer that was found in this one's place, if any.

@@ -61,20 +61,11 @@ func (r *Replica) hasRoom(bytes int64) bool {
 func (r *Replica) AwaitRoom(ctx context.Context, bytes int64) error {
 	for start := time.Now(); !r.hasRoom(bytes); {
 		var moved chan struct{}
-		var failure error
-		r.locked(func() {
-			// An attempt that has lasted since then is a long upload that goes well.
-			if moved = r.moved; time.Since(r.failedAt) < 2*longestPause {
-				failure = r.failure
-			}
-		})
-		if failure == nil {
-			failure = r.Trouble()
-		}
+		r.locked(func() { moved = r.moved })
 		if err := r.Lost(); err != nil {
 			return err
 		}
-		if failure != nil && time.Since(start) >= r.config.Patience {
+		if failure := r.stuckSince(start); failure != nil {
 			return fmt.Errorf("local space is used up by data that awaits upload (%s): %w", failure.Error(), syscall.ENOSPC)
 		}
 		if err := r.Settle(); err != nil || r.hasRoom(bytes) {
@@ -91,13 +82,26 @@ func (r *Replica) AwaitRoom(ctx context.Context, bytes int64) error {
 	return nil
 }
 
+// stuckSince returns why publishing fails, if no segment has gone up for the patience of one who has waited since start.
+// A failed request alone is no reason: it is repeated, and a slow link has writers wait for far longer.
+func (r *Replica) stuckSince(start time.Time) error {
+	inTrouble := r.Trouble() != nil
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	// An attempt that has lasted since the failure, with no trouble, is a long upload that goes well.
+	if min(time.Since(start), time.Since(r.uploadedAt)) < r.config.Patience || !inTrouble && time.Since(r.failedAt) >= 2*longestPause {
+		return nil
+	}
+	return r.failure
+}
+
 // Shrink evicts so many bytes if it can, for a disk that is nearly full.
 func (r *Replica) Shrink(bytes int64) {
 	r.cache.Shrink(bytes)
 	r.hurry()
 }
 
-// PublishForRoom reports whether it has published any segments. It does not wait for an outage to end.
+// PublishForRoom reports whether it has published any segments.
 func (r *Replica) PublishForRoom(ctx context.Context) bool {
-	return r.Segments.Unsent() > 0 && r.hasUnsent() && r.Trouble() == nil && r.Sync(ctx) == nil
+	return r.Segments.Unsent() > 0 && r.hasUnsent() && r.Sync(ctx) == nil
 }
