@@ -94,6 +94,15 @@ type wait struct {
 	back  func()
 }
 
+// idleWaits has only those that never began. Whoever has asked for Done may still hold one after its request.
+var idleWaits = sync.Pool{New: func() any { return new(wait) }}
+
+func (a *Adapter) newWait(caller process.Thread, read *fuse.ReadIn) *wait {
+	w := idleWaits.Get().(*wait)
+	w.adapter, w.caller, w.read = a, caller, read
+	return w
+}
+
 func (w *wait) Deadline() (time.Time, bool) { return time.Time{}, false }
 func (w *wait) Value(any) any               { return nil }
 
@@ -160,9 +169,10 @@ func (a *Adapter) inOutage() bool {
 	return !status.FailingSince.IsZero() && time.Since(status.FailingSince) > briefWait
 }
 
-// end returns the request's error as the kernel should hear it.
+// end returns the request's error as the kernel should hear it. It is the last use of w.
 func (w *wait) end(err error) error {
 	if !w.begun.Load() {
+		idleWaits.Put(w)
 		return err
 	}
 	if errors.Is(err, context.Canceled) && w.ctx.Err() != nil {
@@ -176,7 +186,7 @@ func (w *wait) end(err error) error {
 }
 
 func (a *Adapter) readPatiently(in *fuse.ReadIn, into []byte) (int, error) {
-	w := &wait{adapter: a, caller: process.Thread(in.Pid), read: in}
+	w := a.newWait(process.Thread(in.Pid), in)
 	n, err := a.store.ReadContext(w, in.NodeId, int64(in.Offset), into)
 	err = w.end(err)
 	switch timedOut := errors.Is(err, store.ErrUnavailable); {
@@ -189,7 +199,7 @@ func (a *Adapter) readPatiently(in *fuse.ReadIn, into []byte) (int, error) {
 }
 
 func (a *Adapter) writePatiently(in *fuse.WriteIn, offset int64, data []byte) error {
-	w := &wait{adapter: a}
+	w := a.newWait(0, nil)
 	// A page that the kernel writes back would be lost with the request.
 	if in.WriteFlags&fuse.WRITE_CACHE == 0 {
 		w.caller = process.Thread(in.Pid)
