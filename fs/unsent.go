@@ -55,7 +55,7 @@ func (u *upload) wait(ctx context.Context, client *Client, status store.RemoteSt
 // outcome asks DATA, if the daemon has gone: that has tried once more, and may have had more to send.
 func (u *upload) outcome() error {
 	if u.data != "" {
-		if last, attached, err := store.RemoteStatusOf(u.data); err == nil && attached {
+		if last, err := store.RemoteStatusOf(u.data); err == nil {
 			if last.UnsentSince.IsZero() {
 				return nil
 			}

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -20,16 +21,16 @@ var (
 	// ErrHeld and ErrOutOfDate refuse an Open for writing: another DATA is the writer, or has been since this one was.
 	ErrHeld      = replica.ErrHeld
 	ErrOutOfDate = replica.ErrOutOfDate
-	// ErrTakenOver refuses changes once another writer has the store.
+	// ErrTakenOver refuses changes once another writer has the store, or the bucket has been emptied or set back.
 	ErrTakenOver = replica.ErrTakenOver
 	// ErrUnsent is from Close. DATA is closed, and has what the bucket lacks.
 	ErrUnsent = replica.ErrUnsent
-	// ErrNoRemote is from SyncRemote and Detach.
+	// ErrNoRemote is from SyncRemote, Detach and RemoteStatusOf.
 	ErrNoRemote = errors.New("the store has no remote")
 )
 
 // RemoteOptions put a store in an S3 bucket. DATA remembers all up to Grace, and they then need not be given again.
-// The key comes from the AWS_* variables or the shared credentials file.
+// The key comes from the AWS_* variables or the shared credentials file, which is read again once its key is rejected.
 //
 // A writable Open attaches a store to an empty prefix, or recovers the bucket's store into an empty DATA.
 // A read-only Open with an empty DATA follows the writer, and keeps an index and a cache there.
@@ -47,12 +48,10 @@ type RemoteOptions struct {
 	// Grace is how long an object stays after its last use, an hour by default.
 	Grace time.Duration
 
-	// Patience is how long a call waits while the bucket is unavailable, 30 seconds by default.
+	// Patience is the option wait=: how long a call waits while the bucket is unavailable, 30 seconds by default.
 	Patience time.Duration
 	// TakeOver makes a new DATA the writer although the last one has not released the store.
 	TakeOver bool
-	// MayRead, unless nil, says whether a credentials file may be read again while the store is open.
-	MayRead func(path string) bool
 }
 
 // check refuses what is wrong whatever DATA remembers.
@@ -140,21 +139,23 @@ func (s *Store) RemoteStatus() (status RemoteStatus, attached bool) {
 }
 
 // RemoteStatusOf is RemoteStatus for the store at path, which must not be open for writing. It needs no key, and changes nothing.
-// Its Role is the one that DATA last had.
-func RemoteStatusOf(path string) (status RemoteStatus, attached bool, err error) {
-	if attached, err = replica.IsAttached(disk.OS(path)); !attached {
-		return RemoteStatus{}, false, err
+// Its Role is the one that DATA last had. It fails with ErrNoRemote unless path is a DATA that remembers one.
+func RemoteStatusOf(path string) (RemoteStatus, error) {
+	if attached, err := replica.IsAttached(disk.OS(path)); !attached {
+		return RemoteStatus{}, cmp.Or(err, ErrNoRemote)
 	}
 	s, err := openPath(path, Options{ReadOnly: true}, openMode{salvage: true})
 	if err != nil {
-		return RemoteStatus{}, true, err
+		return RemoteStatus{}, err
 	}
-	if status, attached = s.RemoteStatus(); attached {
-		if status.Role = RoleWriter; s.replica.Load().Status().IsCopy {
-			status.Role = RoleFollower
-		}
+	status, attached := s.RemoteStatus()
+	if !attached {
+		return RemoteStatus{}, errors.Join(ErrNoRemote, s.Close())
 	}
-	return status, attached, s.Close()
+	if status.Role = RoleWriter; s.replica.Load().Status().IsCopy {
+		status.Role = RoleFollower
+	}
+	return status, s.Close()
 }
 
 // SyncRemote returns once the bucket has every change so far, or a follower the bucket's newest state. progress may be nil.

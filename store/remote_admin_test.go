@@ -143,7 +143,7 @@ func TestWriterKnowsThatARestoredBucketLacksItsChanges(t *testing.T) {
 		}
 		m.expectError(m.Close(), ErrUnsent, "set back")
 		m.Store = nil
-		if status, _, err := RemoteStatusOf(m.data); err != nil || status.UnsentSince.IsZero() {
+		if status, err := RemoteStatusOf(m.data); err != nil || status.UnsentSince.IsZero() {
 			t.Errorf("written again %t: the status is %+v: %v", writtenAgain, status, err)
 		}
 	}
@@ -204,4 +204,21 @@ func TestDataThatGoesOnWithoutItsLinkForgetsTheBucket(t *testing.T) {
 	if report, err := Check(t.Context(), m.data, CheckOptions{Repair: true}); err != nil || len(report.Problems) != 1 {
 		t.Errorf("with a segment lost since, fsck says %+v and %v", report.Problems, err)
 	}
+}
+
+func TestKeyCanBeReplacedUnderAnOpenStore(t *testing.T) {
+	m, path := newSite(t).newMachine(), t.TempDir()+"/credentials"
+	useSecret := func(secret string) {
+		m.must(os.WriteFile(path, fmt.Appendf(nil, "[default]\naws_access_key_id=%s\naws_secret_access_key=%s\n", s3test.AccessKey, secret), 0o600))
+	}
+	m.mount().close()
+	t.Setenv("AWS_ACCESS_KEY_ID", "")
+	t.Setenv("AWS_SECRET_ACCESS_KEY", "")
+	t.Setenv("AWS_SHARED_CREDENTIALS_FILE", path)
+	useSecret("revoked")
+	m.proxy.SetRule(s3test.Always(s3test.Drop))
+	m.impatient().proxy.SetRule(nil)
+	m.expectError(m.SyncRemote(t.Context(), nil), nil, "rejects the secret")
+	useSecret(s3test.SecretKey)
+	m.publish()
 }

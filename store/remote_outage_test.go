@@ -69,7 +69,7 @@ func TestOutageIsNeverDamage(t *testing.T) {
 	m.Store = nil
 
 	t.Setenv("AWS_ACCESS_KEY_ID", "")
-	if status, _, err := RemoteStatusOf(m.data); err != nil || status.Role != RoleWriter || status.UnsentBytes == 0 || status.UnsentSince.IsZero() {
+	if status, err := RemoteStatusOf(m.data); err != nil || status.Role != RoleWriter || status.UnsentBytes == 0 || status.UnsentSince.IsZero() {
 		t.Errorf("unmounted and with no key, the status is %+v: %v", status, err)
 	}
 	_, err = Check(t.Context(), m.data, CheckOptions{})
@@ -144,7 +144,7 @@ func TestMountThatChangesNothingHasNothingUnsent(t *testing.T) {
 	}
 	m.proxy.SetRule(s3test.Always(s3test.Drop))
 	m.close()
-	if status, _, err := RemoteStatusOf(m.data); err != nil || !status.UnsentSince.IsZero() {
+	if status, err := RemoteStatusOf(m.data); err != nil || !status.UnsentSince.IsZero() {
 		t.Errorf("the status is %+v: %v", status, err)
 	}
 }

@@ -23,7 +23,7 @@ func (s *Store) prepareReplica(mode openMode) (*replica.Replica, error) {
 		return nil, nil
 	}
 	r, err := replica.New(s.dir, replica.Config{
-		Settings: o.settings(), Patience: o.Patience, TakeOver: o.TakeOver, MayRead: o.MayRead,
+		Settings: o.settings(), Patience: o.Patience, TakeOver: o.TakeOver,
 		ReadOnly: s.options.ReadOnly, Inspect: mode.salvage, MemoryBytes: transfers, Log: s.options.Log,
 	})
 	if r == nil {

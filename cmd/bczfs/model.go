@@ -8,7 +8,7 @@ import (
 
 	"bczfs/bicrit"
 	"bczfs/cmd/bczfs/internal/hostmodel"
-	"bczfs/fs"
+	"bczfs/internal/reach"
 )
 
 // modelSource returns where a store that a command opens gets its decode time model.
@@ -19,7 +19,7 @@ func modelSource(log *slog.Logger) func(absolute bool) bicrit.Model {
 // daemonModels is modelSource for a mount.
 func daemonModels(log *slog.Logger) func(absolute bool) bicrit.Model {
 	source := &hostmodel.Source{Log: log}
-	source.Shun(mountPoints)
+	source.Shun(reach.MountPoints)
 	return storeModels(source)
 }
 
@@ -33,18 +33,6 @@ func storeModels(source *hostmodel.Source) func(absolute bool) bicrit.Model {
 		return hostmodel.InMount(model)
 	}
 }
-
-// mountPoints has other daemons' too, since two could as well wait for each other.
-func mountPoints() (points []string) {
-	mounts, _ := fs.Mounts() // Nothing is mounted without a mount table.
-	for _, mount := range mounts {
-		points = append(points, mount.Point)
-	}
-	return points
-}
-
-// isOffMounts reports whether a daemon may read a file.
-func isOffMounts(path string) bool { return !hostmodel.LeadsThrough(path, mountPoints()) }
 
 // commandModel returns the model for a command that runs in the foreground.
 func commandModel(command *cobra.Command, absolute bool) (bicrit.Model, error) {

@@ -100,7 +100,6 @@ The key comes from AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or
 				return remount(command.Context(), args[len(args)-1], options, asHelper)
 			}
 			if foreground || daemon.IsChild() {
-				options.Store.Remote.MayRead = isOffMounts
 				err := daemon.Serve(command.Context(), args[0], args[1], options, daemonModels)
 				if errors.Is(err, store.ErrUnsent) {
 					return exitError{exitUnsent, err}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 
+	"bczfs/internal/reach"
 	"bczfs/store/internal/bucket"
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/index"
@@ -42,7 +43,7 @@ func New(dir disk.Dir, config Config) (*Replica, error) {
 	l := &r.link
 	l.Settings = config.over(remembered.Settings)
 	r.client, err = bucket.Open(bucket.Config{
-		URL: l.URL, Endpoint: l.Endpoint, Region: l.Region, InstanceRole: l.InstanceRole, MayRead: config.MayRead, Patience: config.Patience,
+		URL: l.URL, Endpoint: l.Endpoint, Region: l.Region, InstanceRole: l.InstanceRole, MayRead: reach.IsOffMounts, Patience: config.Patience,
 	})
 	if err != nil && r.role == Still {
 		r.noClient = err

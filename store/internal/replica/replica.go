@@ -68,7 +68,6 @@ type Config struct {
 	Settings
 	Patience time.Duration
 	TakeOver bool
-	MayRead  func(path string) bool
 
 	// ReadOnly follows the writer, unless DATA is a writer's. Inspect is for fsck and export, which never do.
 	ReadOnly, Inspect bool

@@ -20,6 +20,7 @@ import (
 
 	"bczfs/bicrit"
 	"bczfs/cmd/bczfs/internal/outfile"
+	"bczfs/internal/reach"
 )
 
 const (
@@ -141,7 +142,7 @@ func (s *Source) outOfReach() bool {
 	if err == nil {
 		path, err = filepath.Abs(path)
 	}
-	return err == nil && LeadsThrough(path, s.shunned())
+	return err == nil && reach.LeadsThrough(path, s.shunned())
 }
 
 func (s *Source) load() (bicrit.Model, error) {

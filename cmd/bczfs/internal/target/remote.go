@@ -18,10 +18,7 @@ func RemoteStatus(ctx context.Context, path string) (status store.RemoteStatus, 
 		status, err = client.RemoteStatus(ctx)
 		err = errors.Join(err, client.Close())
 	default:
-		var attached bool
-		if status, attached, err = store.RemoteStatusOf(path); err == nil && !attached {
-			err = store.ErrNoRemote
-		}
+		status, err = store.RemoteStatusOf(path)
 	}
 	if errors.Is(err, store.ErrNoRemote) {
 		err = fmt.Errorf("%q: %w", path, err)

@@ -95,13 +95,8 @@ func openExisting(path string, options store.Options) (*store.Store, error) {
 	if options.ReadOnly {
 		return store.Open(path, options)
 	}
-	switch status, attached, err := store.RemoteStatusOf(path); {
-	case err != nil:
-		return nil, err
-	case status.Role == store.RoleFollower:
-		// Opening it for writing would make it the writer, and shut the real one out.
-		return nil, fmt.Errorf("%q is only a cache of %s; run this on the writer's mount or DATA", path, status.URL)
-	case !attached:
+	switch status, err := store.RemoteStatusOf(path); {
+	case errors.Is(err, store.ErrNoRemote):
 		probe, err := store.Open(path, store.Options{ReadOnly: true})
 		if err != nil {
 			return nil, err
@@ -109,6 +104,11 @@ func openExisting(path string, options store.Options) (*store.Store, error) {
 		if err := probe.Close(); err != nil {
 			return nil, err
 		}
+	case err != nil:
+		return nil, err
+	case status.Role == store.RoleFollower:
+		// Opening it for writing would make it the writer, and shut the real one out.
+		return nil, fmt.Errorf("%q is only a cache of %s; run this on the writer's mount or DATA", path, status.URL)
 	}
 	return store.Open(path, options)
 }
