@@ -119,3 +119,16 @@ func TestSyncsWaitSideBySide(t *testing.T) {
 		t.Errorf("they waited for %v", time.Since(start))
 	}
 }
+
+// A writer on a full disk may have looked the replica up before the store was detached.
+func TestDetachedStoreIsNotPublishedForRoom(t *testing.T) {
+	m := newSite(t).writer()
+	r := m.writer()
+	m.must(r.BringHome(t.Context(), 1<<30, nil))
+	m.must(r.Detach(t.Context()))
+	m.put("file", prose(1, 1000))
+	m.must(m.SyncAll())
+	if m.proxy.Reset(); r.PublishForRoom(t.Context()) || m.proxy.Counts().Requests > 0 {
+		t.Errorf("it made the requests %v", m.proxy.Requests())
+	}
+}

@@ -145,11 +145,21 @@ func (r *Replica) checkSegment(ctx context.Context, id record.SegmentID, content
 
 // Detach follows BringHome, while Run does not run. The bucket is left with the last state, and released.
 func (r *Replica) Detach(ctx context.Context) error {
-	if err := r.inTurn(ctx, func() error { return r.publish(ctx, r.client, true) }); err != nil && !errors.Is(err, ErrTakenOver) {
+	err := r.inTurn(ctx, func() error {
+		err := r.publish(ctx, r.client, true)
+		if err == nil {
+			err = remove(r.dir, linkName)
+		}
+		r.detached = err == nil
 		return err
+	})
+	if errors.Is(err, ErrTakenOver) {
+		return remove(r.dir, linkName)
 	}
-	return remove(r.dir, linkName)
+	return err
 }
+
+var errDetached = errors.New("the store has been detached from its bucket")
 
 // Leave follows Detach, and clears away what is of no more use.
 func (r *Replica) Leave() error {

@@ -44,6 +44,9 @@ func (r *Replica) inTurn(ctx context.Context, work func() error) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+	if r.detached {
+		return errDetached
+	}
 	if err := r.Lost(); err != nil {
 		return err
 	}

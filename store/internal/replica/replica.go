@@ -136,6 +136,8 @@ type Replica struct {
 	listedAt time.Time
 	// receiving says that a follower's index on the disk is half replaced.
 	receiving bool
+	// detached stops whoever has been waiting for the turn from claiming the store again.
+	detached bool
 
 	// mu is never held across I/O. Changing progress needs the turn too.
 	mu       sync.Mutex
