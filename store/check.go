@@ -48,8 +48,15 @@ func Check(ctx context.Context, path string, options CheckOptions) (report Check
 }
 
 func (s *Store) check(ctx context.Context, options CheckOptions) (CheckReport, error) {
+	r := s.replica.Load()
+	inspects := r != nil && r.Role() == replica.Still
+	if inspects && options.Repair {
+		if _, err := r.CheckHistory(ctx); err != nil {
+			return CheckReport{}, err
+		}
+	}
 	found, err := check.Run(ctx, s.index, s.segments, options.Repair, options.Progress)
-	if r := s.replica.Load(); r != nil && err == nil && r.Role() == replica.Still {
+	if inspects && err == nil {
 		var faults []error
 		faults, err = r.Verify(ctx, options.Repair)
 		for _, fault := range faults {

@@ -222,3 +222,30 @@ func TestKeyCanBeReplacedUnderAnOpenStore(t *testing.T) {
 	useSecret(s3test.SecretKey)
 	m.publish()
 }
+
+func TestRepairGivesNothingUpForAnObjectOfAnotherHistory(t *testing.T) {
+	site := newSite(t)
+	m := site.writer()
+	m.close()
+	backup, latest := t.TempDir(), t.TempDir()
+	replace := func(dir, with string) {
+		m.must(errors.Join(os.RemoveAll(dir), exec.Command("cp", "-a", with, dir).Run()))
+	}
+	replace(backup, site.path(""))
+	m.mount().put("file", noise(1, 5000))
+	m.publish()
+	m.evictAll()
+	m.close()
+	replace(latest, site.path(""))
+
+	replace(site.path(""), backup)
+	other := site.writer()
+	other.put("other", noise(2, 5000))
+	other.publish()
+	other.close()
+	_, err := Check(t.Context(), m.data, CheckOptions{Repair: true})
+	m.expectError(err, ErrUnavailable, "set back")
+
+	replace(site.path(""), latest)
+	m.mount().expect("file", noise(1, 5000))
+}

@@ -12,16 +12,23 @@ import (
 	"bczfs/store/internal/record"
 )
 
+// CheckHistory fails unless the bucket has DATA's last state, or one that follows from it.
+// Another history has other bytes under the same keys, which would pass for damage.
+func (r *Replica) CheckHistory(ctx context.Context) (isNewest bool, err error) {
+	if r.client == nil {
+		return false, unavailable(r.noClient)
+	}
+	if err = r.confirm(ctx, r.client); err != nil && !errors.Is(err, errMovedOn) {
+		return false, unavailable(err)
+	}
+	return err == nil, nil
+}
+
 // Verify returns what is wrong in the bucket that DATA could put right: parts of the index, and the objects of segments
 // that still have a file. A repair has the next mount upload those again. It finds nothing once the bucket has moved on.
 func (r *Replica) Verify(ctx context.Context, repair bool) (faults []error, err error) {
-	if r.client == nil {
-		return nil, unavailable(r.noClient)
-	}
-	if err := r.confirm(ctx, r.client); errors.Is(err, errMovedOn) {
-		return nil, nil
-	} else if err != nil {
-		return nil, unavailable(err)
+	if isNewest, err := r.CheckHistory(ctx); !isNewest {
+		return nil, err
 	}
 	p := r.current()
 	for _, err := range r.download(ctx, r.client, slices.Concat(p.last.state.base.keys(), p.last.state.changes.keys())) {
