@@ -39,6 +39,9 @@ func UnmountWithProgress(ctx context.Context, path string, progress store.Progre
 	var end ending
 	defer end.close()
 	err = withDaemon(mount, func(client *Client) error { return end.prepare(ctx, client, progress) })
+	if errors.Is(err, errPagesLost) {
+		return fmt.Errorf("%q stays mounted: %w", path, err)
+	}
 	// The mode of its root directory may shut out even its owner, and the daemon syncs as it ends.
 	if err != nil && !errors.Is(err, unix.EACCES) {
 		return fmt.Errorf("%w; it stays mounted: put that right and try again, or give up unsaved changes with %s -u", err, kernel.Helper)

@@ -70,7 +70,7 @@ func TestWriteBackTellsOfAFullDiskAtTheSync(t *testing.T) {
 	s.sh(`echo kept >mnt/kept; fails 'No space left' dd if=/dev/urandom of=mnt/large bs=4k count=10000 conv=fsync
 		fails 'No space left' mv mnt/large mnt/kept
 		rm mnt/large; sync mnt; seq 1000 >mnt/after; equal "$(cat mnt/kept; wc -l <mnt/after)" $'kept\n1000'
-		fails 'no space left' bczfs umount mnt`)
+		fails 'are lost .no space left on device.; check' bczfs umount mnt`)
 	s.unmount()
 	s.sh(`bczfs fsck disk/data`)
 }

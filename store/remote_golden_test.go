@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -39,6 +40,8 @@ const allManifests = "head/~"
 func (s *site) withGoldenData(name string) *machine {
 	m := s.newMachine()
 	m.must(os.CopyFS(m.data, os.DirFS(golden2+name)))
+	// Git keeps no empty directory.
+	m.must(os.MkdirAll(filepath.Join(m.data, "segments"), 0o700))
 	return m
 }
 

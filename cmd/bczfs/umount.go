@@ -48,7 +48,7 @@ func explainUnsent(point string, unsent *fs.UnsentError) error {
 	if !status.UnsentSince.IsZero() {
 		changes = "the changes since " + status.UnsentSince.Local().Format(time.DateTime)
 	}
-	cure := "the next mount uploads them, and so does bczfs remote sync on that directory"
+	cure := "the next mount tries again, and so does bczfs remote sync on that directory"
 	if errors.Is(unsent.Cause, store.ErrTakenOver) {
 		cure = "mount it with -o ro to copy them out"
 	}

@@ -100,7 +100,8 @@ var copyLists = sync.Pool{New: func() any { return new([2][]patch.Copy) }}
 // descend is EachNeeded that also puts the patches' own bytes in their places in into, unless that is nil.
 func (r *Reader) descend(known Known, copies []patch.Copy, into []byte, scan bool, visit func(*record.Extent, []patch.Copy) error) (err error) {
 	lists := copyLists.Get().(*[2][]patch.Copy)
-	pending, wanted := append(lists[0][:0], copies...), lists[1]
+	pending, wanted := lists[0][:0], lists[1]
+	pending = append(pending, copies...)
 	for err == nil && len(pending) > 0 {
 		pending, wanted = takeNewest(pending, wanted[:0])
 		id := wanted[0].Extent
