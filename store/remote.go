@@ -172,6 +172,7 @@ func (s *Store) SyncRemote(ctx context.Context, progress Progress) error {
 		if err := s.SyncAll(); err != nil {
 			return err
 		}
+		s.presync(ctx)
 	}
 	defer reportUploads(r, progress)()
 	return replica.MarkOutage(r.Sync(ctx))

@@ -102,6 +102,37 @@ func TestDataThatDiesWithinTheLagIsNotUploaded(t *testing.T) {
 	}
 }
 
+func TestSyncGivesMuchNewDataTheQuickPassFirst(t *testing.T) {
+	site, data := newSite(t), prose(1, 1<<20)
+	m := site.writer()
+	m.setPolicy(".", "balanced,effort=quick")
+	leftAlone := func(what string) {
+		t.Helper()
+		m.must(m.SyncAll())
+		m.presync(t.Context())
+		if stats := m.stats("."); stats.WrittenBytes != stats.DataBytes {
+			t.Fatalf("%s was optimised", what)
+		}
+	}
+	m.put("little", data)
+	leftAlone("a little data")
+	for i := 0; m.segments.Unsent() < presyncBytes; i++ {
+		m.put(fmt.Sprint(i), data)
+		m.must(m.SyncAll())
+	}
+	m.SetOptimiser(0, true)
+	leftAlone("a paused store")
+	m.SetOptimiser(0, false)
+	m.publish()
+	if _, up, _ := m.traffic(); up > presyncBytes/2 {
+		t.Errorf("a sync of one file's copies uploaded %d bytes", up)
+	}
+	m.optimize()
+	m.expectSettled()
+	m.expectNoLeaks()
+	site.follower().expect("1", data)
+}
+
 func TestBackgroundSparesTheBucket(t *testing.T) {
 	site := newSite(t)
 	m := site.writer()

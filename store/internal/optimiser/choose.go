@@ -62,7 +62,7 @@ func (p *pass) choose(plan *filePlan, spans []catalog.Span) []catalog.Span {
 
 // isDue reports whether a piece of a window is to be encoded now. If not, it is looked at again.
 func (p *pass) isDue(plan *filePlan, start int64, window []catalog.Span, pc piece) bool {
-	if p.urgent {
+	if p.urgent || p.hurried {
 		return true
 	}
 	var newest, oldestWanted record.ExtentID

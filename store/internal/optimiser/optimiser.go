@@ -64,7 +64,8 @@ type Optimiser struct {
 	mu      sync.Mutex
 	workers int
 	paused  bool
-	waiting int
+	// waiting counts the calls that want a lane from the background, and urgent those of Now.
+	waiting, urgent int
 }
 
 // lane is what one stage's passes hand on to each other. Losing it costs only time.
@@ -168,12 +169,50 @@ func (o *Optimiser) Background(ctx context.Context, stage catalog.Stage) (again 
 	return p.nextDue(), nil
 }
 
+// Hurry is the quick pass at once and on all cores, over data that is due or not. It reports whether it got to the end.
+// It gives way to Now, and leaves any failure for the background to meet.
+func (o *Optimiser) Hurry(ctx context.Context) (finished bool) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	lane := &o.lanes[catalog.QuickStage]
+	o.mu.Lock()
+	if o.urgent > 0 {
+		o.mu.Unlock()
+		return false
+	}
+	o.waiting++
+	if lane.stop != nil {
+		lane.stop()
+	}
+	o.mu.Unlock()
+	lane.turn.Lock()
+	defer lane.turn.Unlock()
+	o.mu.Lock()
+	o.waiting--
+	lane.stop = cancel
+	o.mu.Unlock()
+
+	p := o.newPass(ctx, catalog.QuickStage, record.RootIno, runtime.NumCPU(), false)
+	p.hurried, p.workers.idle = true, false
+	if p.run() != nil {
+		o.Catalog.Work[catalog.QuickStage].AddAll()
+		return false
+	}
+	return true
+}
+
 // Now gives all pending data at or under the inode top its last pass, on all cores.
 func (o *Optimiser) Now(ctx context.Context, top uint64) error {
 	o.mu.Lock()
 	o.waiting++
+	o.urgent++
 	o.stopBackground()
 	o.mu.Unlock()
+	defer func() {
+		o.mu.Lock()
+		defer o.mu.Unlock()
+		o.urgent--
+	}()
 	for stage := range o.lanes {
 		o.lanes[stage].turn.Lock()
 		defer o.lanes[stage].turn.Unlock()

@@ -29,6 +29,9 @@ type pass struct {
 	top   uint64
 	// urgent takes all pending data straight to its last pass, due or not.
 	urgent bool
+	// hurried takes its own stage's work, due or not. Under any effort it leaves a last pass
+	// to come, since that one's search for patches would more than double the wait.
+	hurried bool
 	// chasing says that it has met windows that wear out as fast as they are written.
 	chasing bool
 	budget  share

@@ -143,7 +143,7 @@ func (p *pass) begin(plan *filePlan, file *catalog.Node) (err error) {
 
 // isLastPass reports whether the pass settles the file's data, rather than leave it for the final stage.
 func (p *pass) isLastPass(plan *filePlan) bool {
-	return p.stage == catalog.FinalStage || plan.rules.Quick() || !plan.rules.Compresses()
+	return p.stage == catalog.FinalStage || plan.rules.Quick() && !p.hurried || !plan.rules.Compresses()
 }
 
 // stillAsPlanned returns the file, or nil if it has gone or has another policy.

@@ -97,7 +97,7 @@ func (p *pass) takeDue() (due []catalog.Region, all bool) {
 		}
 	}
 	for region, w := range settling {
-		if all || w.left(p.Settle, now) == 0 {
+		if all || p.hurried || w.left(p.Settle, now) == 0 {
 			delete(settling, region)
 			due = append(due, region)
 		}
