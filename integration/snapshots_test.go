@@ -88,6 +88,7 @@ added   /private/secret'
 		t.Errorf("the list is %+v, with %+v", list, size)
 	}
 	s.sh(`fails 'has no "/private/secret"' bczfs snapshot restore mnt/private/secret a; fails 'no such file' bczfs snapshot restore elsewhere/file a
+		fails 'no such file.*name a place on a bczfs mount' bczfs snapshot create monday
 		(cd mnt/private; bczfs snapshot restore ../dir/sub/file a); equal "$(cat mnt/dir/sub/file)" one; [ ! -e mnt/large ]
 		ln -s mnt alias; ln -s dir mnt/large; bczfs snapshot restore alias/large a; [ -f mnt/large ] && [ -e mnt/private/secret ]
 		bczfs snapshot restore alias a; equal "$(ls mnt | xargs)" "dir large private"

@@ -73,6 +73,8 @@ func dial(path string) (*fs.Client, Place, error) {
 		return client, Place{absolute, client.Mount.Point, client.Mount.Data}, nil
 	case errors.Is(err, fs.ErrNotMounted):
 		return nil, Place{Path: absolute, Data: absolute}, nil
+	case errors.Is(err, os.ErrNotExist):
+		return nil, Place{}, fmt.Errorf("%w; name a place on a bczfs mount, or a store's DATA directory", err)
 	}
 	return nil, Place{}, err
 }
