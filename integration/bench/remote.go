@@ -81,23 +81,33 @@ func (b bucket) trees() {
 	sh(`tar -C "$1" -cf "$2.tar" -T "$2"`, b.tree, list)
 
 	heading("Small files", "Files", "Time", "Files a second", "Requests")
-	report := func(name string, files int, work func()) {
-		took, counts := b.measure(work)
+	show := func(name string, files int, took time.Duration, counts s3test.Counts) {
 		row(name, fmt.Sprint(files), milliseconds(took), fmt.Sprintf("%.0f", float64(files)/took.Seconds()), fmt.Sprint(counts.Requests))
 	}
-	writer := b.machine("store", "policy="+remotePolicy)
-	report("bczfs, write and sync", len(all), func() {
-		b.untar(writer, "tree")
-		writer.syncRemote()
-	})
-	synced := b.uploads("Synced before optimising", writer)
+	report := func(name string, files int, work func()) {
+		took, counts := b.measure(work)
+		show(name, files, took, counts)
+	}
+	// Only this row is bound by the processor, and so varies from run to run.
+	var counts s3test.Counts
+	var synced []string
+	times := make([]time.Duration, b.runs)
+	for i := range times {
+		writer := b.machine(fmt.Sprint("store", i), "policy="+remotePolicy)
+		times[i], counts = b.measure(func() {
+			b.untar(writer, "tree")
+			writer.syncRemote()
+		})
+		synced = b.uploads("Synced before optimising", writer)
+	}
+	show("bczfs, write and sync", len(all), median(times), counts)
 	b.line.Reset()
-	writer = b.machine("unsynced", "policy="+remotePolicy)
+	writer := b.machine("unsynced", "policy="+remotePolicy)
 	b.untar(writer, "tree")
 	unsynced := b.uploads("Optimised within lag=", writer)
 	var reader *system
 	report("bczfs, mount and read on a new machine", len(all), func() {
-		reader = b.machine("store", "ro")
+		reader = b.machine("store0", "ro")
 		readTree(reader.path("tree"))
 	})
 	reader.unmount()
