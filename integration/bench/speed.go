@@ -125,11 +125,10 @@ func (b *bench) read() {
 	for _, read := range reads {
 		b.compare(read.name+", from the disk", all, read.format, read.after((*system).chillToDisk))
 	}
-	for _, s := range all {
-		s.chill()
-	}
 	warm := func(work func(*system)) func(*system) time.Duration {
 		return func(s *system) time.Duration {
+			// The speed depends on which pages the cache was given, so each run gets new ones.
+			s.chill()
 			work(s)
 			work(s)
 			// One pass is too short to time well.
