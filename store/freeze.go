@@ -15,6 +15,8 @@ func (s *Store) Freeze() error {
 		return errOptimising
 	}
 	defer s.freezeMu.Unlock()
+	s.presyncMu.Lock()
+	defer s.presyncMu.Unlock()
 	if s.options.ReadOnly || s.frozen.Load() {
 		return nil
 	}

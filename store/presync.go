@@ -19,15 +19,15 @@ const (
 
 // presync does not outstay its time even if the optimiser or the collector is waiting for the bucket.
 func (s *Store) presync(ctx context.Context) {
-	if s.segments.Unsent() < presyncBytes || s.optimiser.Status().Paused || s.isUploading() {
+	if s.segments.Unsent() < presyncBytes {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, presyncTime)
 	s.background.Go(func() {
 		defer cancel()
-		s.freezeMu.RLock()
-		defer s.freezeMu.RUnlock()
-		if s.readOnly() || !s.optimiser.Hurry(ctx) {
+		s.presyncMu.Lock()
+		defer s.presyncMu.Unlock()
+		if ctx.Err() != nil || s.readOnly() || s.isUploading() || !s.optimiser.Hurry(ctx) {
 			return
 		}
 		// What is dead in a segment would be uploaded with the rest.

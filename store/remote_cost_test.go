@@ -1,8 +1,10 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -131,6 +133,27 @@ func TestSyncGivesMuchNewDataTheQuickPassFirst(t *testing.T) {
 	m.expectSettled()
 	m.expectNoLeaks()
 	site.follower().expect("1", data)
+}
+
+func TestFreezeWaitsForTheQuickPassOfASync(t *testing.T) {
+	m := newSite(t).writer()
+	for i := uint64(0); m.segments.Unsent() < presyncBytes; i++ {
+		m.put(fmt.Sprint(i), prose(i, 1<<20))
+		m.must(m.SyncAll())
+	}
+	synced, done := context.WithCancel(t.Context())
+	go func() {
+		defer done()
+		m.presync(t.Context())
+	}()
+	for !m.optimiser.Status().Running && synced.Err() == nil {
+		runtime.Gosched()
+	}
+	m.must(m.Freeze())
+	if m.optimiser.Status().Running {
+		t.Error("the optimiser is at work in a frozen store")
+	}
+	<-synced.Done()
 }
 
 func TestBackgroundSparesTheBucket(t *testing.T) {

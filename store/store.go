@@ -119,9 +119,11 @@ type Store struct {
 	// freezeMu is held by Freeze and Thaw, and shared by Optimize and DeleteSnapshots.
 	freezeMu sync.RWMutex
 	frozen   atomic.Bool
+	// presyncMu makes Freeze and other syncs wait for a presync, which is short.
+	presyncMu sync.Mutex
 	// stop ends the tasks and waits for them.
 	stop func()
-	// background counts the goroutines that decode ahead of readers.
+	// background counts the goroutines that decode ahead of readers, and those of presync.
 	background sync.WaitGroup
 }
 

@@ -170,13 +170,13 @@ func (o *Optimiser) Background(ctx context.Context, stage catalog.Stage) (again 
 }
 
 // Hurry is the quick pass at once and on all cores, over data that is due or not. It reports whether it got to the end.
-// It gives way to Now, and leaves any failure for the background to meet.
+// It gives way to Now and to a pause, and leaves any failure for the background to meet.
 func (o *Optimiser) Hurry(ctx context.Context) (finished bool) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	lane := &o.lanes[catalog.QuickStage]
 	o.mu.Lock()
-	if o.urgent > 0 {
+	if o.declinesHurry() {
 		o.mu.Unlock()
 		return false
 	}
@@ -190,7 +190,11 @@ func (o *Optimiser) Hurry(ctx context.Context) (finished bool) {
 	o.mu.Lock()
 	o.waiting--
 	lane.stop = cancel
+	declined := o.declinesHurry()
 	o.mu.Unlock()
+	if declined {
+		return false
+	}
 
 	p := o.newPass(ctx, catalog.QuickStage, record.RootIno, runtime.NumCPU(), false)
 	p.hurried, p.workers.idle = true, false
@@ -200,6 +204,9 @@ func (o *Optimiser) Hurry(ctx context.Context) (finished bool) {
 	}
 	return true
 }
+
+// declinesHurry needs mu.
+func (o *Optimiser) declinesHurry() bool { return o.paused || o.urgent > 0 }
 
 // Now gives all pending data at or under the inode top its last pass, on all cores.
 func (o *Optimiser) Now(ctx context.Context, top uint64) error {
