@@ -105,7 +105,7 @@ func namedMount(path string) (*mountinfo.Info, error) {
 	if slices.ContainsFunc(mounts, func(mount *mountinfo.Info) bool { return mount.Mountpoint == point }) {
 		return nil, fmt.Errorf("%w: %w", errCovered(path), ErrNotMounted)
 	}
-	return nil, fmt.Errorf("%q: %w; name a mount point that bczfs stats lists", path, ErrNotMounted)
+	return nil, fmt.Errorf("%q is not a bczfs mount point; bczfs stats lists those that are: %w", path, ErrNotMounted)
 }
 
 func errCovered(point string) error {
