@@ -43,9 +43,10 @@ func TestRemoteReadFailsAfterItsWaitAndRecovers(t *testing.T) {
 	m.line.SetRule(s3test.Always(s3test.Drop))
 	took := make(chan time.Duration)
 	names := slices.Repeat([]string{"mnt/cold0", "mnt/cold1"}, 5)
+	// A later reader shares the first one's wait.
+	start := time.Now()
 	for _, name := range names {
 		go func() {
-			start := time.Now()
 			if _, err := os.ReadFile(m.path(name)); !errors.Is(err, syscall.EIO) {
 				t.Errorf("%s: %v", name, err)
 			}
