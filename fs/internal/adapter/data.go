@@ -39,7 +39,11 @@ func (a *Adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
 		return uint32(len(data)), a.cachedWrites.serve(in.NodeId, func() fuse.Status { return a.serveWrite(in, data) })
 	}
-	return uint32(len(data)), a.serveWrite(in, data)
+	status := a.serveWrite(in, data)
+	if !status.Ok() {
+		a.connection.ForgetRefused(in.NodeId, int64(in.Offset), len(data))
+	}
+	return uint32(len(data)), status
 }
 
 func (a *Adapter) serveWrite(in *fuse.WriteIn, data []byte) fuse.Status {

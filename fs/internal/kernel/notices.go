@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"encoding/binary"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -12,20 +13,38 @@ func newNotice(code int32, body []byte) []byte {
 	return notice
 }
 
-// inodeNotice drops an inode's attributes, and its pages from an offset on unless that is negative.
-func inodeNotice(ino uint64, from int64) []byte {
+// inodeNotice drops an inode's attributes, and its pages from an offset on unless that is negative. A length of 0 means all.
+func inodeNotice(ino uint64, from, length int64) []byte {
 	var body [24]byte
 	binary.NativeEndian.PutUint64(body[:], ino)
 	binary.NativeEndian.PutUint64(body[8:], uint64(from))
+	binary.NativeEndian.PutUint64(body[16:], uint64(length))
 	return newNotice(invalidateInode, body[:])
 }
 
 // ForgetAttributes makes the kernel ask for an inode's attributes again.
-func (c *Connection) ForgetAttributes(ino uint64) { c.notify(inodeNotice(ino, -1)) }
+func (c *Connection) ForgetAttributes(ino uint64) { c.notify(inodeNotice(ino, -1, 0)) }
 
 // ForgetContents also drops a directory's listing, or a file's pages after writing back the dirty ones.
 // It must not be called from a request that reads, writes or truncates the inode, for which it would wait.
-func (c *Connection) ForgetContents(ino uint64) { c.notifyAndServe(inodeNotice(ino, 0)) }
+func (c *Connection) ForgetContents(ino uint64) { c.notifyAndServe(inodeNotice(ino, 0, 0)) }
+
+// refusedWait is far longer than dropping pages takes.
+const refusedWait = 10 * time.Millisecond
+
+// ForgetRefused drops the pages of a write that is about to be refused, where newer kernels would keep its bytes.
+// The kernel may hold the last page until the answer, but only if no read can use it. So the wait is bounded.
+func (c *Connection) ForgetRefused(ino uint64, offset int64, bytes int) {
+	dropped := make(chan struct{})
+	go func() {
+		defer close(dropped)
+		c.notifyAndServe(inodeNotice(ino, offset, int64(bytes)))
+	}()
+	select {
+	case <-dropped:
+	case <-time.After(refusedWait):
+	}
+}
 
 // Store puts bytes over those in the kernel's cache, and raises the size that it knows to their end. It must not be called from a request.
 func (c *Connection) Store(ino uint64, offset int64, data []byte) {
