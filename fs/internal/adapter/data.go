@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math"
 	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -41,9 +42,31 @@ func (a *Adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 	}
 	status := a.serveWrite(in, data)
 	if !status.Ok() {
-		a.connection.ForgetRefused(in.NodeId, int64(in.Offset), len(data))
+		a.forgetRefused(in.NodeId, int64(in.Offset), int64(len(data)))
 	}
 	return uint32(len(data)), status
+}
+
+// refusedWait is far longer than dropping pages takes.
+const refusedWait = 10 * time.Millisecond
+
+// forgetRefused drops the pages of a write that is about to be refused, where newer kernels would keep its bytes.
+// The kernel may hold the last page until the answer, but only if no read can use it. So the wait is bounded.
+func (a *Adapter) forgetRefused(ino uint64, offset, length int64) {
+	attr, err := a.store.Attr(ino)
+	dropped := make(chan struct{})
+	go func() {
+		defer close(dropped)
+		a.connection.ForgetRange(ino, offset, length)
+	}()
+	// No read reaches past the end, and a kill during the wait would hang the mount.
+	if err == nil && offset >= attr.Size {
+		return
+	}
+	select {
+	case <-dropped:
+	case <-time.After(refusedWait):
+	}
 }
 
 func (a *Adapter) serveWrite(in *fuse.WriteIn, data []byte) fuse.Status {

@@ -2,7 +2,6 @@ package kernel
 
 import (
 	"encoding/binary"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -29,21 +28,9 @@ func (c *Connection) ForgetAttributes(ino uint64) { c.notify(inodeNotice(ino, -1
 // It must not be called from a request that reads, writes or truncates the inode, for which it would wait.
 func (c *Connection) ForgetContents(ino uint64) { c.notifyAndServe(inodeNotice(ino, 0, 0)) }
 
-// refusedWait is far longer than dropping pages takes.
-const refusedWait = 10 * time.Millisecond
-
-// ForgetRefused drops the pages of a write that is about to be refused, where newer kernels would keep its bytes.
-// The kernel may hold the last page until the answer, but only if no read can use it. So the wait is bounded.
-func (c *Connection) ForgetRefused(ino uint64, offset int64, bytes int) {
-	dropped := make(chan struct{})
-	go func() {
-		defer close(dropped)
-		c.notifyAndServe(inodeNotice(ino, offset, int64(bytes)))
-	}()
-	select {
-	case <-dropped:
-	case <-time.After(refusedWait):
-	}
+// ForgetRange is ForgetContents for some of a file's pages.
+func (c *Connection) ForgetRange(ino uint64, offset, length int64) {
+	c.notifyAndServe(inodeNotice(ino, offset, length))
 }
 
 // Store puts bytes over those in the kernel's cache, and raises the size that it knows to their end. It must not be called from a request.
