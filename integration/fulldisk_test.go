@@ -266,11 +266,18 @@ func TestEditsOnAFullDiskLeaveRoomForDeleting(t *testing.T) {
 }
 
 func TestDeletingEveryOtherSmallFileMakesRoomForAsMany(t *testing.T) {
-	for name, options := range map[string]string{"bytes": "size=16M", "inodes": "size=64M,nr_inodes=24"} {
+	for name, disk := range map[string]struct {
+		options   string
+		oneInEach int
+	}{
+		"bytes": {"size=16M", 3},
+		// Inodes come back by the segment, which is a sixth of the files: two or three of them.
+		"inodes": {"size=64M,nr_inodes=24", 4},
+	} {
 		t.Run(name, func(t *testing.T) {
 			s, random := newSite(t), rand.New(rand.NewPCG(1, 3))
 			s.data = s.path("small/data")
-			s.sh(`mkdir small; mount -t tmpfs -o "$1" tmpfs small`, options)
+			s.sh(`mkdir small; mount -t tmpfs -o "$1" tmpfs small`, disk.options)
 			s.mount("-o", "paused")
 			defer s.describeFailure()
 			fill := func(prefix string) (count int) {
@@ -281,7 +288,7 @@ func TestDeletingEveryOtherSmallFileMakesRoomForAsMany(t *testing.T) {
 			}
 			first := fill("first")
 			s.sh(`rm mnt/first*[02468]`)
-			if again := fill("again"); again < first/3 {
+			if again := fill("again"); again < first/disk.oneInEach {
 				t.Errorf("of %d files half were deleted, and %d could be written again", first, again)
 			}
 			s.unmount()
