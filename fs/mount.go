@@ -39,6 +39,8 @@ type Options struct {
 	Policy *policies.Policy
 	// AllowOther lets in other users, subject to the files' permissions.
 	AllowOther bool
+	// AllowRoot lets in root, besides the user who mounts.
+	AllowRoot bool
 	// Handles, unless nil, says whether to give out file handles, which NFS needs.
 	// By default they are given out only where overlayfs works with them, which is before Linux 6.16.
 	Handles *bool

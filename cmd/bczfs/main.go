@@ -40,6 +40,7 @@ type usageError struct{ error }
 
 var commands = []func() *cobra.Command{
 	newMountCommand, newUmountCommand, newPolicyCommand, newStatsCommand, newOptimizeCommand, newSnapshotCommand, newRemoteCommand,
+	newImportCommand, newCloneCommand, newQuotaCommand,
 	newScrubCommand, newFsckCommand, newExportCommand, newCompressCommand, newDecompressCommand, newBenchCommand, newCalibrateCommand,
 }
 

@@ -30,6 +30,7 @@ After a crash, run the same command again.
 Options for -o:
   ro            change nothing in DATA
   allow_other   let other users in, as the files' permissions allow
+  allow_root    let root in too, and no one else
   cache=SIZE    the same as --cache
   memory=SIZE   the daemon's ceiling, cache included, from 96MiB; by default a
                 quarter of the machine's memory or half of the cgroup's

@@ -40,7 +40,7 @@ The flags steer the mount's background optimiser instead, until it is unmounted.
 				return usageError{errors.New("give either --pause or --resume, and --workers from 1")}
 			}
 			log := slog.New(slog.NewTextHandler(os.Stderr, nil))
-			opened, _, err := target.Open(args[0], store.Options{ReadOnly: steer, Paused: true, Log: log, Model: modelSource(&hostmodel.Source{Log: log})})
+			opened, _, err := target.Open(command.Context(), args[0], store.Options{ReadOnly: steer, Paused: true, Log: log, Model: modelSource(&hostmodel.Source{Log: log})})
 			if err != nil {
 				return err
 			}

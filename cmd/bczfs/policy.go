@@ -108,7 +108,7 @@ func newPolicyGetCommand() *cobra.Command {
 		Example: "  bczfs policy get /mnt/bcz/src/main.go",
 		Args:    needs("PATH"),
 		RunE: func(command *cobra.Command, args []string) error {
-			return eachTarget(args, func(opened *fs.Client, _ target.Place) error {
+			return eachTarget(command.Context(), args, func(opened *fs.Client, _ target.Place) error {
 				inForce, err := opened.Policy(command.Context())
 				if err == nil {
 					_, err = fmt.Fprintln(command.OutOrStdout(), inForce.Policy)
@@ -128,7 +128,7 @@ the mount you stand in, or else every mount.`,
 		Example: "  bczfs policy list /mnt/bcz",
 		Args:    needs("[PATH]"),
 		RunE: func(command *cobra.Command, args []string) error {
-			return eachTarget(args, func(opened *fs.Client, place target.Place) error {
+			return eachTarget(command.Context(), args, func(opened *fs.Client, place target.Place) error {
 				inForce, err := opened.Policy(command.Context())
 				if err != nil {
 					return err

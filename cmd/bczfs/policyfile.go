@@ -41,7 +41,7 @@ With no PATH it is the mount you stand in, or else the only mount.`,
 			if err != nil {
 				return err
 			}
-			return eachTarget([]string{path}, func(opened *fs.Client, _ target.Place) error {
+			return eachTarget(command.Context(), []string{path}, func(opened *fs.Client, _ target.Place) error {
 				list, err := opened.Policies(command.Context())
 				if err != nil {
 					return err

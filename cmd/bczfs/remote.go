@@ -131,7 +131,7 @@ func transfer(ctx context.Context, path, label string, job func(*fs.Client, cont
 	if status.Role == store.RoleReadOnly {
 		return status, fmt.Errorf("%q is a writer's DATA that is mounted read-only; mount it writable, or unmount it and name DATA", path)
 	}
-	return status, withStore(path, status.Role == store.RoleFollower, func(opened *fs.Client) error {
+	return status, withStore(ctx, path, status.Role == store.RoleFollower, func(opened *fs.Client) error {
 		bar := progress.New(label)
 		defer bar.Clear()
 		return job(opened, ctx, bar.Set)

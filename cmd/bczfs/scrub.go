@@ -34,7 +34,7 @@ could not be made, 16 wrong usage.`,
 		RunE: func(command *cobra.Command, args []string) error {
 			// The report has the damage, so the log need not.
 			log := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError + 1}))
-			opened, _, err := target.Open(args[0], store.Options{Paused: true, Log: log})
+			opened, _, err := target.Open(command.Context(), args[0], store.Options{Paused: true, Log: log})
 			if err != nil {
 				return exitError{fsckFailed, err}
 			}

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"slices"
 	"strings"
 
@@ -36,20 +35,6 @@ mounted it may create, restore, delete and schedule snapshots.`,
 	return command
 }
 
-// withStore opens path as target.Open does, with no background work to speak of.
-func withStore(path string, readOnly bool, use func(*fs.Client) error) error {
-	opened, _, err := target.Open(path, store.Options{ReadOnly: readOnly, Paused: true})
-	if err != nil {
-		return err
-	}
-	err = use(opened)
-	// Closing repeats a loss that a sync has met.
-	if closeErr := opened.Close(); closeErr != nil && (err == nil || !strings.Contains(err.Error(), closeErr.Error())) {
-		return errors.Join(err, closeErr)
-	}
-	return err
-}
-
 // warnOfTrouble leaves standard output to programs.
 func warnOfTrouble(command *cobra.Command, opened *fs.Client) error {
 	trouble, err := opened.SnapshotTrouble(command.Context())
@@ -81,7 +66,7 @@ durable. NAME is by default the time in UTC.`,
   bczfs snapshot create /mnt/bcz before-upgrade`,
 		Args: needs("MNT", "[NAME]"),
 		RunE: func(command *cobra.Command, args []string) error {
-			return withStore(args[0], false, func(opened *fs.Client) error {
+			return withStore(command.Context(), args[0], false, func(opened *fs.Client) error {
 				snapshot, err := opened.CreateSnapshot(command.Context(), optional(args, 1))
 				if err == nil {
 					command.Println(text.Name(snapshot.Name))
@@ -103,7 +88,7 @@ their sum.`,
 		Example: "  bczfs snapshot list /mnt/bcz",
 		Args:    needs("MNT"),
 		RunE: func(command *cobra.Command, args []string) error {
-			return withStore(args[0], true, func(opened *fs.Client) error {
+			return withStore(command.Context(), args[0], true, func(opened *fs.Client) error {
 				list, err := opened.Snapshots(command.Context())
 				if err == nil && !asJSON {
 					err = warnOfTrouble(command, opened)
@@ -139,7 +124,7 @@ or, unless it is a directory, its contents or modification time.`,
 		Args: needs("MNT", "NAME", "[NAME]"),
 		RunE: func(command *cobra.Command, args []string) error {
 			changes := []store.Change{}
-			err := withStore(args[0], true, func(opened *fs.Client) error {
+			err := withStore(command.Context(), args[0], true, func(opened *fs.Client) error {
 				return opened.Diff(command.Context(), args[1], optional(args, 2), func(change store.Change) error {
 					changes = append(changes, change)
 					return nil
@@ -175,7 +160,7 @@ next mount does. A file that is damaged in the snapshot is left as it is.`,
 		Args: needs("PATH", "NAME"),
 		RunE: func(command *cobra.Command, args []string) error {
 			dir, rest := target.Split(args[0])
-			return withStore(dir, false, func(opened *fs.Client) error {
+			return withStore(command.Context(), dir, false, func(opened *fs.Client) error {
 				begun := false
 				err := opened.Restore(command.Context(), rest, args[1], func(saved store.Snapshot) {
 					begun = true
@@ -203,7 +188,7 @@ works on a full disk. If it is interrupted, the mount goes on with it.`,
 			return needs(append([]string{"MNT"}, slices.Repeat([]string{"NAME"}, max(len(args)-1, 1))...)...)(command, args)
 		},
 		RunE: func(command *cobra.Command, args []string) error {
-			return withStore(args[0], false, func(opened *fs.Client) error { return opened.DeleteSnapshots(command.Context(), args[1:]...) })
+			return withStore(command.Context(), args[0], false, func(opened *fs.Client) error { return opened.DeleteSnapshots(command.Context(), args[1:]...) })
 		},
 	}
 }
@@ -223,7 +208,7 @@ that the schedule took are deleted. With off, they all stay.`,
 		Args: needs("MNT", "[COUNTS]"),
 		RunE: func(command *cobra.Command, args []string) error {
 			if len(args) == 1 {
-				return withStore(args[0], true, func(opened *fs.Client) error {
+				return withStore(command.Context(), args[0], true, func(opened *fs.Client) error {
 					current, err := opened.Schedule(command.Context())
 					if err != nil {
 						return err
@@ -236,7 +221,7 @@ that the schedule took are deleted. With off, they all stay.`,
 			if err != nil {
 				return usageError{err}
 			}
-			return withStore(args[0], false, func(opened *fs.Client) error {
+			return withStore(command.Context(), args[0], false, func(opened *fs.Client) error {
 				if err := opened.SetSchedule(command.Context(), next); err != nil {
 					return err
 				}

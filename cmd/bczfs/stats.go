@@ -92,12 +92,12 @@ func writePage(path string, fill func(io.Writer) error) error {
 }
 
 // eachTarget opens the path in args, or the defaults, for reading, and goes on past a failure.
-func eachTarget(args []string, visit func(*fs.Client, target.Place) error) (err error) {
+func eachTarget(ctx context.Context, args []string, visit func(*fs.Client, target.Place) error) (err error) {
 	if len(args) == 0 {
 		args, err = target.Defaults()
 	}
 	for _, path := range args {
-		opened, place, openErr := target.Open(path, store.Options{ReadOnly: true})
+		opened, place, openErr := target.Open(ctx, path, store.Options{ReadOnly: true})
 		if err = errors.Join(err, openErr); openErr == nil {
 			err = errors.Join(err, visit(opened, place), opened.Close())
 		}
@@ -106,7 +106,7 @@ func eachTarget(args []string, visit func(*fs.Client, target.Place) error) (err 
 }
 
 func gatherReports(ctx context.Context, args []string, query store.StatsQuery) (reports []report.Report, err error) {
-	err = eachTarget(args, func(opened *fs.Client, place target.Place) error {
+	err = eachTarget(ctx, args, func(opened *fs.Client, place target.Place) error {
 		stats, err := opened.Stats(ctx, query)
 		if err != nil {
 			return err

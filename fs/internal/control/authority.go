@@ -61,7 +61,7 @@ const (
 // needs returns the authority without which an operation is refused.
 func (o Operation) needs() authority {
 	switch o {
-	case Describe, Stats, Policy, Policies, Snapshots, Diff, Schedule:
+	case Describe, Stats, Policy, Policies, Snapshots, Diff, History, Schedule, Quotas:
 		return outsider
 	case Sync, Scrub, RemoteStatus, SyncRemote:
 		return reader
@@ -71,7 +71,9 @@ func (o Operation) needs() authority {
 }
 
 // ShowsSnapshots reports whether an operation tells anyone of the snapshots of the place that they have opened.
-func (o Operation) ShowsSnapshots() bool { return o == Snapshots || o == Diff || o == Schedule }
+func (o Operation) ShowsSnapshots() bool {
+	return o == Snapshots || o == Diff || o == History || o == Schedule
+}
 
 // seesSnapshots reports whether the caller may know which snapshots there are, and of their schedule.
 func (j *job) seesSnapshots() bool { return !j.viewer.Restricted || store.LeadsToSnapshots(j.ino) }

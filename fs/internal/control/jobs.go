@@ -61,29 +61,10 @@ func (c *Server) runOnStore(ctx context.Context, j *job, r Request, tell func(Re
 		c.Store.Gather()
 		err = c.Store.SyncAll()
 		answer = Reply{PID: os.Getpid(), PIDNamespace: PIDNamespace(), Remote: c.remoteStatus(), Scrubbing: c.Store.IsScrubbing()}
-	case CreateSnapshot:
-		answer.Snapshots = make([]store.Snapshot, 1)
-		answer.Snapshots[0], err = c.Store.CreateSnapshot(r.name(0))
-	case Snapshots:
-		answer.Snapshots, err = c.Store.Snapshots(ctx, viewer)
-	case Diff:
-		answer, err = c.diff(ctx, viewer, r, tell)
-	case Restore:
-		err = c.Store.Restore(ctx, ino, string(r.Path), r.name(0), func(saved store.Snapshot) {
-			_ = tell(Reply{Snapshots: []store.Snapshot{saved}}) // It fails only once ctx has ended, which the restore sees too.
-		})
-	case DeleteSnapshots:
-		names := make([]string, len(r.Names))
-		for i := range names {
-			names[i] = r.name(i)
-		}
-		err = c.Store.DeleteSnapshots(ctx, names...)
-	case Schedule:
-		if answer.Schedule, err = c.Store.Schedule(); err == nil {
-			answer.Trouble, err = c.Store.SnapshotTrouble(viewer)
-		}
-	case SetSchedule:
-		err = c.Store.SetSchedule(r.Schedule)
+	case CreateSnapshot, Snapshots, Diff, History, Restore, DeleteSnapshots, Schedule, SetSchedule:
+		return c.runOnSnapshots(ctx, j, r, tell)
+	case Quotas, SetQuota:
+		return c.runOnQuotas(ctx, j, r, tell)
 	case RemoteStatus:
 		answer.Remote = c.remoteStatus()
 	case SyncRemote:
@@ -94,19 +75,6 @@ func (c *Server) runOnStore(ctx context.Context, j *job, r Request, tell func(Re
 	default:
 		err = fmt.Errorf("the daemon is older than this command and cannot do %q; mount again", r.Operation)
 	}
-	return answer, err
-}
-
-const changesPerReply = 256
-
-func (c *Server) diff(ctx context.Context, viewer store.Viewer, r Request, tell func(Reply) error) (answer Reply, err error) {
-	err = c.Store.Diff(ctx, r.name(0), r.name(1), viewer, func(change store.Change) error {
-		if answer.Changes = append(answer.Changes, change); len(answer.Changes) < changesPerReply {
-			return nil
-		}
-		defer func() { answer.Changes = answer.Changes[:0] }()
-		return tell(answer)
-	})
 	return answer, err
 }
 

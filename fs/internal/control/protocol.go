@@ -88,10 +88,14 @@ const (
 	CreateSnapshot  Operation = "snapshot create"
 	Snapshots       Operation = "snapshot list"
 	Diff            Operation = "snapshot diff"
+	History         Operation = "snapshot history"
 	Restore         Operation = "snapshot restore"
 	DeleteSnapshots Operation = "snapshot delete"
 	Schedule        Operation = "snapshot schedule"
 	SetSchedule     Operation = "snapshot schedule set"
+
+	Quotas   Operation = "quota list"
+	SetQuota Operation = "quota set"
 
 	RemoteStatus Operation = "remote status"
 	SyncRemote   Operation = "remote sync"
@@ -113,6 +117,8 @@ type Request struct {
 	Names    [][]byte
 	Path     []byte
 	Schedule store.Schedule
+	Past     PastRequest
+	Quota    QuotaRequest
 }
 
 // name returns "" for one that is not given.
@@ -143,6 +149,8 @@ type Reply struct {
 	Changes   []store.Change
 	Schedule  store.Schedule
 	Scrub     store.ScrubReport
+	Past      PastReply
+	Quota     QuotaReply
 	Trouble   store.SnapshotTrouble
 	// Remote is nil for a store that has no bucket.
 	Remote   *store.RemoteStatus

@@ -150,6 +150,8 @@ func (o *Options) set(name, value string) error {
 		o.Create = CreateNever
 	case name == "allow_other":
 		o.AllowOther = true
+	case name == "allow_root":
+		o.AllowRoot = true
 	case name == "handles" || name == "nohandles":
 		o.Handles = new(name == "handles")
 	case name == "writeback":

@@ -23,10 +23,10 @@ type Place struct {
 }
 
 // Open opens path, using options if it is a store that is not mounted.
-func Open(path string, options store.Options) (*fs.Client, Place, error) {
+func Open(ctx context.Context, path string, options store.Options) (*fs.Client, Place, error) {
 	client, place, err := dial(path)
 	if client == nil && err == nil {
-		client, err = openExisting(path, options)
+		client, err = openExisting(ctx, path, options)
 	}
 	return client, place, explainUnmounted(path, err)
 }
@@ -63,16 +63,16 @@ func explainUnmounted(path string, err error) error {
 }
 
 // openExisting looks before it writes, since a writable Open makes a store of an empty directory.
-func openExisting(path string, options store.Options) (*fs.Client, error) {
+func openExisting(ctx context.Context, path string, options store.Options) (*fs.Client, error) {
 	if info, err := os.Stat(path); err == nil && !info.IsDir() {
 		return nil, store.ErrNotAStore
 	}
 	if options.ReadOnly {
-		return fs.Open(context.Background(), path, options)
+		return fs.Open(ctx, path, options)
 	}
 	switch status, err := store.RemoteStatusOf(path); {
 	case errors.Is(err, store.ErrNoRemote):
-		probe, err := store.Open(context.Background(), path, store.Options{ReadOnly: true})
+		probe, err := store.Open(ctx, path, store.Options{ReadOnly: true})
 		if err != nil {
 			return nil, err
 		}
@@ -85,7 +85,7 @@ func openExisting(path string, options store.Options) (*fs.Client, error) {
 		// Opening it for writing would make it the writer, and shut the real one out.
 		return nil, fmt.Errorf("%q is only a cache of %s; run this on the writer's mount or DATA", path, status.URL)
 	}
-	return fs.Open(context.Background(), path, options)
+	return fs.Open(ctx, path, options)
 }
 
 // Split divides a path, which need not exist, into the last directory on it that does, and the rest.
