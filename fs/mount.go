@@ -82,7 +82,7 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 	s.control = &control.Server{Store: opened.Store, Adopt: s.hear, Describe: func() (string, bool) { return opened.Path(), s.readOnly }}
 	s.control.Lost = func() error { return s.adapter.Quirks.Lost() }
 	s.adapter = adapter.New(opened.Store, s.control, adapter.Config{Handles: options.Handles, Thaw: s.thaw, Freeze: s.freezeForRemount, Config: quirks.Config{
-		Shared: options.AllowOther, WriteBack: options.Store.WriteBack, ReadOnly: s.readOnly, OpenRoot: s.openOwnRoot, Log: s.log,
+		Shared: request.AllowOther, WriteBack: options.Store.WriteBack, ReadOnly: s.readOnly, OpenRoot: s.openOwnRoot, Log: s.log,
 	}})
 	s.adapter.Flags.Store(request.Flags)
 	if err := s.start(request, options); err != nil {
@@ -94,13 +94,17 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 
 // prepare fills in the defaults, and checks all that can be checked without the store.
 func (options *Options) prepare(data, point string) (request kernel.Mount, err error) {
+	if options.AllowOther && options.AllowRoot {
+		return request, errors.New("allow_other lets everyone in, and allow_root only root; leave one of them out")
+	}
 	releaseKilledDaemons()
 	if options.Store, err = options.Store.Resolve(); err != nil {
 		return request, err
 	}
 	options.Store.Log = cmp.Or(options.Store.Log, slog.New(slog.DiscardHandler))
 	request = kernel.Mount{
-		Source: resolve(data), Point: resolve(point), Subtype: fsName, AllowOther: options.AllowOther, TryFirst: quirks.MountOnLoop,
+		Source: resolve(data), Point: resolve(point), Subtype: fsName, TryFirst: quirks.MountOnLoop,
+		AllowOther: options.AllowOther || options.AllowRoot, OnlyRoot: options.AllowRoot,
 		Memory: options.Store.MemoryBytes / 12,
 		Flags:  unix.MS_NOATIME | unix.MS_NOSUID | unix.MS_NODEV,
 	}
@@ -110,7 +114,7 @@ func (options *Options) prepare(data, point string) (request kernel.Mount, err e
 	if request.Flags, err = withFlags(request.Flags, options.Flags); err != nil {
 		return request, err
 	}
-	return request, errors.Join(checkPlaces(Mounted{request.Source, request.Point}), checkFUSE(*options))
+	return request, errors.Join(checkPlaces(Mounted{request.Source, request.Point}), checkFUSE(request))
 }
 
 func isWithin(path, dir string) bool {
@@ -140,7 +144,7 @@ func checkPlaces(mount Mounted) error {
 	return nil
 }
 
-func checkFUSE(options Options) error {
+func checkFUSE(request kernel.Mount) error {
 	// Some systems open the device for the setuid helper alone, so only its absence is final.
 	if _, err := os.Stat(kernel.Device); errors.Is(err, os.ErrNotExist) {
 		return fmt.Errorf("%s is missing; load the module (modprobe fuse), or start the container with --device %[1]s --cap-add SYS_ADMIN", kernel.Device)
@@ -151,10 +155,14 @@ func checkFUSE(options Options) error {
 	if _, err := exec.LookPath(kernel.Helper); err != nil {
 		return fmt.Errorf("%s is missing, and only root can mount without it; install the package fuse3", kernel.Helper)
 	}
-	if config, _ := os.ReadFile("/etc/fuse.conf"); options.AllowOther && !slices.ContainsFunc(strings.Split(string(config), "\n"), func(line string) bool {
+	if config, _ := os.ReadFile("/etc/fuse.conf"); request.AllowOther && !slices.ContainsFunc(strings.Split(string(config), "\n"), func(line string) bool {
 		return strings.HasPrefix(strings.TrimSpace(line), "user_allow_other")
 	}) {
-		return errors.New("allow_other is for root only, until the line user_allow_other is added to /etc/fuse.conf")
+		option := "allow_other"
+		if request.OnlyRoot {
+			option = "allow_root"
+		}
+		return fmt.Errorf("%s is for root only, until the line user_allow_other is added to /etc/fuse.conf", option)
 	}
 	return nil
 }
@@ -214,7 +222,12 @@ func (s *Server) Wait() error {
 	s.adapter.Quirks.Close()
 	s.stopFollowing()
 	s.control.Stop()
-	return errors.Join(s.adapter.Quirks.Lost(), s.store.Close())
+	lost := s.adapter.Quirks.Lost()
+	if lost != nil {
+		// This ends up in the log, which has named the files in a way that it can hide.
+		lost = fmt.Errorf("%w; the daemon's log names the files", quirks.ErrLost)
+	}
+	return errors.Join(lost, s.store.Close())
 }
 
 // Stop unmounts, busy or not. Files that are still open fail shortly afterwards.

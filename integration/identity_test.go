@@ -116,7 +116,7 @@ func TestAnAbsentDiskMakesNoStore(t *testing.T) {
 	unit, err := os.ReadFile("../cmd/bczfs/package/bczfs@.service")
 	s := newSite(t)
 	s.must(err)
-	s.sh(`unit=$(sed -n 's/^ExecStart=//p' <<<"$1" | sed 's/ -f / /; s/%f/mnt/'); DATA=disk/data OPTIONS=allow_other
+	s.sh(`unit=$(sed -n 's/^ExecStart=//p' <<<"$1" | sed 's/ -f / /; s/%f/mnt/'); DATA=disk/data OPTIONS=allow_other KEY_OPTIONS=defaults
 		mkdir disk mnt; fails 'missing or empty.*mount its disk first' eval "$unit"
 		mkdir -p disk/data/lost+found; fails 'missing or empty' eval "$unit"; rm -r disk/data
 

@@ -17,6 +17,7 @@ doc=$usr/share/doc/bczfs
 
 CGO_ENABLED=0 go build -trimpath -ldflags "-s -w -X main.version=$version" -o "$usr/bin/bczfs" ./cmd/bczfs
 install -Dm644 -t "$usr/lib/systemd/system" cmd/bczfs/package/bczfs@.service
+install -Dm644 -t "$usr/lib/systemd/user" cmd/bczfs/package/user/bczfs@.service
 install -Dm644 -t "$doc" README.md CHANGELOG.md
 for page in docs/*.md docs/*.svg docs/*/*.md; do install -Dm644 "$page" "$doc/$page"; done
 install -Dm644 -t "$doc/policies" policies/*.toml

@@ -40,6 +40,8 @@ type Connection struct {
 	number     atomic.Uint64
 	minor      uint32
 	unchanging bool
+	// doorman is nil if the kernel decides who may come in.
+	doorman *doorman
 	// closeMu keeps notices from being written to a closed descriptor.
 	closeMu sync.RWMutex
 	closed  bool
@@ -99,6 +101,9 @@ func Serve(mount Mount, filesystem Filesystem, log *slog.Logger) (*Connection, e
 		return nil, err
 	}
 	c := &Connection{filesystem: filesystem, unchanging: mount.Unchanging, log: log, wakeWatch: make(chan struct{}, 1), ended: make(chan struct{})}
+	if mount.OnlyRoot {
+		c.doorman = &doorman{owner: uint32(unix.Geteuid())}
+	}
 	c.buffers.New = func() any { return newBuffers(mount.requestBytes()) }
 	if err := c.greet(device, mount.requestBytes()); err != nil {
 		c.close()
@@ -215,6 +220,8 @@ func (c *Connection) answer(request, out []byte) {
 		begun = time.Now()
 	}
 	switch op := opcode(request); {
+	case c.doorman != nil && !c.doorman.admits(request):
+		status = fuse.EACCES
 	case c.unchanging && (changesName(op) || changesInode(op)):
 		status = fuse.EROFS
 	case op == opInterrupt:
@@ -225,6 +232,9 @@ func (c *Connection) answer(request, out []byte) {
 	default:
 		hideReservedName(request)
 		n, status = c.protocol.HandleRequest([][]byte{request}, [][]byte{out})
+		if c.doorman != nil && status.Ok() && n > outHeaderBytes {
+			expireAttributes(op, out[outHeaderBytes:n])
+		}
 	}
 	if !status.Ok() {
 		n = outHeaderBytes

@@ -6,6 +6,7 @@ import "encoding/binary"
 const (
 	opLookup      = 1
 	opForget      = 2
+	opGetattr     = 3
 	opSetattr     = 4
 	opSymlink     = 6
 	opMknod       = 8
@@ -20,18 +21,29 @@ const (
 	opFsync       = 20
 	opSetxattr    = 21
 	opRemovexattr = 24
+	opFlush       = 25
+	opInit        = 26
 	opReleaseDir  = 29
 	opFsyncDir    = 30
+	opCreate      = 35
 	opInterrupt   = 36
+	opDestroy     = 38
 	opIoctl       = 39
 	opBatchForget = 42
+	opFallocate   = 43
+	opReadDirPlus = 44
 	opRename2     = 45
+	opLseek       = 46
 	opSyncfs      = 50
+	opTmpfile     = 51
+	opStatx       = 52
 
 	uniqueAt         = 8
 	nodeAt           = 16
+	userAt           = 24
 	callerAt         = 32
 	setattrValidAt   = 40
+	getattrFlagsAt   = 40
 	initMinorAt      = 44
 	readSizeAt       = 56
 	writeFlagsAt     = 60

@@ -28,6 +28,8 @@ type Mount struct {
 	// Flags are those of mount(2).
 	Flags      uintptr
 	AllowOther bool
+	// OnlyRoot narrows AllowOther to root and the user who mounts.
+	OnlyRoot bool
 	// Memory is how much the requests in progress may take.
 	Memory int64
 	// Unchanging has changes refused even once mount(2) has made the mount writable. Those that need an open file are the filesystem's to refuse.
