@@ -49,7 +49,12 @@ func (s *serving) detach() {
 	mounts, err := s.ownMounts()
 	s.warn("find the mount", err)
 	if slices.ContainsFunc(mounts, func(mount *mountinfo.Info) bool { return mount.ID == s.mount.ID }) {
-		s.warn("unmount", detach(s.mount, true))
+		if err := detach(s.mount, true); errors.Is(err, errNested) {
+			// That error has a path in the store.
+			s.log.Warn("could not unmount, since another filesystem is mounted inside; unmount that, and then this")
+		} else {
+			s.warn("unmount", err)
+		}
 	}
 }
 

@@ -27,6 +27,13 @@ func (c *Client) followFromTop(ctx context.Context, r control.Request, hear func
 		return err
 	}
 	defer top.Close()
+	if r.Operation == control.History {
+		dir, err := os.Readlink(procPath(c.file))
+		if err != nil {
+			return err
+		}
+		r.Path = []byte(strings.TrimPrefix(dir, c.through.Mountpoint) + "/" + string(r.Path))
+	}
 	fd, err := unix.Open(procPath(top), unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if errors.Is(err, unix.EACCES) && r.Operation != control.Diff {
 		fd, err = unix.Openat(int(top.Fd()), ".bczfs/snapshots", unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
@@ -71,6 +78,18 @@ func (c *Client) Diff(ctx context.Context, from, to string, visit func(store.Cha
 		}
 		return nil
 	})
+}
+
+// History is store.Store.History, for a path relative to the client's directory.
+func (c *Client) History(ctx context.Context, path string) ([]store.Version, error) {
+	answer, err := c.call(ctx, control.Request{Operation: control.History, Path: []byte(path)})
+	return answer.Past.Versions, err
+}
+
+// IsPart reports whether the client has opened something other than the store's root.
+func (c *Client) IsPart() bool {
+	var stat unix.Stat_t
+	return c.opened == nil && unix.Fstat(int(c.file.Fd()), &stat) == nil && stat.Ino != store.Root
 }
 
 // Restore is store.Store.Restore, for a path relative to the client's directory. It is refused while anything is mounted under that.

@@ -349,7 +349,7 @@ func TestAScheduleThatCannotTakeSnapshotsShows(t *testing.T) {
 	for range 2 {
 		_, err = f.snapshots.FollowSchedule()
 		missed := f.stats(".").MissedSchedule
-		if f.refused(err, syscall.EROFS); missed == nil || missed.Cause != err.Error() {
+		if f.refused(err, syscall.EROFS); missed == nil || !strings.Contains(missed.Cause, "mount it writable") {
 			t.Fatalf("stats has %+v", missed)
 		}
 		since = append(since, missed.Since)

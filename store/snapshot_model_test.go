@@ -85,6 +85,7 @@ func TestSnapshotsFollowModel(t *testing.T) {
 				if got, want := w.diff(from, to), differencesOf(shown[from], shown[to]); !maps.Equal(got, want) {
 					t.Fatalf("after %s, diff %s %s gives %v, want %v", op.name, from, to, got, want)
 				}
+				w.expectHistory(w.random, shown)
 			}
 			if w.random.IntN(60) == 0 {
 				w.reopen()

@@ -129,6 +129,8 @@ func (w *workload) nextMetadata(name string) operation {
 type facts struct {
 	// identity is what diff compares, and layout what a restore also puts back.
 	identity, layout string
+	// contents is empty for all but a regular file.
+	contents string
 	// rest is what only a snapshot has as it was.
 	rest  string
 	isDir bool
@@ -149,10 +151,15 @@ func (f *fixture) describe(top string) map[string]facts {
 			found.identity += fmt.Sprintf(" %s=%q", name, value)
 		}
 		found.layout, found.rest = fmt.Sprint(attr.Links, attr.Size, attr.Mtime.UnixNano(), attr.Atime.UnixNano()), fmt.Sprint(attr.Ctime.UnixNano())
+		if at == "/" {
+			// A snapshot's directory has the time at which that was taken.
+			found.rest = ""
+		}
 		if attr.Mode&syscall.S_IFMT == syscall.S_IFREG {
 			data, err := f.readAll(attr)
 			f.must(err)
-			found.identity += fmt.Sprint(" ", attr.Mtime.UnixNano(), " ", xxh3.Hash(data))
+			found.contents = fmt.Sprint("file ", xxh3.Hash(data))
+			found.identity += fmt.Sprint(" ", attr.Mtime.UnixNano(), " ", found.contents)
 			found.layout += fmt.Sprint(f.holes(attr))
 		}
 		if all[at] = found; !found.isDir {

@@ -18,6 +18,8 @@ type (
 	Schedule          = record.Schedule
 	Change            = snapshots.Change
 	ChangeKind        = snapshots.ChangeKind
+	Difference        = snapshots.Difference
+	Version           = snapshots.Version
 	Intent            = snapshots.Intent
 	Pass              = snapshots.Pass
 	SnapshotTrouble   = snapshots.Trouble
@@ -30,6 +32,12 @@ const (
 	Added   = snapshots.Added
 	Changed = snapshots.Changed
 	Removed = snapshots.Removed
+)
+
+// What has changed in a path.
+const (
+	Contents = snapshots.Contents
+	Metadata = snapshots.Metadata
 )
 
 // MaxScheduled limits the sum of a schedule's counts.
@@ -76,6 +84,12 @@ func (s *Store) SnapshotTrouble(viewer Viewer) (SnapshotTrouble, error) {
 // A directory comes before what is in it. Only what has changed is read, and the directories above it.
 func (s *Store) Diff(ctx context.Context, from, to string, viewer Viewer, visit func(Change) error) error {
 	return s.snapshots.Diff(ctx, from, to, viewer, visit)
+}
+
+// History lists the versions of a path, oldest first, as far as the viewer could have looked it up from the root. The path is as for Restore,
+// but may be in a snapshot. It takes a lookup in each snapshot, and otherwise reads only what has changed.
+func (s *Store) History(ctx context.Context, dir uint64, path string, viewer Viewer) ([]Version, error) {
+	return s.snapshots.History(ctx, dir, path, viewer)
 }
 
 // Restore makes what is at a path what it was in a snapshot, by sharing its data. The path is relative to

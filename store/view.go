@@ -49,9 +49,12 @@ func asLive(attr Attr) Attr {
 	return attr
 }
 
-// Attr is Store.Attr.
+// Attr is Store.Attr. Incremental backups go by change times, so the root has its own too.
 func (v View) Attr(ino uint64) (Attr, error) {
 	attr, err := v.store.Attr(v.Ino(ino))
+	if err == nil && attr.Ino == v.Ino(Root) {
+		attr.Ctime, err = catalog.Read(v.store.catalog, func(tx *catalog.Tx) time.Time { return tx.RootChangeTime(v.id) })
+	}
 	return asLive(attr), err
 }
 

@@ -8,7 +8,6 @@ import (
 
 	"bczfs/cmd/bczfs/internal/report"
 	"bczfs/cmd/bczfs/internal/schedule"
-	"bczfs/cmd/bczfs/internal/target"
 	"bczfs/cmd/bczfs/internal/text"
 	"bczfs/fs"
 	"bczfs/store"
@@ -30,7 +29,7 @@ mounted it may create, restore, delete and schedule snapshots.`,
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error { return command.Help() },
 	}
-	command.AddCommand(newSnapshotCreateCommand(), newSnapshotListCommand(), newSnapshotDiffCommand(),
+	command.AddCommand(newSnapshotCreateCommand(), newSnapshotListCommand(), newSnapshotDiffCommand(), newSnapshotHistoryCommand(),
 		newSnapshotRestoreCommand(), newSnapshotDeleteCommand(), newSnapshotScheduleCommand())
 	return command
 }
@@ -68,10 +67,13 @@ durable. NAME is by default the time in UTC.`,
 		RunE: func(command *cobra.Command, args []string) error {
 			return withStore(command.Context(), args[0], false, func(opened *fs.Client) error {
 				snapshot, err := opened.CreateSnapshot(command.Context(), optional(args, 1))
-				if err == nil {
-					command.Println(text.Name(snapshot.Name))
+				if err != nil {
+					return err
 				}
-				return err
+				if command.Println(text.Name(snapshot.Name)); opened.IsPart() {
+					command.PrintErrf("bczfs: the snapshot is of the whole store, and not only of %s\n", text.Name(args[0]))
+				}
+				return nil
 			})
 		},
 	}
@@ -112,13 +114,14 @@ their sum.`,
 }
 
 func newSnapshotDiffCommand() *cobra.Command {
-	var asJSON bool
+	var asJSON, verbose bool
 	command := &cobra.Command{
 		Use:   "diff [flags] MNT NAME [NAME]",
 		Short: "List the paths that were added, changed or removed",
 		Long: `List the paths that differ between a snapshot and a second one, or the present.
 A path has changed if its type, owner, permissions, attributes or policy have,
-or, unless it is a directory, its contents or modification time.`,
+or, unless it is a directory, its contents or modification time. With --verbose
+or --json, a further field says whether its contents differ, or only metadata.`,
 		Example: `  bczfs snapshot diff /mnt/bcz monday
   bczfs snapshot diff --json /mnt/bcz monday tuesday`,
 		Args: needs("MNT", "NAME", "[NAME]"),
@@ -137,9 +140,10 @@ or, unless it is a directory, its contents or modification time.`,
 			if asJSON {
 				return report.WriteChangesJSON(command.OutOrStdout(), changes)
 			}
-			return report.WriteChanges(command.OutOrStdout(), changes)
+			return report.WriteChanges(command.OutOrStdout(), changes, verbose)
 		},
 	}
+	command.Flags().BoolVarP(&verbose, "verbose", "v", false, "tell changed contents from changed metadata")
 	command.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return command
 }
@@ -149,8 +153,8 @@ func newSnapshotRestoreCommand() *cobra.Command {
 		Use:   "restore PATH NAME",
 		Short: "Put a file, a directory or everything back",
 		Long: `Make PATH what it was in the snapshot NAME, by sharing its data. PATH is a file
-or a directory on a mount, there or not, or MNT or DATA for the whole tree.
-What has been added under it since is removed.
+or a directory, there or not, or MNT for the whole tree. In a store that is not
+mounted, write it as DATA/PATH. What has been added under it since is removed.
 
 It first takes a snapshot of the present, so nothing is lost, and changes under
 PATH wait until it ends. If it is interrupted, the mount goes on with it, or the
@@ -159,7 +163,7 @@ next mount does. A file that is damaged in the snapshot is left as it is.`,
   bczfs snapshot restore /mnt/bcz monday`,
 		Args: needs("PATH", "NAME"),
 		RunE: func(command *cobra.Command, args []string) error {
-			dir, rest := target.Split(args[0])
+			dir, rest := splitInStore(args[0])
 			return withStore(command.Context(), dir, false, func(opened *fs.Client) error {
 				begun := false
 				err := opened.Restore(command.Context(), rest, args[1], func(saved store.Snapshot) {

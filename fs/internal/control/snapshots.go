@@ -10,7 +10,7 @@ import (
 // PastRequest and PastReply are the fields of the operations on snapshots.
 type (
 	PastRequest struct{}
-	PastReply   struct{}
+	PastReply   struct{ Versions []store.Version }
 )
 
 func (c *Server) runOnSnapshots(ctx context.Context, j *job, r Request, tell func(Reply) error) (answer Reply, err error) {
@@ -22,6 +22,11 @@ func (c *Server) runOnSnapshots(ctx context.Context, j *job, r Request, tell fun
 		answer.Snapshots, err = c.Store.Snapshots(ctx, viewer)
 	case Diff:
 		answer, err = c.diff(ctx, viewer, r, tell)
+	case History:
+		if !j.seesSnapshots() {
+			return answer, errPartialView
+		}
+		answer.Past.Versions, err = c.Store.History(ctx, ino, string(r.Path), viewer)
 	case Restore:
 		err = c.Store.Restore(ctx, ino, string(r.Path), r.name(0), func(saved store.Snapshot) {
 			_ = tell(Reply{Snapshots: []store.Snapshot{saved}}) // It fails only once ctx has ended, which the restore sees too.

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/refusal"
@@ -74,13 +75,25 @@ func (tx *Tx) pastNode(ino uint64) *Node {
 		return nil
 	}
 	node := &Node{Ino: ino, Inode: *inode, Damage: damage}
-	if live != record.RootIno {
-		node.Links = slices.Clone(node.Links)
-		for i := range node.Links {
-			node.Links[i].Dir = id.Ino(node.Links[i].Dir)
-		}
+	if live == record.RootIno {
+		// This shows when the snapshot was taken. The modification time must stay, since copies and restores keep it.
+		node.Ctime = tx.Snapshots().ByID(id).Time
+		return node
+	}
+	node.Links = slices.Clone(node.Links)
+	for i := range node.Links {
+		node.Links[i].Dir = id.Ino(node.Links[i].Dir)
 	}
 	return node
+}
+
+// RootChangeTime returns the one that the root had, in place of which a snapshot's directory has the snapshot's.
+func (tx *Tx) RootChangeTime(id record.SnapshotID) (at time.Time) {
+	tx.Snapshots().Expect(id)
+	if root, _ := tx.pastInode(id, record.RootIno); root != nil {
+		at = root.Ctime
+	}
+	return at
 }
 
 // pastItem is the part of an item's key that follows its kind, and its value.
@@ -281,4 +294,10 @@ func (tx *Tx) NextKept(ino uint64, offset int64, from, before record.SnapshotID)
 		}
 	}
 	return record.Range{From: math.MaxInt64, To: math.MaxInt64}
+}
+
+// IsTouched reports whether a live inode has a version from one id up to before another. If not, nothing in it changed then.
+func (tx *Tx) IsTouched(ino uint64, from, before record.SnapshotID) bool {
+	id, _ := tx.version(record.InodeItem(ino), from)
+	return id != record.Present && id < before
 }

@@ -27,16 +27,25 @@ type comparison struct {
 }
 
 func compare(ctx context.Context, c *catalog.Catalog, a, b record.SnapshotID) (*comparison, error) {
+	m := between(ctx, c, a, b)
+	return m, cmp.Or(m.findDirty(), expect(c, a, b))
+}
+
+// between returns a comparison that will do for files. For directories, findDirty must follow.
+func between(ctx context.Context, c *catalog.Catalog, a, b record.SnapshotID) *comparison {
 	const last = record.MaxSnapshotID + 1
 	first, second := cmp.Or(a, last), cmp.Or(b, last)
-	m := &comparison{ctx: ctx, catalog: c, older: min(first, second), newer: max(first, second), dirty: map[uint64]struct{}{}}
+	return &comparison{ctx: ctx, catalog: c, older: min(first, second), newer: max(first, second), dirty: map[uint64]struct{}{}}
+}
+
+func (m *comparison) findDirty() error {
 	var unclimbed []uint64
 	mark := func(ino uint64) {
 		if _, known := m.dirty[ino]; !known && ino != 0 {
 			m.dirty[ino], unclimbed = struct{}{}, append(unclimbed, ino)
 		}
 	}
-	err := c.EachChange(ctx, m.older, m.newer, func(_ *catalog.Tx, _ record.SnapshotID, item record.Item) bool {
+	err := m.catalog.EachChange(m.ctx, m.older, m.newer, func(_ *catalog.Tx, _ record.SnapshotID, item record.Item) bool {
 		ino, _, _ := item.Split()
 		mark(ino)
 		return true
@@ -44,7 +53,7 @@ func compare(ctx context.Context, c *catalog.Catalog, a, b record.SnapshotID) (*
 	for err == nil && len(unclimbed) > 0 {
 		level := unclimbed
 		unclimbed = nil
-		err = catalog.ViewEach(ctx, c, level, func(tx *catalog.Tx, ino uint64) {
+		err = catalog.ViewEach(m.ctx, m.catalog, level, func(tx *catalog.Tx, ino uint64) {
 			if node := tx.Node(m.older.Ino(ino)); node != nil {
 				for _, link := range node.Links {
 					mark(liveIno(link.Dir))
@@ -52,7 +61,7 @@ func compare(ctx context.Context, c *catalog.Catalog, a, b record.SnapshotID) (*
 			}
 		})
 	}
-	return m, cmp.Or(err, expect(c, a, b))
+	return err
 }
 
 // expect follows reading in steps. What was kept for a snapshot that was deleted meanwhile may have been swept away unseen.

@@ -21,7 +21,18 @@ type Change struct {
 	Path  string     `json:"path"`
 	Kind  ChangeKind `json:"change"`
 	IsDir bool       `json:"directory"`
+	// Differs is empty unless Kind is Changed, and for a file that the viewer may not read.
+	Differs Difference `json:"differs,omitempty"`
 }
+
+// Difference says what has changed in a path.
+type Difference string
+
+// Contents are a file's bytes, a link's target, a device's number, and the type of each. Metadata says that those are alike.
+const (
+	Contents Difference = "contents"
+	Metadata Difference = "metadata"
+)
 
 // ChangeKind says how a path differs.
 type ChangeKind string
@@ -88,7 +99,7 @@ func (d *differ) pastOf(top uint64, id record.SnapshotID) (ino uint64, hidden bo
 func (d *differ) diff(inoA, inoB uint64) error {
 	var a, b *catalog.Node
 	var dirs [2]uint64
-	alike, listable := false, true
+	alike, listable, readable := false, true, true
 	err := d.Catalog.View(func(tx *catalog.Tx) error {
 		a, b = nodeOrNil(tx, inoA), nodeOrNil(tx, inoB)
 		// A directory's time and size only repeat what is said of its entries.
@@ -96,12 +107,18 @@ func (d *differ) diff(inoA, inoB uint64) error {
 		for i, node := range [2]*catalog.Node{a, b} {
 			if node != nil && node.IsDir() {
 				dirs[i], listable = node.Ino, listable && d.May(tx, node, acl.ToList)
+			} else if node != nil && node.IsFile() {
+				readable = readable && d.May(tx, node, acl.ToRead)
 			}
 		}
 		return nil
 	})
-	if err == nil && alike && a.IsFile() {
-		alike, err = d.sameBytes(a, b)
+	var differs Difference
+	if err == nil && a != nil && b != nil && (alike || readable) {
+		differs, err = d.difference(a, b)
+		if alike = alike && differs == Metadata; !readable {
+			differs = ""
+		}
 	}
 	if err == nil && !alike && (a != nil || b != nil) {
 		kind := Changed
@@ -110,7 +127,7 @@ func (d *differ) diff(inoA, inoB uint64) error {
 		} else if b == nil {
 			kind = Removed
 		}
-		err = d.Visit(Change{Path: "/" + strings.Join(d.names, "/"), Kind: kind, IsDir: dirs[1] != 0 || b == nil && dirs[0] != 0})
+		err = d.Visit(Change{Path: "/" + strings.Join(d.names, "/"), Kind: kind, IsDir: dirs[1] != 0 || b == nil && dirs[0] != 0, Differs: differs})
 	}
 	if err != nil || !listable || dirs == [2]uint64{} {
 		return err
@@ -122,9 +139,22 @@ func (d *differ) diff(inoA, inoB uint64) error {
 	})
 }
 
+// difference returns Metadata if the contents are alike.
+func (d *differ) difference(a, b *catalog.Node) (Difference, error) {
+	if a.Type() != b.Type() || a.Target != b.Target || a.Device != b.Device || a.IsFile() && (a.Size != b.Size || a.Damage != b.Damage) {
+		return Contents, nil
+	}
+	if a.IsFile() {
+		if same, err := d.sameBytes(a, b); !same {
+			return Contents, err
+		}
+	}
+	return Metadata, nil
+}
+
 var errDiffers = errors.New("the files differ")
 
-// sameBytes reads only where the two have other slices. What cannot be read counts as different.
+// sameBytes reads only where the two have other slices. What cannot be read, or has been deleted meanwhile, counts as different.
 func (d *differ) sameBytes(a, b *catalog.Node) (bool, error) {
 	const bufferBytes = 256 << 10
 	if d.buffers[0] == nil {
@@ -144,7 +174,7 @@ func (d *differ) sameBytes(a, b *catalog.Node) (bool, error) {
 		}
 		return nil
 	})
-	if errors.Is(err, errDiffers) || errors.Is(err, blobs.ErrUnreadable) || errors.Is(err, catalog.ErrLost) {
+	if errors.Is(err, errDiffers) || errors.Is(err, blobs.ErrUnreadable) || errors.Is(err, catalog.ErrLost) || errors.Is(err, refusal.ErrNotFound) {
 		return false, nil
 	}
 	return err == nil, err

@@ -15,6 +15,9 @@ import (
 )
 
 func (k *Keeper) Restore(ctx context.Context, dir uint64, path, name string, saved func(Snapshot)) error {
+	if record.IsPast(dir) {
+		return refusal.New(syscall.EROFS, "that is in a snapshot; name the place in the live tree that is to be restored")
+	}
 	names, err := k.namesTo(dir, path)
 	if err != nil {
 		return err
@@ -107,7 +110,9 @@ func (k *Keeper) carryOut(ctx context.Context, g *gate, checks *dataChecks, inos
 	defer k.Orphans.Task.Wake()
 	outcome := k.restoreTree(ctx, g, checks, names, inos)
 	if loss, isLoss := errors.AsType[*lossError](outcome); isLoss {
-		k.Log.Error("a restore has left out damaged files", "error", loss)
+		for _, path := range loss.first() {
+			k.Log.Error("a restore has left out damaged files", "path", path, "files", len(loss.Paths))
+		}
 		outcome = &refusal.Error{Errno: syscall.EIO, Reason: loss}
 	} else if outcome != nil && !errors.Is(outcome, errInTheWay) {
 		return k.noteStuck(outcome)
@@ -130,11 +135,8 @@ func (k *Keeper) endRestore(source record.SnapshotID) error {
 	return err
 }
 
-// namesTo returns the names that lead from the root to a path in a live directory.
+// namesTo returns the names that lead from the root to a path in a directory.
 func (k *Keeper) namesTo(dir uint64, path string) ([]string, error) {
-	if record.IsPast(dir) {
-		return nil, refusal.New(syscall.EROFS, "that is in a snapshot; name the place in the live tree that is to be restored")
-	}
 	err := k.Catalog.ViewNode(dir, func(_ *catalog.Tx, node *catalog.Node) error {
 		_, err := catalog.LiveDir(node)
 		return err

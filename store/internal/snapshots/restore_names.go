@@ -179,7 +179,7 @@ func (r *restorer) remove(at place) error {
 		case !full:
 			return nil
 		case emptied:
-			return fmt.Errorf("another program keeps adding to %q, which the snapshot does not have; stop it, and restore again", r.Catalog.Path(at.ino))
+			return fmt.Errorf("%q: %w", r.Catalog.Path(at.ino), errKeptFull)
 		}
 		if err := r.eachPair(0, at.ino, func(next pair) error { return r.remove(place{at.ino, next.name, next.b}) }); err != nil {
 			return err

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"bczfs/store/internal/catalog"
-	"bczfs/store/internal/pace"
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/refusal"
 )
@@ -98,7 +97,7 @@ func (k *Keeper) finishRestore(ctx context.Context) error {
 		return err
 	}
 	if errors.Is(err, errInTheWay) {
-		pace.Warn(k.Log, "restore", err)
+		k.Log.Warn("could not restore a path that leads through something other than a directory", "path", source.Restoring.Path, "snapshot", source.Name)
 	} else {
 		k.Log.Info("finished a restore", "path", source.Restoring.Path, "snapshot", source.Name)
 	}
@@ -130,15 +129,14 @@ func (k *Keeper) noteStuck(cause error) error {
 	if r.ctx.Err() != nil {
 		return fmt.Errorf("the store was closed in the middle of a restore; the next writable mount finishes it: %w", syscall.EINTR)
 	}
-	explained := k.explainStuck(cause)
-	if first {
-		k.Log.Error("a restore is stuck", "error", explained)
+	if source := k.Restoring(); first && source != nil {
+		k.Log.Error("a restore is stuck, and is tried again every few seconds", "path", source.Restoring.Path, "snapshot", source.Name, "error", withoutNames(cause))
 	}
 	if !r.retrying {
 		r.retrying = true
 		r.running.Go(k.keepRetrying)
 	}
-	return explained
+	return k.explainStuck(cause)
 }
 
 func (k *Keeper) keepRetrying() {

@@ -57,12 +57,17 @@ var errInterfered = errors.New("another program removed or moved what was being 
 // errInTheWay reports a path that leads through something other than a directory. Nothing has been changed.
 var errInTheWay = fmt.Errorf("is in the way; move it, or restore that path: %w", syscall.ENOTDIR)
 
+var errKeptFull = errors.New("another program keeps adding to a directory that the snapshot does not have; stop it, and restore again")
+
 // lossError ends a restore that has done all it can. The files that it names are as they were.
 type lossError struct{ Paths []string }
 
+// first returns as many paths as are worth naming.
+func (e *lossError) first() []string { return e.Paths[:min(len(e.Paths), 10)] }
+
 func (e *lossError) Error() string {
 	var quoted []string
-	for _, path := range e.Paths[:min(len(e.Paths), 10)] {
+	for _, path := range e.first() {
 		quoted = append(quoted, strconv.Quote(path))
 	}
 	return fmt.Sprintf("all is restored but what is damaged in the snapshot, which is left as it was (%d in all): %s; "+

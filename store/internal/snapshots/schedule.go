@@ -40,7 +40,7 @@ func (k *Keeper) SetSchedule(schedule record.Schedule) error {
 	return nil
 }
 
-// FollowSchedule returns how long it is until it must look again, or 0 if there is no schedule.
+// FollowSchedule returns how long it is until it must look again, or 0 if there is no schedule. Its error is for the log.
 func (k *Keeper) FollowSchedule() (again time.Duration, err error) {
 	k.locks.scheduling.Lock()
 	defer k.locks.scheduling.Unlock()
@@ -62,7 +62,7 @@ func (k *Keeper) FollowSchedule() (again time.Duration, err error) {
 	} else {
 		k.scheduleFailure.Store(nil)
 	}
-	err = errors.Join(err, k.prune())
+	err = errors.Join(withoutNames(err), withoutNames(k.prune()))
 	if err != nil {
 		return 0, err
 	}

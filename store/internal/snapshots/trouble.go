@@ -1,11 +1,13 @@
 package snapshots
 
 import (
+	"errors"
 	"time"
 
 	"bczfs/store/internal/acl"
 	"bczfs/store/internal/index"
 	"bczfs/store/internal/record"
+	"bczfs/store/internal/refusal"
 )
 
 // Trouble is the work with snapshots that should have been done. Its fields are nil while all is well.
@@ -77,4 +79,15 @@ func RecordedRestore(db *index.DB) (restore *UnfinishedRestore) {
 		return nil
 	})
 	return restore
+}
+
+// withoutNames returns an error for the log, which has paths and snapshots' names only as attributes, so that it can hide them.
+func withoutNames(err error) error {
+	if refused, ok := errors.AsType[*refusal.Error](err); ok {
+		return &refusal.Error{Errno: refused.Errno}
+	}
+	if errors.Is(err, errKeptFull) {
+		return errKeptFull
+	}
+	return err
 }

@@ -2,6 +2,7 @@ package report
 
 import (
 	"bufio"
+	"cmp"
 	"fmt"
 	"io"
 	"slices"
@@ -33,16 +34,45 @@ func SnapshotTable(list []store.Snapshot) string {
 	return text.Table(rows)
 }
 
-// WriteChanges writes a line for each. A directory's path ends in a slash.
-func WriteChanges(w io.Writer, changes []store.Change) error {
+// WriteChanges writes a line for each. A directory's path ends in a slash. Programs read these lines, so only verbose adds a column.
+func WriteChanges(w io.Writer, changes []store.Change, verbose bool) error {
 	buffered := bufio.NewWriter(w)
 	for _, change := range changes {
 		if change.IsDir && change.Path != "/" {
 			change.Path += "/"
 		}
-		fmt.Fprintf(buffered, "%-8s%s\n", change.Kind, text.Name(change.Path))
+		if fmt.Fprintf(buffered, "%-8s", change.Kind); verbose {
+			fmt.Fprintf(buffered, "%-9s", cmp.Or(change.Differs, "-"))
+		}
+		fmt.Fprintln(buffered, text.Name(change.Path))
 	}
 	return buffered.Flush()
+}
+
+// VersionTable has a row for each version that a snapshot has, and one for the present.
+func VersionTable(versions []store.Version) string {
+	rows := [][]string{{"SNAPSHOT", "CHANGE", "SIZE", "MODIFIED (UTC)"}}
+	for _, version := range versions {
+		change, size, modified := cmp.Or(string(version.Differs), string(version.Kind)), "-", "-"
+		if attr := version.VersionAttr; attr != nil {
+			if modified = attr.Modified.Format(time.DateTime); !attr.IsDir {
+				size = text.Bytes(attr.Size)
+			}
+		}
+		if len(version.Snapshots) > 0 {
+			rows = append(rows, []string{text.Name(version.Snapshots[0].Name), change, size, modified})
+			change = "none"
+		}
+		if version.Present {
+			rows = append(rows, []string{"(now)", change, size, modified})
+		}
+	}
+	return text.Table(rows)
+}
+
+type jsonVersion struct {
+	store.Version
+	Snapshots []jsonSnapshot `json:"snapshots"`
 }
 
 type jsonSnapshot struct {
@@ -63,10 +93,22 @@ func exact(name string) []byte {
 	return []byte(name)
 }
 
-func WriteSnapshotsJSON(w io.Writer, list []store.Snapshot) error {
+func jsonSnapshots(list []store.Snapshot) []jsonSnapshot {
 	all := make([]jsonSnapshot, len(list))
 	for i, snapshot := range list {
 		all[i] = jsonSnapshot{snapshot, exact(snapshot.Name)}
+	}
+	return all
+}
+
+func WriteSnapshotsJSON(w io.Writer, list []store.Snapshot) error {
+	return WriteJSON(w, jsonSnapshots(list))
+}
+
+func WriteVersionsJSON(w io.Writer, versions []store.Version) error {
+	all := make([]jsonVersion, len(versions))
+	for i, version := range versions {
+		all[i] = jsonVersion{version, jsonSnapshots(version.Snapshots)}
 	}
 	return WriteJSON(w, all)
 }
