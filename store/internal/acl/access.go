@@ -11,6 +11,8 @@ import (
 type user struct {
 	uid    uint32
 	groups []uint32
+	// together are permissions that count only where one entry of a list has them all.
+	together uint32
 }
 
 // granted returns the permission bits that the kernel would grant, each asked for alone.
@@ -26,7 +28,9 @@ func (u user) granted(file *record.Inode, list []byte) uint32 {
 	addGroup := func(gid, permissions uint32) {
 		ofAllGroups &= permissions
 		if _, in := slices.BinarySearch(u.groups, gid); in {
-			member, ofOwnGroups = true, ofOwnGroups|permissions
+			if member = true; permissions&u.together == u.together {
+				ofOwnGroups |= permissions
+			}
 		}
 	}
 	// Linux does not look at a list whose mask is empty.

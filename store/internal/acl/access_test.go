@@ -25,7 +25,7 @@ func TestUnknownGroupsGrantNoMoreThanAnyGroups(t *testing.T) {
 		for groups := range 8 {
 			// No file has the last group, which keeps the list from being empty.
 			own := slices.DeleteFunc([]uint32{0, 1, 2, 3}, func(gid uint32) bool { return gid < 3 && groups>>gid&1 == 0 })
-			if known := (user{1, own}).granted(file, list); unknown&^known != 0 {
+			if known := (user{uid: 1, groups: own}).granted(file, list); unknown&^known != 0 {
 				t.Fatalf("%+v with the list %x grants %o, but %o in the groups %03b", file, list, unknown, known, groups)
 			}
 		}

@@ -30,7 +30,7 @@ type May func(tx *catalog.Tx, node *catalog.Node, permissions uint32) bool
 
 // Rights returns what the viewer may see. It sorts the groups, since they and a list's entries can both be thousands.
 func (v Viewer) Rights() May {
-	who := user{v.UID, slices.Sorted(slices.Values(v.Groups))}
+	who := user{uid: v.UID, groups: slices.Sorted(slices.Values(v.Groups))}
 	return func(tx *catalog.Tx, node *catalog.Node, permissions uint32) bool {
 		return !v.Restricted || v.ReadsAll || who.granted(&node.Inode, tx.Xattrs().Value(node, Access))&permissions == permissions
 	}

@@ -27,7 +27,7 @@ func (tx *Tx) StepEnd(ino uint64, from, to int64, limit int) int64 {
 	if record.IsPast(ino) {
 		all = tx.readableSlices(ino, from, to)
 	}
-	keeping := len(tx.Snapshots().All()) > 0
+	keeping := len(tx.catalog.snapshots.living) > 0
 	for slice := range all {
 		if limit <= 0 && slice.Start > from {
 			return slice.Start

@@ -112,7 +112,7 @@ func (r *Reaper) Reap(ctx context.Context) error {
 				return err
 			}
 			// What a snapshot holds can wait for room: deleting it frees nothing.
-			if err := r.reapOne(ino); err != nil && !errors.Is(err, refusal.ErrNoSpace) {
+			if err := r.reapOne(ctx, ino); err != nil && !errors.Is(err, refusal.ErrNoSpace) {
 				return err
 			}
 		}
@@ -120,18 +120,23 @@ func (r *Reaper) Reap(ctx context.Context) error {
 	})
 }
 
-func (r *Reaper) reapOne(ino uint64) error {
+func (r *Reaper) reapOne(ctx context.Context, ino uint64) error {
 	if r.Keeps(ino) {
 		return nil
 	}
 	// It may have been linked, held and unlinked since. Once it has neither name nor hold, it can get neither.
-	var orphaned bool
+	var orphaned, hidesTree bool
 	err := r.Catalog.ViewNode(ino, func(_ *catalog.Tx, node *catalog.Node) error {
-		orphaned = node.Orphaned() && !r.Keeps(ino)
+		orphaned, hidesTree = node.Orphaned() && !r.Keeps(ino), node.IsDir() && node.Size > 0
 		return nil
 	})
 	if err != nil || !orphaned {
 		return err
+	}
+	if hidesTree {
+		if err := r.takeApart(ctx, ino); err != nil {
+			return err
+		}
 	}
 	r.Writes.Buffers.Drop(ino)
 	r.SetDisplaced(ino, false)

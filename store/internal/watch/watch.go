@@ -40,6 +40,8 @@ type Restored struct {
 	// Paths lead from the root, each after those above it, to the retained
 	// directories that have moved, and to the retained files that have another size.
 	Paths []string
+	// Copied says that these are instead the changes of a step of an import or a clone, which neither moves nor resizes.
+	Copied bool
 }
 
 // Relay passes calls on to the Watcher that it holds, if any.
