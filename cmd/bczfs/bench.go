@@ -166,6 +166,9 @@ func benchInputs(ctx context.Context, paths []string, first string, compared []p
 		}
 		input := benchInput{path: path, size: info.Size()}
 		if info.IsDir() {
+			if err := checkNotData(path); err != nil {
+				return nil, 0, err
+			}
 			taken, err := sample.Take(ctx, path, compared, sample.Everything)
 			if err != nil {
 				return nil, 0, err

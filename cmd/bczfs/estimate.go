@@ -24,8 +24,19 @@ func withPresets(asked []policies.Policy) []policies.Policy {
 	return asked
 }
 
+// checkNotData keeps a store's compressed segments from being measured in place of its files.
+func checkNotData(dir string) error {
+	if looksLikeData(dir) {
+		return fmt.Errorf("%q is a store's DATA, which is compressed already; mount it, and name a directory on the mount", dir)
+	}
+	return nil
+}
+
 // estimate prints what a policy, if one is asked for, and the presets would do to the data under dir, from a sample.
 func estimate(command *cobra.Command, dir string, asked ...policies.Policy) error {
+	if err := checkNotData(dir); err != nil {
+		return err
+	}
 	compared := withPresets(asked)
 	taken, err := sample.Take(command.Context(), dir, compared, sample.Inheritors)
 	if err != nil {
@@ -54,7 +65,7 @@ func estimate(command *cobra.Command, dir string, asked ...policies.Policy) erro
 	}
 	bar.Clear()
 
-	command.Printf("%s has %s in %s, and takes %s now.\nFrom a sample of %s, it would come to about:\n\n", text.Name(dir),
+	command.Printf("%s has %s in %s, for which du shows %s now.\nFrom a sample of %s, it would come to about:\n\n", text.Name(dir),
 		text.Bytes(taken.Bytes), text.Count(taken.Files, "file", "files"), text.Bytes(taken.Stored), text.Bytes(int64(len(taken.Data))))
 	cores, notes := int64(runtime.NumCPU()), ""
 	rows := [][]string{{"POLICY", "STORED", "RATIO", "LARGE READS", "SMALL READ", "OPTIMIZE"}}

@@ -56,7 +56,7 @@ func splitInStore(path string) (dir, rest string) {
 		return dir, ""
 	}
 	for data := dir; ; {
-		if label, err := os.Lstat(filepath.Join(data, store.LabelName)); err == nil && label.Mode().IsRegular() {
+		if looksLikeData(data) {
 			return data, strings.TrimPrefix(dir, data)
 		}
 		cut := strings.LastIndex(data, "/")
@@ -65,4 +65,11 @@ func splitInStore(path string) (dir, rest string) {
 		}
 		data = data[:cut]
 	}
+}
+
+// looksLikeData does not open the store, which could take a passphrase or the network.
+func looksLikeData(dir string) bool {
+	_, labelErr := os.Lstat(filepath.Join(dir, store.LabelName))
+	_, indexErr := os.Lstat(filepath.Join(dir, "index.db"))
+	return labelErr == nil && indexErr == nil
 }

@@ -114,9 +114,9 @@ func ownPolicies(ctx context.Context, top string) (map[string]string, error) {
 	return current, err
 }
 
-// checkNoPattern refuses a missing path with a star, which is meant as a pattern, and is not to be created.
+// checkNoPattern refuses a missing path with a star or a question mark, which is meant as a pattern, and is not to be created.
 func checkNoPattern(top string, rule policies.Rule) error {
-	if _, err := os.Lstat(filepath.Join(top, rule.Path)); !errors.Is(err, os.ErrNotExist) || !strings.Contains(rule.Path, "*") {
+	if _, err := os.Lstat(filepath.Join(top, rule.Path)); !errors.Is(err, os.ErrNotExist) || !strings.ContainsAny(rule.Path, "*?") {
 		return nil
 	}
 	return fmt.Errorf("%q does not exist, and a rule is no pattern; give each path a rule, or take it out and run this in %q:\n"+

@@ -14,7 +14,7 @@ import (
 
 // Name returns a name as it is, or quoted if any of it would not show as itself.
 func Name(name string) string {
-	if quoted := strconv.Quote(name); quoted[1:len(quoted)-1] != name {
+	if quoted := strconv.Quote(name); quoted[1:len(quoted)-1] != name || strings.Trim(name, " ") != name {
 		return quoted
 	}
 	return name

@@ -10,6 +10,7 @@ func TestFormats(t *testing.T) {
 	for got, want := range map[string]string{
 		Name("Büro 2"):                      "Büro 2",
 		Name("a\x1b[2J\xff\u202e"):          `"a\x1b[2J\xff\u202e"`,
+		Name("a "):                          `"a "`,
 		Name(`"quoted"`):                    `"\"quoted\""`,
 		Message("open a\rb\x9b\nbczfs: ok"): `open a\rb\x9b` + "\n  bczfs: ok",
 		Duration(0):                         "-",
