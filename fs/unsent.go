@@ -60,7 +60,9 @@ func (u *upload) wait(ctx context.Context, client *Client, status store.RemoteSt
 // outcome asks DATA, if the daemon has gone: that has tried once more, and may have had more to send.
 func (u *upload) outcome() error {
 	if u.data != "" {
-		if last, err := store.RemoteStatusOf(u.data); err == nil {
+		if last, err := store.RemoteStatusOf(u.data, nil); errors.Is(err, store.ErrLocked) {
+			return u.lockedOutcome()
+		} else if err == nil {
 			switch u.status = last; {
 			case !last.UnsentSince.IsZero():
 				u.failure = cmp.Or(u.failure, errors.New(cmp.Or(last.LastError, "the last upload failed, as the daemon's log explains")))
@@ -75,4 +77,15 @@ func (u *upload) outcome() error {
 		return nil
 	}
 	return &UnsentError{u.data, u.status, u.failure}
+}
+
+// lockedOutcome is for an encrypted DATA, which tells one who has no key only whether all went well.
+func (u *upload) lockedOutcome() error {
+	switch {
+	case store.IsReleased(u.data):
+		return nil
+	case u.failure != nil || u.status.Loss != "":
+		return &UnsentError{u.data, u.status, cmp.Or(u.failure, errors.New(u.status.Loss))}
+	}
+	return fmt.Errorf("%w, or it could not be checked and released; bczfs remote status %q says which", store.ErrUnsent, u.data)
 }

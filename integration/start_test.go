@@ -42,7 +42,7 @@ func TestCrashEndsBySignalAndLeavesNoCore(t *testing.T) {
 	s.mount()
 	s.sh(`echo kept >mnt/file; sync mnt/file; daemon=$(sed -n 's/.*pid=//p' <<<"$1")
 		equal "$(cat /proc/$daemon/coredump_filter)" 00000000
-		grep -E 'core file size +0 +0' /proc/$daemon/limits`, s.daemon.Log())
+		grep -E 'core file size +1 +1' /proc/$daemon/limits`, s.daemon.Log())
 	s.must(s.daemon.Signal(syscall.SIGQUIT))
 	err := s.daemon.Wait()
 	exit, exited := errors.AsType[*exec.ExitError](err)

@@ -169,7 +169,7 @@ func TestRepairWorksOutReservationsAgain(t *testing.T) {
 		return nil
 	}))
 	f.close()
-	if report, err := Check(t.Context(), f.data, CheckOptions{Repair: true}); err != nil || len(report.Problems) == 0 {
+	if report, err := Check(t.Context(), f.data, CheckOptions{Repair: true, Unlocker: unlockerFor(t)}); err != nil || len(report.Problems) == 0 {
 		t.Fatalf("the repair found %+v, %v", report, err)
 	}
 	f.open(disk.OS(f.data))

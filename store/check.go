@@ -19,6 +19,7 @@ type CheckOptions struct {
 	// Repair makes the store consistent. Without it nothing in DATA changes.
 	Repair   bool
 	Progress Progress
+	Unlocker *Unlocker
 }
 
 // Problem is damage that Check or Export found.
@@ -36,7 +37,7 @@ type CheckReport struct {
 // Check verifies the index, its copy, all counts and every extent of the store at path, which must not be open.
 // With a remote it also verifies the bucket's objects, and fails with ErrUnavailable if it cannot.
 func Check(ctx context.Context, path string, options CheckOptions) (report CheckReport, err error) {
-	s, err := openPath(path, Options{ReadOnly: !options.Repair}, openMode{salvage: true, indexOnly: true})
+	s, err := openPath(path, Options{ReadOnly: !options.Repair, Unlocker: options.Unlocker}, openMode{salvage: true, indexOnly: true})
 	if err != nil {
 		return CheckReport{}, err
 	}

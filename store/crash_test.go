@@ -61,7 +61,7 @@ func (r *crashRun) afterPowerCut(when string, survival float64) *fixture {
 	image, err := os.MkdirTemp("", "bczfs-cut")
 	r.must(err)
 	r.must(r.disk.PowerCut(image, seeded(uint64(r.cuts)), survival))
-	s, err := open(disk.OS(image), Options{}, openMode{})
+	s, err := open(disk.OS(image), Options{Unlocker: unlockerFor(r.t)}, openMode{})
 	if err != nil {
 		r.t.Fatalf("power cut %s: %v", when, errors.Join(err, os.RemoveAll(image)))
 	}

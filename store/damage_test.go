@@ -61,7 +61,7 @@ func (f *fixture) flip(name string, at float64, mask byte) {
 
 func (f *fixture) fsck(repair bool) CheckReport {
 	f.t.Helper()
-	report, err := Check(f.t.Context(), f.data, CheckOptions{Repair: repair})
+	report, err := Check(f.t.Context(), f.data, CheckOptions{Repair: repair, Unlocker: unlockerFor(f.t)})
 	f.must(err)
 	return report
 }
@@ -133,7 +133,7 @@ func pathsOf(problems []Problem) (paths []string) {
 
 func (f *fixture) expectExport(want tree, lost []string) {
 	out := f.t.TempDir()
-	report, err := Export(f.t.Context(), f.data, "", out, nil)
+	report, err := Export(f.t.Context(), f.data, out, ExportOptions{Unlocker: unlockerFor(f.t)})
 	if f.must(err); !slices.Equal(pathsOf(report.Problems), lost) {
 		f.t.Errorf("export names %v, want %v", pathsOf(report.Problems), lost)
 	}

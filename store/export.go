@@ -14,17 +14,25 @@ import (
 // ExportReport is what Export did.
 type ExportReport = export.Report
 
-// Export copies the tree of the store at path, or of its snapshot if one is named, with its metadata, into the new or empty directory target.
-// It goes on past damage, and changes nothing in the store. progress may be nil.
+// ExportOptions configure Export.
+type ExportOptions struct {
+	// Snapshot, unless empty, is copied in place of the present.
+	Snapshot string
+	Progress Progress
+	Unlocker *Unlocker
+}
+
+// Export copies the tree of the store at path, with its metadata, into the new or empty directory target.
+// It goes on past damage, and changes nothing in the store.
 // If the bucket cannot be reached, it copies the files that DATA has whole, and then fails with ErrUnavailable.
-func Export(ctx context.Context, path, name, target string, progress Progress) (report ExportReport, err error) {
-	s, err := openPath(path, Options{ReadOnly: true}, openMode{salvage: true})
+func Export(ctx context.Context, path, target string, options ExportOptions) (report ExportReport, err error) {
+	s, err := openPath(path, Options{ReadOnly: true, Unlocker: options.Unlocker}, openMode{salvage: true})
 	if err != nil {
 		return ExportReport{}, err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
 	source := s.exportSource(ctx, path)
-	if name == "" {
+	if options.Snapshot == "" {
 		changed, err := check.NameLaterChanges(s.index)
 		if err != nil {
 			return ExportReport{}, err
@@ -39,13 +47,13 @@ func Export(ctx context.Context, path, name, target string, progress Progress) (
 			source.DataBytes = stats.DataBytes
 		}
 	} else {
-		snapshot, err := s.snapshots.Find(name)
+		snapshot, err := s.snapshots.Find(options.Snapshot)
 		if err != nil {
 			return ExportReport{}, err
 		}
 		source.Taken, source.Root, source.DataBytes = snapshot.Time, snapshot.ID.Ino(Root), snapshot.Logical
 	}
-	return export.Run(ctx, source, target, progress)
+	return export.Run(ctx, source, target, options.Progress)
 }
 
 func (s *Store) exportSource(ctx context.Context, path string) *export.Source {

@@ -3,8 +3,8 @@ package store
 import (
 	"errors"
 	"fmt"
-	"log/slog"
 	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -16,6 +16,7 @@ import (
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/index"
+	"bczfs/store/internal/keyring"
 	"bczfs/store/internal/parity"
 	"bczfs/store/internal/segments"
 )
@@ -28,65 +29,89 @@ const (
 	// formatCopyName stands in for a label that is damaged. A store has it once it has parity or a bucket.
 	formatCopyName = parity.LabelCopy
 	formatPrefix   = "bczfs store, format "
+	// encryptedLine follows the first. It keeps a store that has lost its keys from passing for a damaged one.
+	encryptedLine = "encrypted\n"
 )
 
-func parseFormat(text string) (version int, ok bool) {
-	number, ok := strings.CutPrefix(text, formatPrefix)
-	number, _, _ = strings.Cut(number, "\n")
-	version, err := strconv.Atoi(number)
-	return version, ok && err == nil && version > 0
+// format is what a label says. Its version is 0 if there is none.
+type format struct {
+	version     int
+	isEncrypted bool
 }
 
-// readFormat returns the version that a file declares, or 0.
-func readFormat(dir disk.Dir, name string) (int, error) {
+func (f format) encode() []byte {
+	text := fmt.Appendln(nil, formatPrefix+strconv.Itoa(f.version))
+	if f.isEncrypted {
+		return append(text, encryptedLine...)
+	}
+	return text
+}
+
+func parseFormat(text string) (_ format, ok bool) {
+	number, ok := strings.CutPrefix(text, formatPrefix)
+	number, rest, _ := strings.Cut(number, "\n")
+	version, err := strconv.Atoi(number)
+	return format{version, rest == encryptedLine}, ok && err == nil && version > 0
+}
+
+func readFormat(dir disk.Dir, name string) (format, error) {
 	file, err := dir.Open(name)
 	if disk.IsDamage(err) {
-		return 0, nil
+		return format{}, nil
 	}
 	if err != nil {
-		return 0, err
+		return format{}, err
 	}
 	defer file.Close()
 	text := make([]byte, 64)
 	n, err := file.ReadAt(text, 0)
-	if version, ok := parseFormat(string(text[:n])); ok {
-		return version, nil
+	if found, ok := parseFormat(string(text[:n])); ok {
+		return found, nil
 	}
 	if disk.IsDamage(err) || errors.Is(err, unix.EISDIR) {
-		return 0, nil
+		return format{}, nil
 	}
-	return 0, err
+	return format{}, err
 }
 
-// readLabel returns the version that DATA declares, or 0.
-func readLabel(dir disk.Dir) (int, error) {
-	version, err := readFormat(dir, formatName)
-	if version == 0 && err == nil {
+// readLabel returns the format that DATA declares.
+func readLabel(dir disk.Dir) (format, error) {
+	found, err := readFormat(dir, formatName)
+	if found.version == 0 && err == nil {
 		// Whatever else is called parity is no store.
-		version, _ = readFormat(dir, formatCopyName)
+		found, _ = readFormat(dir, formatCopyName)
 	}
-	return version, err
+	return found, err
 }
 
-// ensureStore returns the format of the store in dir, which it makes in an empty dir if asked to.
-func ensureStore(dir disk.Dir, create bool, log *slog.Logger) (version int, err error) {
-	version, err = readLabel(dir)
-	switch {
+// ensureStore returns the version of the store in DATA, which it makes in an empty one if asked to.
+func (s *Store) ensureStore(create bool) (version int, err error) {
+	switch found, err := readLabel(s.dir); {
 	case err != nil:
 		return 0, err
-	case version > formatVersion:
-		return 0, fmt.Errorf("%w: it is format %d and this bczfs reads up to %d; upgrade bczfs", ErrNewerFormat, version, formatVersion)
-	case version > 0:
-		return version, nil
+	case found.version > formatVersion:
+		return 0, fmt.Errorf("%w: it is format %d and this bczfs reads up to %d; upgrade bczfs", ErrNewerFormat, found.version, formatVersion)
+	case found.version > 0:
+		return found.version, nil
 	}
-	return formatVersion, createIfEmpty(dir, create, log)
+	if err := expectEmpty(s.dir, create); err != nil {
+		return 0, err
+	}
+	if s.keys, err = s.options.Unlocker.create(s.dir); err != nil {
+		return 0, err
+	}
+	if err := s.createStore(); err != nil {
+		return 0, fmt.Errorf("create a store: %w", err)
+	}
+	return formatVersion, nil
 }
 
 // label is the format that a store says it has.
 type label struct {
-	dir     disk.Dir
-	version atomic.Int64
-	hasCopy atomic.Bool
+	dir         disk.Dir
+	version     atomic.Int64
+	isEncrypted bool
+	hasCopy     atomic.Bool
 	// writeMu is held while the label or its copy is replaced.
 	writeMu sync.Mutex
 }
@@ -119,8 +144,8 @@ func (l *label) prepareForParity() error {
 	if err := l.upgrade(); err != nil || l.hasCopy.Load() {
 		return err
 	}
-	version, err := readFormat(l.dir, formatCopyName)
-	if version != formatVersion && err == nil {
+	found, err := readFormat(l.dir, formatCopyName)
+	if found.version != formatVersion && err == nil {
 		if err = l.dir.Mkdir(parity.Dir); err == nil {
 			err = l.write(formatCopyName)
 		}
@@ -134,7 +159,7 @@ func (l *label) write(name string) error {
 	const unfinished = parity.Dir + "/" + newFormatName
 	l.writeMu.Lock()
 	defer l.writeMu.Unlock()
-	if err := disk.WriteFile(l.dir, unfinished, fmt.Appendln(nil, formatPrefix+strconv.Itoa(int(l.version.Load())))); err != nil {
+	if err := disk.WriteFile(l.dir, unfinished, format{int(l.version.Load()), l.isEncrypted}.encode()); err != nil {
 		return err
 	}
 	return errors.Join(disk.Publish(l.dir, unfinished, name), l.dir.Sync(parity.Dir))
@@ -145,7 +170,7 @@ func (l *label) scrub(mend bool) (damage []error, err error) {
 	for _, name := range []string{formatName, formatCopyName} {
 		disk.Uncache(l.dir, name)
 		_, statErr := l.dir.Stat(name)
-		if version, readErr := readFormat(l.dir, name); version == 0 && readErr == nil && (name == formatName || statErr == nil) {
+		if found, readErr := readFormat(l.dir, name); (found.version == 0 || found.isEncrypted != l.isEncrypted) && readErr == nil && (name == formatName || statErr == nil) {
 			if damage = append(damage, fmt.Errorf("the file %q is damaged", name)); mend {
 				err = errors.Join(err, l.write(name))
 			}
@@ -154,14 +179,15 @@ func (l *label) scrub(mend bool) (damage []error, err error) {
 	return damage, err
 }
 
-func createIfEmpty(dir disk.Dir, create bool, log *slog.Logger) error {
+// expectEmpty fails unless a store is to be made in a directory that has none.
+func expectEmpty(dir disk.Dir, create bool) error {
 	names, err := dir.List(".")
 	if err != nil {
 		return err
 	}
-	names = slices.DeleteFunc(names, func(name string) bool { return name == "lost+found" })
+	names = slices.DeleteFunc(names, func(name string) bool { return name == "lost+found" || name == encryptingName })
 	begun, err := readFormat(dir, newFormatName)
-	switch unfinished := begun > 0 || slices.Equal(names, []string{newFormatName}); {
+	switch unfinished := begun.version > 0 || slices.Equal(names, []string{newFormatName}); {
 	case err != nil:
 		return err
 	case len(names) > 0 && !unfinished && index.IsIn(names):
@@ -173,26 +199,33 @@ func createIfEmpty(dir disk.Dir, create bool, log *slog.Logger) error {
 	case !create:
 		return fmt.Errorf("%w: it is empty; a writable mount creates one", ErrNotAStore)
 	}
-	if err := createStore(dir, log); err != nil {
-		return fmt.Errorf("create a store: %w", err)
-	}
 	return nil
 }
 
 func formatLine() string { return formatPrefix + strconv.Itoa(formatVersion) }
 
+func (s *Store) newLabel() []byte { return format{formatVersion, s.keys != nil}.encode() }
+
+func (s *Store) saveKeys() error {
+	if s.keys == nil {
+		return nil
+	}
+	return s.keys.Save(nil)
+}
+
 // createStore names the format last, so that a crash leaves a directory that is simply created again.
-func createStore(dir disk.Dir, log *slog.Logger) error {
+func (s *Store) createStore() error {
+	dir, log := s.dir, s.options.Log
 	if err := dir.MakePrivate(); err != nil {
 		log.Warn("cannot make DATA private; the files in it are", "error", err)
 	}
-	if err := errors.Join(disk.WriteFile(dir, newFormatName, []byte(formatLine()+"\n")), dir.Sync(".")); err != nil {
+	if err := errors.Join(disk.WriteFile(dir, newFormatName, s.newLabel()), dir.Sync(".")); err != nil {
 		return err
 	}
-	if err := errors.Join(dir.Mkdir(segments.Dir), index.Create(dir)); err != nil {
+	if err := errors.Join(dir.Mkdir(segments.Dir), keyring.Remove(dir), s.saveKeys(), index.Create(dir, s.keys.Key())); err != nil {
 		return err
 	}
-	db, err := index.Open(dir, index.Options{SyncData: func() error { return nil }, NeedsTidy: func() {}, Log: log})
+	db, err := index.Open(dir, index.Options{Key: s.keys.Key(), SyncData: func() error { return nil }, NeedsTidy: func() {}, Log: log})
 	if err != nil {
 		return err
 	}
@@ -208,6 +241,17 @@ func createStore(dir disk.Dir, log *slog.Logger) error {
 // syncParent makes DATA's own name durable, where its parent may be opened.
 func syncParent(dir disk.Dir) error {
 	if err := dir.Sync(".."); !errors.Is(err, os.ErrPermission) && !errors.Is(err, unix.EINVAL) {
+		return err
+	}
+	return nil
+}
+
+// makeData makes a DATA that is missing.
+func makeData(path string) error {
+	if err := os.MkdirAll(filepath.Dir(filepath.Clean(path)), 0o755); err != nil {
+		return err
+	}
+	if err := os.Mkdir(path, 0o700); !errors.Is(err, os.ErrExist) {
 		return err
 	}
 	return nil

@@ -56,7 +56,7 @@ func TestStoreFollowsItsDirectory(t *testing.T) {
 		top := t.TempDir()
 		path := filepath.Join(top, "parent/data")
 		openAtPath := func() *fixture {
-			s, err := Open(t.Context(), path, Options{Paused: true})
+			s, err := Open(t.Context(), path, Options{Paused: true, Unlocker: unlockerFor(t)})
 			f := &fixture{Store: s, t: t, data: path}
 			f.must(err)
 			return f

@@ -63,9 +63,13 @@ func (s *Store) connectHealth() {
 	}
 }
 
-// scrubSmallFiles sees to the label, and to the link to any bucket.
+// scrubSmallFiles sees to the label, any keys, and to the link to any bucket.
 func (s *Store) scrubSmallFiles(mend bool) (damage []error, err error) {
 	damage, err = s.label.scrub(mend)
+	if s.keys != nil {
+		inKeys, keysErr := s.keys.Scrub(mend)
+		damage, err = append(damage, inKeys...), errors.Join(err, keysErr)
+	}
 	r := s.remote()
 	if r == nil {
 		return damage, err

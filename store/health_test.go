@@ -197,7 +197,7 @@ func TestOneBadBlockAnywhereLosesNothing(t *testing.T) {
 				}
 				f.close()
 			}
-			f.Store, err = open(dir, Options{}, openMode{})
+			f.Store, err = open(dir, Options{Unlocker: unlockerFor(t)}, openMode{})
 			if f.must(err); len(f.scrub().Mends) > 0 || !maps.Equal(f.tree(), want) {
 				t.Fatalf("%s, a scrub has left damage", when)
 			}
@@ -222,13 +222,13 @@ func TestAReadWritesBackLogsOnceAndCounts(t *testing.T) {
 		t.Errorf("fsck finds %+v", report.Problems)
 	}
 	out := t.TempDir()
-	report, err := Export(t.Context(), f.data, "", out, nil)
+	report, err := Export(t.Context(), f.data, out, ExportOptions{Unlocker: unlockerFor(t)})
 	if got, _ := os.ReadFile(out + "/file"); err != nil || len(report.Problems) > 0 || !bytes.Equal(got, data) {
 		t.Errorf("export gives %+v and %v", report, err)
 	}
 	for _, readOnly := range []bool{true, false} {
 		var log bytes.Buffer
-		f.Store, err = open(disk.OS(f.data), Options{ReadOnly: readOnly, Log: slog.New(slog.NewTextHandler(&log, nil))}, openMode{})
+		f.Store, err = open(disk.OS(f.data), Options{ReadOnly: readOnly, Log: slog.New(slog.NewTextHandler(&log, nil)), Unlocker: unlockerFor(t)}, openMode{})
 		f.must(err)
 		f.expect("file", data)
 		f.expect("file", data)
@@ -311,7 +311,7 @@ func (f *fixture) expectBurstsOutsideSegmentsToLoseNothing() {
 			victim := f.withSharedSegments()
 			victim.spoil(name, min(offset, victim.sizeOf(name)-1), noise(4, 64<<10))
 			var err error
-			if victim.Store, err = open(disk.OS(victim.data), Options{}, openMode{}); err != nil {
+			if victim.Store, err = open(disk.OS(victim.data), Options{Unlocker: unlockerFor(victim.t)}, openMode{}); err != nil {
 				f.t.Fatalf("with a burst in %s at byte %d: %v", name, offset, err)
 			}
 			if got, err := victim.Xattr(victim.ino("late"), "user.59"); err != nil || !bytes.Equal(got, noise(59, 2000)) {
@@ -380,7 +380,7 @@ func TestParityIsRememberedAndFollowsItsSegments(t *testing.T) {
 	for _, test := range []struct{ option, percent int }{{0, 2}, {10, 10}, {0, 10}, {ParityOff, 0}, {0, 0}, {2, 2}} {
 		f.close()
 		var err error
-		f.Store, err = open(disk.OS(f.data), Options{ParityPercent: test.option}, openMode{})
+		f.Store, err = open(disk.OS(f.data), Options{ParityPercent: test.option, Unlocker: unlockerFor(t)}, openMode{})
 		f.must(err)
 		f.optimize()
 		got, want := f.status(), int64(test.percent)*4<<20/100
@@ -392,7 +392,7 @@ func TestParityIsRememberedAndFollowsItsSegments(t *testing.T) {
 	if f.optimize(); len(f.dataFiles("parity/0*")) > 0 {
 		t.Errorf("%q is left", f.dataFiles("parity/0*"))
 	}
-	if _, err := open(disk.OS(t.TempDir()), Options{ParityPercent: 51}, openMode{create: true}); !strings.Contains(fmt.Sprint(err), "1 to 50") {
+	if _, err := open(disk.OS(t.TempDir()), Options{ParityPercent: 51, Unlocker: unlockerFor(t)}, openMode{create: true}); !strings.Contains(fmt.Sprint(err), "1 to 50") {
 		t.Errorf("too much parity gives %v", err)
 	}
 }
@@ -567,8 +567,8 @@ func TestStoresOfEarlierFormatsGetParity(t *testing.T) {
 		f := (&fixture{t: t, data: golden}).clone()
 		f.open(disk.OS(f.data))
 		f.close()
-		if version, err := readFormat(disk.OS(f.data), formatName); version != formatVersion || err != nil {
-			t.Errorf("with parity, %s has format %d: %v", golden, version, err)
+		if found, err := readFormat(disk.OS(f.data), formatName); found.version != formatVersion || err != nil {
+			t.Errorf("with parity, %s has format %d: %v", golden, found.version, err)
 		}
 		for name := range f.blocks() {
 			if strings.HasPrefix(name, segments.Dir) {

@@ -28,7 +28,7 @@ func TestStatsShowsWhatTheSlackBuys(t *testing.T) {
 	// The counts are in the index, for those who only read it.
 	dir := f.dir
 	f.close()
-	readOnly, err := open(dir, Options{ReadOnly: true}, openMode{})
+	readOnly, err := open(dir, Options{ReadOnly: true, Unlocker: unlockerFor(t)}, openMode{})
 	f.must(err)
 	f.Store = readOnly
 	heat := f.heatOf(".")

@@ -40,7 +40,7 @@ func openFixture(t testing.TB, dir disk.Dir) *fixture {
 func (f *fixture) open(dir disk.Dir) {
 	f.t.Helper()
 	var err error
-	f.Store, err = open(dir, Options{CacheBytes: 8 << 20}, openMode{create: true})
+	f.Store, err = open(dir, Options{CacheBytes: 8 << 20, Unlocker: unlockerFor(f.t)}, openMode{create: true})
 	f.must(err)
 }
 

@@ -7,7 +7,7 @@ import (
 func TestCeilingOfAGibibyteLetsArchiveHaveItsExtents(t *testing.T) {
 	t.Parallel()
 	// This is about the default on a machine of 4 GB.
-	s, err := Open(t.Context(), t.TempDir(), Options{MemoryBytes: 960 << 20})
+	s, err := Open(t.Context(), t.TempDir(), Options{MemoryBytes: 960 << 20, Unlocker: unlockerFor(t)})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -220,13 +220,13 @@ func TestOpenRefusesWhatIsNoStoreOfOurs(t *testing.T) {
 		if err := os.WriteFile(filepath.Join(dir, test.file), []byte(test.contents), 0o600); err != nil {
 			t.Fatal(err)
 		}
-		_, err := Open(t.Context(), dir, Options{})
+		_, err := Open(t.Context(), dir, Options{Unlocker: unlockerFor(t)})
 		if left, _ := os.ReadDir(dir); !errors.Is(err, test.want) || len(left) != 1 {
 			t.Errorf("%s: got %v and %d files, want %v and 1", name, err, len(left), test.want)
 		}
 	}
 	f := newFixture(t)
-	if _, err := Open(t.Context(), f.data, Options{ReadOnly: true}); !errors.Is(err, ErrInUse) {
+	if _, err := Open(t.Context(), f.data, Options{ReadOnly: true, Unlocker: unlockerFor(t)}); !errors.Is(err, ErrInUse) {
 		t.Errorf("a second Open gave %v", err)
 	}
 }
@@ -234,8 +234,8 @@ func TestOpenRefusesWhatIsNoStoreOfOurs(t *testing.T) {
 func FuzzParseFormat(f *testing.F) {
 	f.Add(formatLine() + "\n")
 	f.Fuzz(func(t *testing.T, text string) {
-		if version, ok := parseFormat(text); ok && (version < 1 || !strings.HasPrefix(text, formatPrefix)) {
-			t.Fatalf("%q is taken for version %d", text, version)
+		if found, ok := parseFormat(text); ok && (found.version < 1 || !strings.HasPrefix(text, formatPrefix)) {
+			t.Fatalf("%q is taken for version %d", text, found.version)
 		}
 	})
 }

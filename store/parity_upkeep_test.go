@@ -225,7 +225,7 @@ func TestFsckReadsASoundSegmentFromTheDiskOnce(t *testing.T) {
 	f.put("file", noise(1, 1<<20))
 	f.close()
 	dir := tally{disk.OS(f.data), new(atomic.Int64), new(atomic.Int64)}
-	s, err := open(dir, Options{ReadOnly: true}, openMode{salvage: true, indexOnly: true})
+	s, err := open(dir, Options{ReadOnly: true, Unlocker: unlockerFor(t)}, openMode{salvage: true, indexOnly: true})
 	f.must(err)
 	report, err := s.checkAndScrub(t.Context(), CheckOptions{})
 	// The extents are read from the kernel's cache, where the check of the parity has left them.

@@ -56,13 +56,13 @@ func (s *Store) RemoteStatus() (status RemoteStatus, attached bool) {
 	return RemoteStatus{}, false
 }
 
-// RemoteStatusOf is RemoteStatus for the store at path, which must not be open for writing. It needs no key, and changes nothing.
+// RemoteStatusOf is RemoteStatus for the store at path, which must not be open for writing. It needs no access to the bucket, and changes nothing.
 // Its Role is the one that DATA last had. It fails with ErrNoRemote unless path is a DATA that remembers one.
-func RemoteStatusOf(path string) (RemoteStatus, error) {
+func RemoteStatusOf(path string, unlocker *Unlocker) (RemoteStatus, error) {
 	if attached, err := replica.IsAttached(disk.OS(path)); !attached {
 		return RemoteStatus{}, cmp.Or(err, ErrNoRemote)
 	}
-	s, err := openPath(path, Options{ReadOnly: true}, openMode{salvage: true})
+	s, err := openPath(path, Options{ReadOnly: true, Unlocker: unlocker}, openMode{salvage: true})
 	if err != nil {
 		return RemoteStatus{}, err
 	}

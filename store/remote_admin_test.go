@@ -153,7 +153,7 @@ func TestWriterKnowsThatARestoredBucketLacksItsChanges(t *testing.T) {
 		}
 		m.expectError(m.Close(), ErrUnsent, "set back")
 		m.Store = nil
-		if status, err := RemoteStatusOf(m.data); err != nil || status.UnsentSince.IsZero() {
+		if status, err := RemoteStatusOf(m.data, unlockerFor(t)); err != nil || status.UnsentSince.IsZero() {
 			t.Errorf("written again %t: the status is %+v: %v", writtenAgain, status, err)
 		}
 	}
@@ -215,7 +215,7 @@ func TestDataThatGoesOnWithoutItsLinkForgetsTheBucket(t *testing.T) {
 	m.must(os.Rename(link+".old", link))
 	m.expectError(m.tryMount(), ErrOutOfDate, "never reached the bucket")
 	m.must(errors.Join(os.Remove(link), os.Remove(m.data+"/segments/0000000001.seg")))
-	if report, err := Check(t.Context(), m.data, CheckOptions{Repair: true}); err != nil || len(report.Problems) != 1 {
+	if report, err := Check(t.Context(), m.data, CheckOptions{Repair: true, Unlocker: unlockerFor(t)}); err != nil || len(report.Problems) != 1 {
 		t.Errorf("with a segment lost since, fsck says %+v and %v", report.Problems, err)
 	}
 }
@@ -258,7 +258,7 @@ func TestRepairGivesNothingUpForAnObjectOfAnotherHistory(t *testing.T) {
 	other.put("other", noise(2, 5000))
 	other.publish()
 	other.close()
-	_, err := Check(t.Context(), m.data, CheckOptions{Repair: true})
+	_, err := Check(t.Context(), m.data, CheckOptions{Repair: true, Unlocker: unlockerFor(t)})
 	m.expectError(err, ErrUnavailable, "set back")
 
 	replace(site.path(""), latest)

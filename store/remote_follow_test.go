@@ -128,7 +128,7 @@ func TestFollowerOutlastsAFailedSwitch(t *testing.T) {
 	follower.remount()
 	follower.expectTree(before, "mounted in an outage, the follower")
 	follower.close()
-	if report, err := Export(t.Context(), follower.data, "", t.TempDir(), nil); err != nil || report.Entries != int64(len(before)) {
+	if report, err := Export(t.Context(), follower.data, t.TempDir(), ExportOptions{Unlocker: unlockerFor(t)}); err != nil || report.Entries != int64(len(before)) {
 		t.Errorf("export gave %+v and %v", report, err)
 	}
 }

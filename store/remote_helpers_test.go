@@ -53,7 +53,7 @@ type machine struct {
 // newMachine does not open its DATA. Its grace is next to none.
 func (s *site) newMachine() *machine {
 	m := &machine{fixture: &fixture{t: s.t, data: s.t.TempDir()}, site: s, proxy: s.server.Proxy(s.t)}
-	m.options = Options{CacheBytes: 8 << 20, Remote: RemoteOptions{
+	m.options = Options{CacheBytes: 8 << 20, Unlocker: unlockerFor(s.t), Remote: RemoteOptions{
 		URL: "s3://" + s3test.Bucket + "/" + s.prefix, Endpoint: m.proxy.Endpoint, Grace: time.Nanosecond,
 	}}
 	s.t.Cleanup(m.abandon)

@@ -65,17 +65,17 @@ func TestOutageIsNeverDamage(t *testing.T) {
 	m.Store = nil
 
 	t.Setenv("AWS_ACCESS_KEY_ID", "")
-	if status, err := RemoteStatusOf(m.data); err != nil || status.Role != RoleWriter || status.UnsentBytes == 0 || status.UnsentSince.IsZero() {
+	if status, err := RemoteStatusOf(m.data, unlockerFor(t)); err != nil || status.Role != RoleWriter || status.UnsentBytes == 0 || status.UnsentSince.IsZero() {
 		t.Errorf("unmounted and with no key, the status is %+v: %v", status, err)
 	}
-	_, err = Check(t.Context(), m.data, CheckOptions{})
+	_, err = Check(t.Context(), m.data, CheckOptions{Unlocker: unlockerFor(t)})
 	m.expectError(err, ErrUnavailable, "AWS_ACCESS_KEY_ID")
 	t.Setenv("AWS_ACCESS_KEY_ID", s3test.AccessKey)
 	m.proxy.SetRule(s3test.Always(s3test.Deny))
-	_, err = Check(t.Context(), m.data, CheckOptions{Repair: true})
+	_, err = Check(t.Context(), m.data, CheckOptions{Repair: true, Unlocker: unlockerFor(t)})
 	m.expectError(err, ErrUnavailable)
 	target := t.TempDir()
-	exported, err := Export(t.Context(), m.data, "", target, nil)
+	exported, err := Export(t.Context(), m.data, target, ExportOptions{Unlocker: unlockerFor(t)})
 	m.expectError(err, ErrUnavailable, "1 left out")
 	if names, _ := os.ReadDir(target); len(exported.Problems) > 0 || len(names) != 1 || names[0].Name() != "local" {
 		t.Errorf("export wrote %v, and found %v", names, exported.Problems)
@@ -89,7 +89,7 @@ func TestOutageIsNeverDamage(t *testing.T) {
 	m.expect("away", contents)
 	m.close()
 	site.follower().expect("local", contents[:1000])
-	if report, err := Check(t.Context(), m.data, CheckOptions{}); err != nil || len(report.Problems) > 0 || log.Len() > 0 {
+	if report, err := Check(t.Context(), m.data, CheckOptions{Unlocker: unlockerFor(t)}); err != nil || len(report.Problems) > 0 || log.Len() > 0 {
 		t.Errorf("afterwards fsck says %v and %v, and the log has %q", report.Problems, err, &log)
 	}
 }
@@ -144,12 +144,12 @@ func TestMountThatChangesNothingHasNothingUnsent(t *testing.T) {
 	}
 	m.proxy.SetRule(s3test.Always(s3test.Drop))
 	m.expectError(m.Close(), ErrUnsent, "could not be checked")
-	if status, err := RemoteStatusOf(m.data); err != nil || !status.UnsentSince.IsZero() || status.FailingSince.IsZero() || !strings.Contains(status.LastError, "broke") {
+	if status, err := RemoteStatusOf(m.data, unlockerFor(t)); err != nil || !status.UnsentSince.IsZero() || status.FailingSince.IsZero() || !strings.Contains(status.LastError, "broke") {
 		t.Errorf("the status is %+v: %v", status, err)
 	}
 	m.proxy.SetRule(nil)
 	m.mount().close()
-	if status, err := RemoteStatusOf(m.data); err != nil || !status.FailingSince.IsZero() {
+	if status, err := RemoteStatusOf(m.data, unlockerFor(t)); err != nil || !status.FailingSince.IsZero() {
 		t.Errorf("after the outage, the status is %+v: %v", status, err)
 	}
 }
@@ -271,7 +271,7 @@ func TestLostObjectIsDamageThatFsckRepairs(t *testing.T) {
 	m.expectError(err, ErrUnreadable, lost)
 	m.expectError(m.Close(), ErrUnsent, `"/lost"`)
 
-	report, err := Check(t.Context(), m.data, CheckOptions{Repair: true})
+	report, err := Check(t.Context(), m.data, CheckOptions{Repair: true, Unlocker: unlockerFor(t)})
 	if m.must(err); len(report.Problems) != 1 || report.Problems[0].Path != "/lost" {
 		t.Fatalf("fsck found %+v", report.Problems)
 	}
@@ -294,7 +294,7 @@ func TestOutOfDateDataIsNotRepairedForWhatWasCollected(t *testing.T) {
 	if next.expectNoLeaks(); len(site.keys("data/")) > 0 {
 		t.Fatal("the segment is still there")
 	}
-	_, err := Check(t.Context(), old.data, CheckOptions{Repair: true})
+	_, err := Check(t.Context(), old.data, CheckOptions{Repair: true, Unlocker: unlockerFor(t)})
 	old.expectError(err, ErrUnavailable, "empty DATA")
 }
 
@@ -305,7 +305,7 @@ func TestRepairNeverPublishesALossyIndex(t *testing.T) {
 	m.close()
 	m.must(os.Truncate(m.data+"/journal-00000001", 20))
 	m.must(os.Remove(m.data + "/index.db"))
-	_, err := Check(t.Context(), m.data, CheckOptions{Repair: true})
+	_, err := Check(t.Context(), m.data, CheckOptions{Repair: true, Unlocker: unlockerFor(t)})
 	m.expectError(err, index.ErrDamaged, "empty DATA")
 	m.expectError(m.tryMount(), index.ErrDamaged, "empty DATA")
 	site.writer().expect("file", prose(1, 5000))
@@ -377,7 +377,7 @@ func TestDamageIsNeverPublishedOverASoundState(t *testing.T) {
 
 			if named {
 				m.expectError(m.Close(), ErrUnsent)
-				_, err := Check(t.Context(), m.data, CheckOptions{Repair: true})
+				_, err := Check(t.Context(), m.data, CheckOptions{Repair: true, Unlocker: unlockerFor(t)})
 				m.must(err)
 				m.mount()
 			} else {
@@ -492,7 +492,7 @@ func TestFsckHasDamagedObjectsUploadedAgain(t *testing.T) {
 		flipByte(t, site.path(keys[len(keys)-1]), 30)
 		// A manifest needs no repair: any mount writes another.
 		for _, repair := range []bool{false, true} {
-			report, err := Check(t.Context(), m.data, CheckOptions{Repair: repair})
+			report, err := Check(t.Context(), m.data, CheckOptions{Repair: repair, Unlocker: unlockerFor(t)})
 			if m.must(err); kind != "head/" && (len(report.Problems) != 1 || !strings.Contains(report.Problems[0].Detail, kind) || report.Problems[0].LostBytes > 0) {
 				t.Fatalf("with damage in %s, fsck found %+v", kind, report.Problems)
 			}
@@ -500,7 +500,7 @@ func TestFsckHasDamagedObjectsUploadedAgain(t *testing.T) {
 		m.mount().close()
 		site.follower().expect("file", noise(1, 100<<10))
 		m.must(os.RemoveAll(site.path("")))
-		_, err := Check(t.Context(), m.data, CheckOptions{Repair: true})
+		_, err := Check(t.Context(), m.data, CheckOptions{Repair: true, Unlocker: unlockerFor(t)})
 		m.expectError(err, ErrUnavailable, "emptied")
 	}
 }

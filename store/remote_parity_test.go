@@ -173,7 +173,7 @@ func TestReadsOfADamagedObjectShareOneDownload(t *testing.T) {
 	garble(t, site.path(key), 3, 50, 100, 151, 200, 301, 402, 451)
 
 	target := t.TempDir()
-	report, err := Export(t.Context(), m.data, "", target, nil)
+	report, err := Export(t.Context(), m.data, target, ExportOptions{Unlocker: unlockerFor(t)})
 	if m.must(err); len(report.Problems) > 0 {
 		t.Fatalf("export says %+v", report.Problems)
 	}

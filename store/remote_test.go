@@ -364,7 +364,7 @@ func TestDataWithoutItsLinkIsLocalOnlyIfItIsWhole(t *testing.T) {
 			continue
 		}
 		m.expectError(m.tryMount(), nil, `"remote"`, "empty DATA")
-		_, err := Check(t.Context(), m.data, CheckOptions{Repair: true})
+		_, err := Check(t.Context(), m.data, CheckOptions{Repair: true, Unlocker: unlockerFor(t)})
 		m.expectError(err, nil, `"remote"`)
 	}
 }

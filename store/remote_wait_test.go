@@ -97,7 +97,7 @@ func TestWriterUsesRoomThatAnUploadHasJustMade(t *testing.T) {
 	t.Parallel()
 	m := newSite(t).newMachine()
 	// The warning of a full disk comes after the search for room.
-	m.options.Log = slog.New(slog.NewTextHandler(onWrite(sync.OnceFunc(m.publish)), nil))
+	m.options.Log = slog.New(slog.NewTextHandler(onWrite(sync.OnceFunc(m.publish)), &slog.HandlerOptions{Level: slog.LevelWarn}))
 	m.mountOnSmallDisk(24 << 20)
 	m.must(m.fill(t.Context(), "file", 32))
 }

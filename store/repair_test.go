@@ -170,7 +170,7 @@ func TestRepairAndExportKeepAllThatCouldBeRead(t *testing.T) {
 	}
 	f.close()
 	out := t.TempDir()
-	_, err := Export(t.Context(), f.data, "", out, nil)
+	_, err := Export(t.Context(), f.data, out, ExportOptions{Unlocker: unlockerFor(t)})
 	if got, _ := os.ReadFile(out + "/new.damaged"); err != nil || !bytes.Equal(got, want) {
 		t.Errorf("the export differs from what could be read: %v", err)
 	}

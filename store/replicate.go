@@ -8,6 +8,7 @@ import (
 
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/index"
+	"bczfs/store/internal/keyring"
 	"bczfs/store/internal/refusal"
 	"bczfs/store/internal/replica"
 	"bczfs/store/internal/room"
@@ -17,8 +18,8 @@ import (
 // maxTransferBytes keeps a fast link busy. It is taken from the optimiser's memory, of which it may have a third.
 const maxTransferBytes = 128 << 20
 
-// prepareReplica returns nil for a store without a remote. It comes before the index is opened, since it may have to download that.
-func (s *Store) prepareReplica(mode openMode) (replica.Replica, error) {
+// newReplica returns nil for a store without a remote.
+func (s *Store) newReplica(mode openMode) (replica.Replica, error) {
 	o, transfers := s.options.Remote, min(s.memory.Optimiser/3, maxTransferBytes)
 	if err := o.Check(); err != nil {
 		return nil, err
@@ -28,6 +29,7 @@ func (s *Store) prepareReplica(mode openMode) (replica.Replica, error) {
 	}
 	r, err := replica.New(s.dir, replica.Config{
 		Options: o, ReadOnly: s.options.ReadOnly, Inspect: mode.salvage, MemoryBytes: transfers, Log: s.options.Log, Dial: mode.dial,
+		Keys: func() *keyring.Keeper { return s.keys }, MustBeEncrypted: s.options.Unlocker.insists(),
 	})
 	if r == nil {
 		return nil, err
@@ -37,16 +39,35 @@ func (s *Store) prepareReplica(mode openMode) (replica.Replica, error) {
 	if _, follows := r.(*replica.Follower); follows && !mode.exclusive {
 		return nil, ErrInUse
 	}
-	options := index.Options{MappedBytes: s.memory.Mapped, StepBytes: s.memory.Backlog, Log: s.options.Log}
-	return r, replica.MarkOutage(r.Prepare(mode.ctx, options, func() error {
-		return errors.Join(disk.WriteFile(s.dir, formatName, []byte(formatLine()+"\n")), syncParent(s.dir))
-	}))
+	return r, nil
+}
+
+// prepareReplica comes before the index is opened, since it may have to download that.
+func (s *Store) prepareReplica(ctx context.Context, r replica.Replica) error {
+	options := index.Options{Key: s.keys.Key(), MappedBytes: s.memory.Mapped, StepBytes: s.memory.Backlog, Log: s.options.Log}
+	err := r.Prepare(ctx, options, func() error {
+		if err := s.saveKeys(); err != nil {
+			return err
+		}
+		return errors.Join(disk.WriteFile(s.dir, formatName, s.newLabel()), syncParent(s.dir))
+	})
+	if blank, _ := replica.IsBlank(s.dir); !blank || !errors.Is(err, replica.ErrEncrypted) {
+		return err
+	}
+	ring, err := r.FetchKeys(ctx, false)
+	if err == nil {
+		s.keys, err = s.options.Unlocker.open(s.dir, ring, nil)
+	}
+	if err != nil {
+		return err
+	}
+	return s.prepareReplica(ctx, r)
 }
 
 // isSomethingElse finds the directories that ensureStore is sure to refuse.
 func isSomethingElse(dir disk.Dir) bool {
-	if version, err := readLabel(dir); version > 0 || err != nil {
-		return version > formatVersion
+	if found, err := readLabel(dir); found.version > 0 || err != nil {
+		return found.version > formatVersion
 	}
 	_, unfinishedErr := dir.Stat(newFormatName)
 	blank, err := replica.IsBlank(dir)

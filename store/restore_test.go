@@ -232,7 +232,7 @@ func TestAnUnfinishedRestoreSurvivesRepairAndShowsUntilTheNextWritableOpen(t *te
 	if found := f.fsck(true); len(found.Problems) > 0 || found.UnfinishedRestore == nil {
 		t.Errorf("fsck finds %+v", found)
 	}
-	report, err := Export(t.Context(), f.data, "", t.TempDir(), nil)
+	report, err := Export(t.Context(), f.data, t.TempDir(), ExportOptions{})
 	if f.must(err); !strings.Contains(fmt.Sprint(report.Problems), "partly restored") {
 		t.Errorf("export reports %+v", report.Problems)
 	}

@@ -86,11 +86,11 @@ func newGap(t *testing.T) (*fixture, tree) {
 func TestRepairOverAGapGivesTheStateBeforeIt(t *testing.T) {
 	t.Parallel()
 	f, want := newGap(t)
-	if _, err := Open(t.Context(), f.data, Options{}); !errors.Is(err, index.ErrDamaged) || !strings.Contains(err.Error(), "fsck --repair") {
+	if _, err := Open(t.Context(), f.data, Options{Unlocker: unlockerFor(t)}); !errors.Is(err, index.ErrDamaged) || !strings.Contains(err.Error(), "fsck --repair") {
 		t.Fatalf("Open gave %v", err)
 	}
 	out := t.TempDir()
-	exported, err := Export(t.Context(), f.data, "", out, nil)
+	exported, err := Export(t.Context(), f.data, out, ExportOptions{Unlocker: unlockerFor(t)})
 	if f.must(err); string(f.contentsOf(out+"/dir/db")) != want["dir/db"] {
 		t.Error("export gives a file in a state that it never had")
 	}
@@ -135,7 +135,7 @@ func TestPowerCutAtEveryStepOfARepair(t *testing.T) {
 			after.expectWhole(want)
 			return nil
 		}
-		s, err := open(dir, Options{}, openMode{salvage: true, indexOnly: true})
+		s, err := open(dir, Options{Unlocker: unlockerFor(t)}, openMode{salvage: true, indexOnly: true})
 		f.must(err)
 		_, err = s.check(t.Context(), CheckOptions{Repair: true})
 		if f.must(errors.Join(err, s.release())); cuts < 15 {
@@ -196,7 +196,7 @@ func TestSoundPartsOfTheCopyHideNoLoss(t *testing.T) {
 		f.must(os.WriteFile(filepath.Join(f.data, "index.copy"), data, 0o600))
 		for snapshot, top := range map[string]string{"": "", "old": in("old", ".") + "/"} {
 			out := t.TempDir()
-			report, err := Export(t.Context(), f.data, snapshot, out, nil)
+			report, err := Export(t.Context(), f.data, out, ExportOptions{Snapshot: snapshot, Unlocker: unlockerFor(t)})
 			for name, contents := range want {
 				name, under := strings.CutPrefix(name, top)
 				if err != nil || !under || contents == "/" || strings.HasPrefix(name, ".bczfs") {

@@ -50,7 +50,7 @@ func TestFormat1IsUpgradedByTheFirstChangeOnly(t *testing.T) {
 			t.Errorf("the label is %q, want format %d", label, version)
 		}
 	}
-	reading, err := Open(t.Context(), f.data, Options{ReadOnly: true})
+	reading, err := Open(t.Context(), f.data, Options{ReadOnly: true, Unlocker: unlockerFor(t)})
 	f.must(err)
 	f.must(reading.Close())
 	f.fsck(false)

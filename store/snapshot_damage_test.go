@@ -140,10 +140,10 @@ func TestAMalformedSnapshotOrPolicyStopsNeitherExportNorRepair(t *testing.T) {
 		f.must(f.Write(f.ino("dir/file"), 0, prose(2, 5000)))
 		f.must(errors.Join(f.SyncAll(), f.index.Update(func(tx *index.Tx) error { tx.Put(key, []byte{0xff}); return nil }), f.commit()))
 		f.abandon()
-		if _, err := Open(t.Context(), f.data, Options{}); err == nil || !strings.Contains(err.Error(), "fsck --repair") {
+		if _, err := Open(t.Context(), f.data, Options{Unlocker: unlockerFor(t)}); err == nil || !strings.Contains(err.Error(), "fsck --repair") {
 			t.Fatalf("with %s malformed, Open gives %v", what, err)
 		}
-		report, err := Export(t.Context(), f.data, "", out, nil)
+		report, err := Export(t.Context(), f.data, out, ExportOptions{Unlocker: unlockerFor(t)})
 		if f.must(err); len(report.Problems) != 1 || !strings.Contains(report.Problems[0].Detail, what) {
 			t.Errorf("with %s malformed, export reports %+v", what, report.Problems)
 		}

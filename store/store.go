@@ -33,6 +33,7 @@ import (
 	"bczfs/store/internal/health"
 	"bczfs/store/internal/heat"
 	"bczfs/store/internal/index"
+	"bczfs/store/internal/keyring"
 	"bczfs/store/internal/memory"
 	"bczfs/store/internal/optimiser"
 	"bczfs/store/internal/orphans"
@@ -81,6 +82,8 @@ type Options struct {
 	Model  func(absolute bool) bicrit.Model
 	Log    *slog.Logger
 	Remote RemoteOptions
+	// Unlocker is needed only for an encrypted store.
+	Unlocker *Unlocker
 }
 
 // Resolve fills in CacheBytes and MemoryBytes as Open does, or says what is wrong with the options.
@@ -101,6 +104,8 @@ type Store struct {
 	dir     disk.Dir
 	label   *label
 	lock    io.Closer
+	// keys is nil unless the store is encrypted.
+	keys *keyring.Keeper
 
 	index     *index.DB
 	catalog   *catalog.Catalog
@@ -150,10 +155,7 @@ type Store struct {
 // It stops waiting for a bucket when ctx ends. The store outlives ctx.
 func Open(ctx context.Context, path string, options Options) (*Store, error) {
 	if !options.ReadOnly || options.Remote.URL != "" {
-		if err := os.MkdirAll(filepath.Dir(filepath.Clean(path)), 0o755); err != nil {
-			return nil, err
-		}
-		if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, os.ErrExist) {
+		if err := makeData(path); err != nil {
 			return nil, err
 		}
 	}
@@ -176,6 +178,8 @@ type openMode struct {
 	create, salvage bool
 	// indexOnly stops short of the catalog, whose records may be what needs repair.
 	indexOnly bool
+	// encrypting opens a store that Encrypt has not finished.
+	encrypting bool
 	// exclusive is how DATA is locked.
 	exclusive bool
 	// ctx and dial may be nil.
@@ -226,11 +230,20 @@ func open(dir disk.Dir, options Options, mode openMode) (_ *Store, err error) {
 
 func (s *Store) assemble(mode openMode) (err error) {
 	log := s.options.Log
-	r, err := s.prepareReplica(mode)
+	if _, err := s.dir.Stat(encryptingName); err == nil && !mode.encrypting {
+		return errStillEncrypting
+	}
+	r, err := s.newReplica(mode)
+	if err == nil {
+		err = s.unlock(mode.ctx, r)
+	}
+	if err == nil && r != nil {
+		err = replica.MarkOutage(s.prepareReplica(mode.ctx, r))
+	}
 	if err != nil {
 		return err
 	}
-	version, err := ensureStore(s.dir, mode.create, log)
+	version, err := s.ensureStore(mode.create)
 	if err != nil {
 		return err
 	}
@@ -244,10 +257,10 @@ func (s *Store) assemble(mode openMode) (err error) {
 		return err
 	}
 	s.mender = &health.Mender{Segments: s.segments, MayWrite: func() bool { return !s.readOnly() }, Task: pace.NewTask(), Log: log}
-	s.blobs, s.pacer, s.label = blobs.New(s.segments, s.parity, s.mender.Note), pace.New(s.memory.Backlog), &label{dir: s.dir}
+	s.blobs, s.pacer, s.label = blobs.New(s.segments, s.keys.Key(), s.parity, s.mender.Note), pace.New(s.memory.Backlog), &label{dir: s.dir, isEncrypted: s.keys != nil}
 	s.label.version.Store(int64(version))
 	options := index.Options{
-		ReadOnly: !mode.exclusive, Salvage: mode.salvage, MappedBytes: s.memory.Mapped, StepBytes: s.memory.Backlog,
+		Key: s.keys.Key(), ReadOnly: !mode.exclusive, Salvage: mode.salvage, MappedBytes: s.memory.Mapped, StepBytes: s.memory.Backlog,
 		BeforeCommit: s.label.upgrade, MayPack: s.label.allowsPacking, SyncData: s.segments.Sync, NeedsTidy: s.pacer.Commit.Wake, Log: log,
 	}
 	if r != nil {

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"bczfs/cmd/bczfs/internal/mountopts"
+	"bczfs/cmd/bczfs/internal/passphrase"
 	"bczfs/store"
 )
 
@@ -40,6 +41,7 @@ func (f *fromBucket) fetchIndex(command *cobra.Command, data string) error {
 	if err != nil {
 		return usageError{err}
 	}
+	options.Unlocker = passphrase.UnlockerIn(command.Context())
 	opened, err := store.Open(command.Context(), data, options)
 	if err != nil {
 		return err

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"bczfs/cmd/bczfs/internal/passphrase"
 	"bczfs/cmd/bczfs/internal/progress"
 	"bczfs/cmd/bczfs/internal/report"
 	"bczfs/cmd/bczfs/internal/text"
@@ -58,7 +59,7 @@ Exit codes: 0 no damage, 1 damage was repaired, 4 damage was found and left,
 				return exitError{fsckFailed, explainOffline(err)}
 			}
 			bar := progress.New("verifying")
-			found, err := store.Check(command.Context(), args[0], store.CheckOptions{Repair: repair, Progress: bar.Set})
+			found, err := store.Check(command.Context(), args[0], store.CheckOptions{Repair: repair, Progress: bar.Set, Unlocker: passphrase.UnlockerIn(command.Context())})
 			bar.Clear()
 			report.WriteProblems(command.OutOrStdout(), found.Problems, repair && err == nil)
 			if err != nil {
@@ -112,7 +113,9 @@ is written as NAME.damaged. The store is not changed.` + fromBucketHelp,
 				return explainOffline(err)
 			}
 			bar := progress.New("exporting")
-			exported, err := store.Export(command.Context(), args[0], snapshot, args[1], bar.Set)
+			exported, err := store.Export(command.Context(), args[0], args[1], store.ExportOptions{
+				Snapshot: snapshot, Progress: bar.Set, Unlocker: passphrase.UnlockerIn(command.Context()),
+			})
 			bar.Clear()
 			report.WriteProblems(command.OutOrStdout(), exported.Problems, true)
 			if err != nil {

@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"bczfs/cmd/bczfs/internal/daemon"
+	"bczfs/cmd/bczfs/internal/passphrase"
 	"bczfs/cmd/bczfs/internal/text"
 )
 
@@ -40,9 +41,14 @@ type usageError struct{ error }
 
 var commands = []func() *cobra.Command{
 	newMountCommand, newUmountCommand, newPolicyCommand, newStatsCommand, newOptimizeCommand, newSnapshotCommand, newRemoteCommand,
-	newImportCommand, newCloneCommand, newQuotaCommand,
+	newImportCommand, newCloneCommand, newQuotaCommand, newKeyCommand, newEncryptCommand,
 	newScrubCommand, newFsckCommand, newExportCommand, newCompressCommand, newDecompressCommand, newBenchCommand, newCalibrateCommand,
 }
+
+// openNoStore are the commands that have no use for a passphrase.
+var openNoStore = []string{"umount", "compress", "decompress", "bench", "calibrate"}
+
+const passfileFlag = "passfile"
 
 // version is set by the linker for a package.
 var version string
@@ -75,6 +81,9 @@ the bucket lacks, 130 interrupted. fsck and scrub have their own.`,
 	for _, build := range commands {
 		command := build()
 		_ = command.RegisterFlagCompletionFunc("policy", completeSpec) // Most have no such flag.
+		if !slices.Contains(openNoStore, command.Name()) {
+			command.PersistentFlags().String(passfileFlag, "", "read an encrypted store's passphrase from `FILE`")
+		}
 		root.AddCommand(command)
 	}
 	root.InitDefaultCompletionCmd()
@@ -106,7 +115,12 @@ func run(ctx context.Context, args []string) int {
 	root := newRootCommand()
 	// What fails before a command's own code starts is wrong usage.
 	started := false
-	root.PersistentPreRun = func(*cobra.Command, []string) { started = true }
+	root.PersistentPreRun = func(command *cobra.Command, _ []string) {
+		started = true
+		source := &passphrase.Source{Flag: "--passfile FILE"}
+		source.Path, _ = command.Flags().GetString(passfileFlag) // Some have no such flag.
+		command.SetContext(passphrase.NewContext(ctx, source.Unlocker(ctx)))
+	}
 	root.SetArgs(asMountHelper(root, args))
 	command, err := root.ExecuteContextC(ctx)
 	if err == nil {

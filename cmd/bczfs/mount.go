@@ -17,7 +17,7 @@ import (
 const helperFlag = "as-helper"
 
 func newMountCommand() *cobra.Command {
-	var foreground, asHelper bool
+	var foreground, asHelper, encrypt bool
 	var lists []string
 	var cache, policy, remote string
 	command := &cobra.Command{
@@ -35,6 +35,9 @@ Options for -o:
   memory=SIZE   the daemon's ceiling, cache included, from 96MiB; by default a
                 quarter of the machine's memory or half of the cgroup's
   policy=SPEC   the same as --policy
+  encrypt       the same as --encrypt
+  passfile=FILE the same as --passfile; without it the terminal is asked
+  lognames      let an encrypted store's log name files, not just inodes
   parity=PERCENT  parity to mend damage with, 2 by default, or off; remembered
   workers=N     cores for the background optimiser (at most half, the default)
   paused        start with the background optimiser paused
@@ -53,8 +56,8 @@ Options for -o:
   suid, dev, noexec, nosymfollow, sync, dirsync and the other usual options
   of mount and fstab
 
-With --remote the store is kept in an S3 bucket, unencrypted, and DATA remembers
-that. An existing store is uploaded, and an empty DATA recovers the bucket's.
+With --remote the store is kept in an S3 bucket, and DATA remembers that.
+An existing store is uploaded, and an empty DATA recovers the bucket's.
 With ro, an empty DATA becomes a cache, and the mount follows the writer.
 The key comes from AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or
 a profile in ~/.aws. Options for -o:
@@ -74,6 +77,7 @@ a profile in ~/.aws. Options for -o:
   instance_role take the key from the machine's or the container's role`,
 		Example: `  bczfs mount ./data /mnt/bcz
   bczfs mount --policy archive --cache 1GiB ./data /mnt/bcz
+  bczfs mount --encrypt ./secret /mnt/bcz
   bczfs mount -o ro,allow_other ./data /mnt/bcz
   bczfs mount -o ro,snapshot=nightly ./data /mnt/nightly
   bczfs mount -o remount,ro /mnt/bcz
@@ -98,6 +102,12 @@ a profile in ~/.aws. Options for -o:
 			if err == nil && command.Flags().Changed("remote") {
 				options.Fixed, err = append(options.Fixed, "remote"), options.SetRemote(remote)
 			}
+			if err == nil && command.Flags().Changed(passfileFlag) {
+				options.Fixed, err = append(options.Fixed, passfileFlag), options.SetPassfile(command.Flag(passfileFlag).Value.String())
+			}
+			if err == nil && encrypt {
+				options.Fixed, options.Encrypt = append(options.Fixed, "encrypt"), true
+			}
 			if err == nil {
 				options.Store, err = options.Store.Resolve()
 			}
@@ -117,7 +127,7 @@ a profile in ~/.aws. Options for -o:
 				}
 				return err
 			}
-			code, err := daemon.Spawn(command.Context())
+			code, err := daemon.Spawn(command.Context(), options.Passfile)
 			if err == nil && code != 0 {
 				return exitError{code: code}
 			}
@@ -130,6 +140,7 @@ a profile in ~/.aws. Options for -o:
 	flags.StringVar(&cache, "cache", "256MiB", "`SIZE` of the cache of decoded data; less by default if memory is short")
 	flags.StringVar(&policy, "policy", "", "set the root directory's policy to `SPEC`; it is kept")
 	flags.StringVar(&remote, "remote", "", "keep the store at `URL`, which is s3://BUCKET/PREFIX")
+	flags.BoolVar(&encrypt, "encrypt", false, "encrypt a new store, and refuse one that is not encrypted")
 	flags.BoolVar(&asHelper, helperFlag, false, "")
 	flags.Lookup(helperFlag).Hidden = true
 	return command

@@ -20,7 +20,7 @@ func newRemoteCommand() *cobra.Command {
 		Use:   "remote",
 		Short: "Watch, sync and detach a store's S3 bucket",
 		Long: `bczfs mount --remote keeps a store in an S3 bucket, and DATA then holds its
-index, what is not uploaded yet, and a cache. bczfs does not encrypt the data.
+index, what is not uploaded yet, and a cache.
 
 MNT is any place on a mount, or a store's DATA. These commands are for root and
 the user who mounted it.`,

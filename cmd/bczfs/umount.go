@@ -33,6 +33,9 @@ reached, it unmounts, says what is only in DATA, and exits with 3.`,
 			if unsent, ok := errors.AsType[*fs.UnsentError](err); ok {
 				return exitError{exitUnsent, explainUnsent(args[0], unsent)}
 			}
+			if errors.Is(err, store.ErrUnsent) {
+				return exitError{exitUnsent, fmt.Errorf("%q is unmounted, but %w", args[0], err)}
+			}
 			if errors.Is(err, fs.ErrMountedElsewhere) {
 				return exitError{code: 0, cause: err}
 			}

@@ -2,6 +2,7 @@ package beside
 
 import (
 	"context"
+	"crypto/hmac"
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
@@ -86,6 +87,10 @@ func (d *door) serve(ctx context.Context, l *line) {
 	}
 }
 
+// Reading DATA is not enough for an encrypted store: both sides prove that they have its key. A proof is good for one door only.
+func hostProof(door int64) string  { return fmt.Sprint("host ", door) }
+func guestProof(door int64) string { return fmt.Sprint("guest ", door) }
+
 var readBuffers = sync.Pool{New: func() any { return new([maxReadBytes]byte) }}
 
 func (d *door) answer(ctx context.Context, l *line, q Question) error {
@@ -96,10 +101,14 @@ func (d *door) answer(ctx context.Context, l *line, q Question) error {
 	case whereMounted:
 		return l.send(Answer{Text: d.tenant.whereMounted(q.Name)}, nil)
 	case hasStore:
-		return l.send(Answer{HasStore: d.tenant.keeper() != nil}, nil)
+		answer := Answer{}
+		if k := d.tenant.keeper(); k != nil {
+			answer = Answer{HasStore: true, Text: string(k.store.Prove(hostProof(d.mark)))}
+		}
+		return l.send(answer, nil)
 	}
 	k := d.tenant.keeper()
-	if k == nil {
+	if k == nil || !hmac.Equal(q.Proof, k.store.Prove(guestProof(d.mark))) {
 		return errLeft
 	}
 	var into []byte

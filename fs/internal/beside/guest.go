@@ -2,17 +2,20 @@ package beside
 
 import (
 	"context"
+	"crypto/hmac"
 	"errors"
 	"fmt"
 	"sync"
 
 	"bczfs/fs/internal/control"
+	"bczfs/store"
 )
 
 // guest puts questions to another process's keeper, on as many lines as there are questions at once.
 type guest struct {
-	data dataDir
-	door int64
+	data  dataDir
+	door  int64
+	proof []byte
 
 	mu   sync.Mutex
 	idle []*line
@@ -24,6 +27,7 @@ func (g *guest) ask(ctx context.Context, q Question, into []byte, tell func(cont
 	if err != nil {
 		return Answer{}, fmt.Errorf("%w: %w", errLeft, err)
 	}
+	q.Proof = g.proof
 	answer, err := l.ask(ctx, q, into, tell)
 	if err != nil {
 		_ = l.Close() // Its context may have closed it already.
@@ -64,11 +68,13 @@ func (g *guest) hangUp() {
 }
 
 // findHost returns a guest of the process that has the store. Failing that, it says what went wrong at any door that is still there.
-func (d dataDir) findHost(ctx context.Context) (_ *guest, trouble error) {
+func (d dataDir) findHost(ctx context.Context, unlocker *store.Unlocker) (_ *guest, trouble error) {
 	for _, door := range d.doors() {
 		answer, err := d.askDoor(ctx, door, Question{Kind: hasStore}, doorTime)
-		if answer.HasStore {
-			return &guest{data: d, door: door}, nil
+		if answer.HasStore && hmac.Equal([]byte(answer.Text), unlocker.Prove(hostProof(door))) {
+			return &guest{data: d, door: door, proof: unlocker.Prove(guestProof(door))}, nil
+		} else if answer.HasStore {
+			err = errors.New("the process that has it does not have the same key; end that process")
 		}
 		if errors.Is(err, errLeft) {
 			err = errNotAdmitted

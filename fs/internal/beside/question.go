@@ -40,9 +40,11 @@ const (
 
 // Question is sent as a gob. Inodes have their live numbers.
 type Question struct {
-	Kind Kind
-	View store.ViewID
-	Ino  uint64
+	// Proof shows that the asker has an encrypted store's key.
+	Proof []byte
+	Kind  Kind
+	View  store.ViewID
+	Ino   uint64
 	// Name is an entry's, an attribute's or a snapshot's.
 	Name string
 	// Offset is in a file, or a directory's cookie. Count is of bytes or entries.

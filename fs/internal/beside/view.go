@@ -167,8 +167,11 @@ func (v *View) seek(ctx context.Context) (*source, error) {
 	case !errors.Is(err, store.ErrInUse):
 		return nil, err
 	default:
+		if err := v.options.Unlocker.Unlock(v.Path()); err != nil {
+			return nil, err
+		}
 		var host *guest
-		if host, trouble = v.data.findHost(ctx); host != nil {
+		if host, trouble = v.data.findHost(ctx, v.options.Unlocker); host != nil {
 			found = host
 		}
 	}

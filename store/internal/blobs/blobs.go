@@ -1,5 +1,5 @@
 // Package blobs puts the stored bytes of extents into segments, and gets them back from wherever they are sound.
-// Nothing above it knows of checksums, nor of where a segment is.
+// Nothing above it knows of checksums or ciphers, nor of where a segment is.
 package blobs
 
 import (
@@ -45,9 +45,11 @@ type Witness func(extent *record.Extent, sound []byte, cause error)
 // Set is safe for concurrent use.
 type Set struct {
 	Segments *segments.Set
-	parity   Parity
-	witness  Witness
-	places   atomic.Pointer[places]
+	// key is nil unless the store is encrypted.
+	key     *seal.Key
+	parity  Parity
+	witness Witness
+	places  atomic.Pointer[places]
 	// frees counts the times that space was freed.
 	frees atomic.Uint64
 	// oversized is held while a blob that the remote cannot keep here is in memory.
@@ -60,8 +62,8 @@ type places struct {
 	remote  Remote
 }
 
-func New(set *segments.Set, parity Parity, witness Witness) *Set {
-	s := &Set{Segments: set, parity: parity, witness: witness, oversized: make(chan struct{}, 1)}
+func New(set *segments.Set, key *seal.Key, parity Parity, witness Witness) *Set {
+	s := &Set{Segments: set, key: key, parity: parity, witness: witness, oversized: make(chan struct{}, 1)}
 	s.Attach(nil)
 	return s
 }
@@ -86,35 +88,6 @@ func (f files) Read(_ context.Context, at record.Location, into []byte) error {
 
 func (files) Distrust(record.Location, int64) bool { return false }
 
-// Put appends an extent's stored bytes, and fills in its place and checksum. The segment stays pinned.
-func (s *Set) Put(stream segments.Stream, extent *record.Extent, stored []byte) (err error) {
-	if extent.Checksum = seal.Extent(stored); extent.Blocks != nil {
-		for unit := range extent.Units(0, extent.Length) {
-			seal.Unit(within(extent, stored, unit), unit.Checksum)
-		}
-	}
-	extent.Location, err = s.Segments.Append(stream, stored)
-	return err
-}
-
-// within returns a unit's part of its extent's stored bytes.
-func within(extent *record.Extent, stored []byte, unit *record.Unit) []byte {
-	return stored[unit.Offset-extent.Offset:][:unit.Stored]
-}
-
-// Body returns what is to be decoded of a unit's stored bytes.
-func Body(unit *record.Extent, stored []byte) []byte {
-	if unit.Coding == record.InBlocks {
-		return stored[:len(stored)-seal.UnitSumBytes]
-	}
-	return stored
-}
-
-// Cut is Put for stored bytes that are part of another extent's, and stay where they are.
-func Cut(whole *record.Extent, offset int64, extent *record.Extent, stored []byte) {
-	extent.Checksum, extent.Location = seal.Extent(stored), record.Location{Segment: whole.Segment, Offset: whole.Offset + offset}
-}
-
 // ErrGivenUp is the loss of a block that a repair has dealt with.
 var ErrGivenUp = fmt.Errorf("%w: a repair has given it up", ErrUnreadable)
 
@@ -126,10 +99,27 @@ func (s *Set) Get(ctx context.Context, extent *record.Extent, stored []byte) err
 	if extent.Blocks != nil && extent.Blocks.Lost != 0 {
 		return s.getRemains(ctx, extent, stored)
 	}
+	return s.read(ctx, extent, stored, func() error { return s.Check(extent, stored) })
+}
+
+// Open is Get for one unit, and returns what is to be decoded. That is in stored, unless the unit is sealed and into is not nil.
+func (s *Set) Open(ctx context.Context, unit *record.Extent, stored, into []byte) (body []byte, err error) {
+	if unit.Coding == record.LostBlock {
+		return nil, ErrGivenUp
+	}
+	err = s.read(ctx, unit, stored, func() (err error) {
+		body, err = s.open(unit, stored, into)
+		return err
+	})
+	return body, err
+}
+
+// read fills stored from one source after another, until take has no complaint. That may change them.
+func (s *Set) read(ctx context.Context, extent *record.Extent, stored []byte, take func() error) error {
 	for {
 		// The segment's file may come or go meanwhile.
 		wasAway := s.Segments.IsAway(extent.Segment)
-		if err := s.askSources(ctx, extent, stored); err == nil || s.Segments.IsAway(extent.Segment) == wasAway {
+		if err := s.askSources(ctx, extent, stored, take); err == nil || s.Segments.IsAway(extent.Segment) == wasAway {
 			return err
 		}
 	}
@@ -145,17 +135,27 @@ func (s *Set) getRemains(ctx context.Context, extent *record.Extent, stored []by
 	return nil
 }
 
-func (s *Set) askSources(ctx context.Context, extent *record.Extent, stored []byte) (err error) {
+func (s *Set) askSources(ctx context.Context, extent *record.Extent, stored []byte, take func() error) (err error) {
 	places := s.places.Load()
 	sources := places.sources
-	inFile := ask(ctx, sources[0], extent, stored)
+	ask := func(source Source, check func() error) error {
+		if err := source.Read(ctx, extent.Location, stored); err != nil {
+			return classify(err)
+		}
+		return check()
+	}
+	inFile, check := ask(sources[0], take), take
 	if err = inFile; err == nil {
 		return nil
 	}
+	// The witness needs the bytes as they are stored.
+	if IsLoss(inFile) {
+		check = func() error { return s.Check(extent, stored) }
+	}
 	for _, source := range sources[1:] {
-		next := ask(ctx, source, extent, stored)
+		next := ask(source, check)
 		if errors.Is(next, ErrUnreadable) && source.Distrust(extent.Location, extent.Stored) {
-			next = ask(ctx, source, extent, stored)
+			next = ask(source, check)
 		}
 		// What parity makes of bytes that were bad before it was made is no news.
 		if !errors.Is(next, ErrAbsent) && (source != s.parity || !IsLoss(next)) {
@@ -175,18 +175,14 @@ func (s *Set) askSources(ctx context.Context, extent *record.Extent, stored []by
 	case IsLoss(err):
 		s.witness(extent, nil, inFile)
 	}
+	if err == nil && IsLoss(inFile) {
+		return take()
+	}
 	return err
 }
 
 // IsLoss tells data that is lost from a failure that may pass.
 func IsLoss(err error) bool { return errors.Is(err, ErrUnreadable) && disk.IsDamage(err) }
-
-func ask(ctx context.Context, source Source, extent *record.Extent, stored []byte) error {
-	if err := source.Read(ctx, extent.Location, stored); err != nil {
-		return classify(err)
-	}
-	return Check(extent, stored)
-}
 
 // classify marks a source's failure as damage, unless it says nothing of the bytes.
 func classify(err error) error {
@@ -194,34 +190,6 @@ func classify(err error) error {
 		return err
 	}
 	return fmt.Errorf("%w: %w", ErrUnreadable, err)
-}
-
-// Check compares stored bytes with the checksum of an extent or a unit, or with those of an extent's blocks.
-func Check(extent *record.Extent, stored []byte) error {
-	if int64(len(stored)) < extent.Stored {
-		return fmt.Errorf("%w: %s %w", ErrUnreadable, segments.Name(extent.Segment), segments.ErrCutShort)
-	}
-	if extent.Blocks != nil {
-		for unit := range extent.Units(0, extent.Length) {
-			if err := Check(&unit.Extent, within(extent, stored, unit)); err != nil {
-				return err
-			}
-		}
-		return nil
-	}
-	var sound bool
-	switch extent.Coding {
-	case record.LostBlock:
-		sound = true
-	case record.InBlocks:
-		sound = seal.IsUnit(stored, extent.Checksum)
-	default:
-		sound = seal.Extent(stored) == extent.Checksum
-	}
-	if !sound {
-		return fmt.Errorf("%w: %s fails a checksum at byte %d", ErrUnreadable, segments.Name(extent.Segment), extent.Offset)
-	}
-	return nil
 }
 
 // Verify is Get for a caller that has no use for the bytes.

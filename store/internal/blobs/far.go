@@ -94,12 +94,13 @@ type Handy struct {
 	fetched []byte
 }
 
-func (h Handy) Get(stored []byte) error {
+// Open is Set.Open.
+func (h Handy) Open(stored, into []byte) ([]byte, error) {
 	if h.fetched == nil {
-		return h.set.Get(Impatient, h.extent, stored)
+		return h.set.Open(Impatient, h.extent, stored, into)
 	}
 	copy(stored, h.fetched)
-	return nil
+	return h.set.open(h.extent, stored, into)
 }
 
 // WithHandy is for a caller that must not wait for the network while it holds what others need, such as an entry of a cache.

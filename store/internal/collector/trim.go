@@ -137,11 +137,12 @@ func (c *Collector) trimExtent(ctx context.Context, id record.ExtentID, effort E
 		defer next.Release()
 		encoded, gain = append(encoded, next), gain-next.Stored
 	}
-	if gain < worthwhile || old.Coding != record.Raw && c.Space.Room(space.Collector) < old.Stored-gain {
+	staysPut := old.Coding == record.Raw && !old.IsSealed()
+	if gain < worthwhile || !staysPut && c.Space.Room(space.Collector) < old.Stored-gain {
 		return 0, nil
 	}
 	for i := range parts {
-		if old.Coding == record.Raw {
+		if staysPut {
 			// Raw bytes stay where they are, and need only a checksum of their own.
 			parts[i].extent = extents.PartOf(old, parts[i].from, &encoded[i])
 			continue

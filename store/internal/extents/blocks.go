@@ -10,6 +10,7 @@ import (
 	"bczfs/bicrit"
 	"bczfs/store/internal/pool"
 	"bczfs/store/internal/record"
+	"bczfs/store/internal/seal"
 )
 
 // BlockMethod is a Method that has been given a dictionary, or none, for blocks of one size.
@@ -22,7 +23,7 @@ type BlockMethod struct {
 // InBlocks encodes data as blocks that each keep a bound, or else returns it raw. The caller names the dictionary.
 func InBlocks(ctx context.Context, method BlockMethod, data []byte, bound bicrit.Bound, policy record.PolicyID) (Encoded, error) {
 	encoded, blocks := Raw(data, policy), &record.Blocks{Size: int64(method.Size)}
-	stored, decoded := pool.Get(len(data) + record.MaxBlocks*record.BlockSumBytes + 64)[:0], pool.Get(min(method.Size, len(data)))
+	stored, decoded := pool.Get(len(data) + record.MaxBlocks*seal.UnitSumBytes + 64)[:0], pool.Get(min(method.Size, len(data)))
 	defer pool.Put(decoded)
 	for block := range slices.Chunk(data, method.Size) {
 		out, report, err := method.Method(ctx, stored, block, bound)
@@ -33,7 +34,7 @@ func InBlocks(ctx context.Context, method BlockMethod, data []byte, bound bicrit
 		if err := bicrit.DecodeWith(decoded, out[len(stored):], method.Dictionary); err != nil || !bytes.Equal(decoded, block) {
 			return Raw(data, policy), errors.Join(ErrFaulty, err)
 		}
-		stored = slices.Grow(out, record.BlockSumBytes)[:len(out)+record.BlockSumBytes]
+		stored = slices.Grow(out, seal.UnitSumBytes)[:len(out)+seal.UnitSumBytes]
 		clear(stored[len(out):])
 		blocks.Ends = append(blocks.Ends, uint32(len(stored)))
 		encoded.PredictedNs += report.Predicted.Nanoseconds()
@@ -54,10 +55,10 @@ func InBlocks(ctx context.Context, method BlockMethod, data []byte, bound bicrit
 
 // AsOneBlock gives a compressed extent the coding of blocks, which says that smaller ones have been tried, and has room for a tier.
 func (e *Encoded) AsOneBlock() {
-	if e.Coding != record.Bicrit || e.Stored+record.BlockSumBytes >= e.Length {
+	if e.Coding != record.Bicrit || e.Stored+seal.UnitSumBytes >= e.Length {
 		return
 	}
-	e.stored, e.Stored = append(e.stored, make([]byte, record.BlockSumBytes)...), e.Stored+record.BlockSumBytes
+	e.stored, e.Stored = append(e.stored, make([]byte, seal.UnitSumBytes)...), e.Stored+seal.UnitSumBytes
 	e.Coding, e.Blocks = record.Blocked, &record.Blocks{Size: 1 << bits.Len64(uint64(e.Length-1)), Ends: []uint32{uint32(e.Stored)}}
 }
 

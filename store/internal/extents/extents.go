@@ -133,11 +133,11 @@ func (r *Reader) Decode(ctx context.Context, extent *record.Extent, into []byte)
 	return nil
 }
 
-// getter fills a buffer with one extent's stored bytes.
-type getter func(stored []byte) error
+// getter is blobs.Set.Open for one unit.
+type getter func(stored, into []byte) ([]byte, error)
 
 func (r *Reader) getter(ctx context.Context, extent *record.Extent) getter {
-	return func(stored []byte) error { return r.blobs.Get(ctx, extent, stored) }
+	return func(stored, into []byte) ([]byte, error) { return r.blobs.Open(ctx, extent, stored, into) }
 }
 
 // undecodable says where the stored bytes are that gave an error, if any did.
@@ -150,7 +150,7 @@ func undecodable(extent *record.Extent, err error) error {
 
 // scratchBytes is the buffer for an extent's stored bytes. Their sizes vary, and would each keep buffers of their own.
 func scratchBytes(extent *record.Extent) int {
-	if extent.Coding == record.Raw {
+	if extent.Coding == record.Raw && !extent.IsSealed() {
 		return 0
 	}
 	length := extent.Length

@@ -47,7 +47,7 @@ func (r *Reader) follow(ctx context.Context, extent *record.Extent, wanted []pat
 	var entry *cache.Entry
 	err := r.blobs.WithHandy(ctx, extent, func(stored blobs.Handy) (err error) {
 		load := func(table *cache.Contents, want int) error {
-			return loadTable(extent, stored.Get, table, func() int64 {
+			return loadTable(extent, stored.Open, table, func() int64 {
 				if int64(want) >= whole {
 					return whole
 				}
@@ -73,18 +73,18 @@ func (r *Reader) follow(ctx context.Context, extent *record.Extent, wanted []pat
 func loadTable(extent *record.Extent, get getter, contents *cache.Contents, want func() int64) error {
 	stored := pool.Get(scratchBytes(extent))[:extent.Stored]
 	defer pool.Put(stored)
-	if err := get(stored); err != nil {
+	body, err := get(stored, nil)
+	if err != nil {
 		return err
 	}
 	table := patch.Table(contents.Data)
 	program := table.Program(extent.Patch)
 	decodeTo := func(end int64) error {
 		rows := len(table) - len(program)
-		ready, err := contents.Progress.Decode(program, stored, max(int(end)-rows, 0))
+		ready, err := contents.Progress.Decode(program, body, max(int(end)-rows, 0))
 		contents.Ready = rows + ready
 		return err
 	}
-	var err error
 	if contents.Ready == 0 {
 		if err = decodeTo(patch.LiteralsAt(extent.Patch)); err == nil {
 			err = table.Fill(extent)

@@ -65,7 +65,7 @@ func (d *decoding) load(unit *record.Unit, use cache.Use) (*cache.Entry, error) 
 func (d *decoding) through(key cache.Key, unit *record.Extent, use cache.Use) (entry *cache.Entry, err error) {
 	use.Scratch, use.Borrows = int64(pool.Capacity(scratchBytes(unit))), !use.Dictionary && d.extent.DictionaryID() != 0
 	err = d.blobs.WithHandy(d.ctx, unit, func(stored blobs.Handy) error {
-		entry, err = d.Cache.Get(key, unit.Length, use, func(contents *cache.Contents, want int) error { return d.decode(unit, stored.Get, contents, want) })
+		entry, err = d.Cache.Get(key, unit.Length, use, func(contents *cache.Contents, want int) error { return d.decode(unit, stored.Open, contents, want) })
 		return err
 	})
 	return entry, err
@@ -110,7 +110,7 @@ func (d *decoding) preload(unit *record.Unit) {
 func (d *decoding) decode(unit *record.Extent, get getter, contents *cache.Contents, want int) (err error) {
 	if unit.Coding == record.Raw {
 		contents.Ready = len(contents.Data)
-		return get(contents.Data)
+		return readRaw(unit, get, contents.Data)
 	}
 	var dictionary []byte
 	if unit.Coding == record.InBlocks && d.extent.DictionaryID() != 0 {
@@ -121,7 +121,8 @@ func (d *decoding) decode(unit *record.Extent, get getter, contents *cache.Conte
 	}
 	stored := pool.Get(scratchBytes(unit))[:unit.Stored]
 	defer pool.Put(stored)
-	if err := get(stored); err != nil {
+	body, err := get(stored, nil)
+	if err != nil {
 		return err
 	}
 	from := contents.Ready
@@ -130,10 +131,20 @@ func (d *decoding) decode(unit *record.Extent, get getter, contents *cache.Conte
 		contents.Data[i] = 0
 	}
 	elapsed := timeWork(want-from, func() {
-		contents.Ready, err = contents.Progress.DecodeWith(contents.Data, blobs.Body(unit, stored), dictionary, want)
+		contents.Ready, err = contents.Progress.DecodeWith(contents.Data, body, dictionary, want)
 	})
 	if elapsed > 0 && err == nil {
 		d.timings.add(unit, int64(contents.Ready-from), elapsed)
 	}
 	return undecodable(unit, err)
+}
+
+func readRaw(unit *record.Extent, get getter, into []byte) error {
+	stored := into
+	if unit.IsSealed() {
+		stored = pool.Get(int(unit.Stored))
+		defer pool.Put(stored)
+	}
+	_, err := get(stored, into)
+	return err
 }

@@ -58,7 +58,7 @@ func (r *Reader) Verify(ctx context.Context, extent *record.Extent) error {
 			loss = partialError{cmp.Or(loss.error, err), loss.blocks | 1<<unit.Index}
 		}
 	}
-	if anySound && loss.error != nil {
+	if anySound && loss.error != nil && extent.Blocks != nil {
 		return loss
 	}
 	return loss.error

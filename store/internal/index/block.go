@@ -31,32 +31,32 @@ type block struct {
 
 func (b *block) covers(key string) bool { return b.after < key && key <= b.upTo }
 
-func unseal(key, value []byte) (wire.Reader, error) {
-	body, ok := seal.OpenBlock(key, value)
-	if !ok {
-		return wire.Reader{}, fmt.Errorf("%w: a block fails its checksum", ErrDamaged)
-	}
-	return wire.NewReader(body), nil
+var errMissingBlock = fmt.Errorf("%w: a block is missing", ErrDamaged)
+
+var errBadBlock = fmt.Errorf("%w: a block fails its checksum", ErrDamaged)
+
+func encodeBody(after string, run []byte) []byte {
+	w := make(wire.Writer, 0, 2+len(after)+len(run))
+	w.Text(after)
+	return append(w, run...)
 }
 
-func encodeBlock(after, upTo string, run []byte) []byte {
-	w := make(wire.Writer, seal.BlockHeaderBytes, seal.BlockHeaderBytes+2+len(after)+len(run))
-	w.Text(after)
-	return seal.Block(upTo, append(w, run...))
+// withChecksum returns a body as a store that is not encrypted keeps it under a key.
+func withChecksum(key string, body []byte) []byte {
+	return seal.Block(key, append(make([]byte, seal.BlockHeaderBytes, seal.BlockHeaderBytes+len(body)), body...))
 }
 
 func decodeBlock(key, value []byte) (block, error) {
-	fields, err := unseal(key, value)
-	if err != nil {
-		return block{}, err
+	body, ok := seal.OpenBlock(key, value)
+	if !ok {
+		return block{}, errBadBlock
 	}
-	b := block{
-		after:    fields.Text(),
-		upTo:     string(key),
-		checksum: binary.LittleEndian.Uint32(value),
-		size:     len(key) + len(value),
-	}
-	b.records = fields.Rest()
+	return decodeBody(block{upTo: string(key), checksum: binary.LittleEndian.Uint32(value), size: len(key) + len(value)}, body)
+}
+
+func decodeBody(b block, body []byte) (block, error) {
+	fields := wire.NewReader(body)
+	b.after, b.records = fields.Text(), fields.Rest()
 	if err := fields.Finish(); err != nil {
 		return block{}, fmt.Errorf("%w: %w", ErrDamaged, err)
 	}

@@ -19,8 +19,6 @@ const (
 	copyName       = "index.copy"
 	newCopyName    = "index.copy.new"
 	copyFrameBytes = 256 << 10
-	// maxCopyHeaderBytes is less than a header and any frame of records.
-	maxCopyHeaderBytes = int64(2 * seal.FrameHeaderBytes)
 )
 
 // writeCopy replaces the copy with the records that a reader sees in a state, unless the tree proves damaged.
@@ -31,7 +29,7 @@ func writeCopy(r *treeReader, state treeState) error {
 		return err
 	}
 	defer file.Close()
-	out := copyWriter{file: file, runs: t.newRunWriter()}
+	out := copyWriter{file: file, frames: chain{key: t.key, role: copyRole}, runs: t.newRunWriter()}
 	if err = out.writeTree(r, state); err == nil {
 		err = file.Sync()
 	}
@@ -44,13 +42,14 @@ func writeCopy(r *treeReader, state treeState) error {
 type copyWriter struct {
 	file     disk.File
 	offset   int64
+	frames   chain
 	deflater *flate.Writer
 	runs     runWriter
 }
 
 func (w *copyWriter) writeTree(r *treeReader, state treeState) error {
 	header := newFrame()
-	state.applied.AppendTo(&header)
+	state.applied.appendLinked(&header, r.tree.key)
 	if err := w.write(header); err != nil {
 		return err
 	}
@@ -105,28 +104,28 @@ func Inflate(payload []byte) ([]Change, error) {
 }
 
 func (w *copyWriter) write(frame []byte) error {
-	n, err := w.file.WriteAt(seal.Frame(frame, w.offset), w.offset)
+	n, err := w.file.WriteAt(w.frames.frame(frame, w.offset), w.offset)
 	w.offset += int64(n)
 	return err
 }
 
 // copyPosition returns the place in the journal that the copy is current to.
-func copyPosition(dir disk.Dir) (Position, error) {
+func copyPosition(dir disk.Dir, key *seal.Key) (Position, error) {
 	frames, file, err := openFrames(dir, copyName)
 	if err != nil {
 		return Position{}, copyError(err)
 	}
 	defer file.Close()
-	return readCopyHeader(frames)
+	return readCopyHeader(frames, &chain{key: key, role: copyRole})
 }
 
-func readCopyHeader(frames *frameReader) (Position, error) {
-	payload, err := frames.next()
+func readCopyHeader(frames *frameReader, links *chain) (Position, error) {
+	payload, err := links.next(frames)
 	if err != nil {
 		return Position{}, copyError(err)
 	}
 	fields := wire.NewReader(payload)
-	at := ReadPosition(&fields)
+	at := readLinked(&fields, links.key)
 	return at, copyError(fields.Finish())
 }
 
@@ -147,14 +146,16 @@ func (r replay) copy() (Position, error) {
 	}
 	defer file.Close()
 	frames.file = &patientReader{file: frames.file}
-	start, err := readCopyHeader(frames)
+	links := &chain{key: r.key, role: copyRole}
+	start, err := readCopyHeader(frames, links)
 	if r.losses != nil && isDamage(err) {
 		r.losses.add(err)
 		start, err = r.guessCopyHeader(frames)
 	}
 	for lastSeen, inHole := "", false; err == nil; {
 		var changes []Change
-		payload, frameErr := frames.next()
+		at := frames.offset
+		payload, frameErr := links.next(frames)
 		if frameErr == nil {
 			changes, frameErr = Inflate(payload)
 		}
@@ -166,7 +167,7 @@ func (r replay) copy() (Position, error) {
 			if !inHole {
 				r.losses.Holes, inHole = append(r.losses.Holes, Hole{lastSeen, lastKey}), true
 			}
-			if payload == nil {
+			if links.link = (seal.ID{}); frames.offset == at {
 				if more, err := frames.skipToFrame(); !more {
 					return start, err
 				}
@@ -191,11 +192,14 @@ func (r replay) guessCopyHeader(frames *frameReader) (Position, error) {
 		return Position{}, err
 	}
 	// The header is short, so a frame that starts any later follows a hole.
-	first := *frames
+	first, maxHeaderBytes := *frames, 2*seal.FrameHeaderBytes
+	if r.key != nil {
+		maxHeaderBytes += 2 * chainOverhead
+	}
 	first.offset = 0
 	if found, err := first.skipToFrame(); err != nil {
 		return Position{}, err
-	} else if found && first.offset <= maxCopyHeaderBytes {
+	} else if found && first.offset <= int64(maxHeaderBytes) {
 		*frames = first
 	}
 	return Position{file: append(files, 1)[0]}, nil

@@ -65,7 +65,7 @@ func (db *DB) giveUpCopy() error {
 // discardJournal frees the commits that the tree has, which only a copy would need, and reports whether there were any.
 func (db *DB) discardJournal() bool {
 	applied := db.tree.state.applied
-	upTo := Position{applied.file, applied.offset &^ (pageSize - 1)}
+	upTo := Position{file: applied.file, offset: applied.offset &^ (pageSize - 1)}
 	if !db.noCopy || upTo == db.discarded {
 		return false
 	}
@@ -94,10 +94,13 @@ func (db *DB) writeToTree(b batch) error {
 	}
 	db.awaitReaders()
 	b.changes = LastPerKey(slices.Concat(db.logged, b.changes))
-	if err := db.afterTreeWrite(db.tree.apply(b.changes, db.journal.end)); err != nil {
+	// Later commits must not fit a tree that lacks this one.
+	end := db.journal.end
+	end.link = newLink(db.options.Key)
+	if err := db.afterTreeWrite(db.tree.apply(b.changes, end)); err != nil {
 		return err
 	}
-	db.logged = nil
+	db.logged, db.journal.end = nil, end
 	db.forget(b)
 	return nil
 }

@@ -33,7 +33,7 @@ func (d *tightDisk) Space() (disk.Space, error) {
 
 func newTightDisk(t *testing.T) *tightDisk {
 	path := t.TempDir()
-	must(t, Create(disk.OS(path)))
+	must(t, Create(disk.OS(path), nil))
 	dir, err := disktest.New(path)
 	must(t, err)
 	return &tightDisk{Dir: dir}
@@ -138,7 +138,7 @@ func TestFullDiskThatBboltReportsAsTextIsNoDamage(t *testing.T) {
 
 func TestLockedTreeIsLeftAlone(t *testing.T) {
 	dir := disk.OS(t.TempDir())
-	must(t, Create(dir))
+	must(t, Create(dir, nil))
 	held, err := os.Open(dir.Path(treeName))
 	must(t, err)
 	defer held.Close()
@@ -153,7 +153,7 @@ func TestLockedTreeIsLeftAlone(t *testing.T) {
 
 func TestJournalCutShortUnderAHalfDoneCheckpointIsNoticed(t *testing.T) {
 	dir := disk.OS(t.TempDir())
-	must(t, Create(dir))
+	must(t, Create(dir, nil))
 	db := openForTest(t, dir)
 	changeAtRandom(t, db, rand.New(rand.NewPCG(1, 1)), map[string]string{})
 	must(t, db.Commit())
@@ -188,7 +188,7 @@ func TestFrameWhoseSyncFailedIsNotReplayedOverANewerTree(t *testing.T) {
 
 func TestPaddingOfAnEarlierJournalFileIsNoDamage(t *testing.T) {
 	dir, model := disk.OS(t.TempDir()), map[string]string{}
-	must(t, Create(dir))
+	must(t, Create(dir, nil))
 	db := openForTest(t, dir)
 	changeAtRandom(t, db, rand.New(rand.NewPCG(1, 1)), model)
 	must(t, errors.Join(db.Commit(), db.journal.startFile(), db.Close()))

@@ -23,7 +23,7 @@ func goldenRecords(value string) map[string]string {
 
 func writeGolden(t *testing.T, dir disk.Dir) {
 	must(t, os.Mkdir(dir.Path("."), 0o700))
-	must(t, Create(dir))
+	must(t, Create(dir, nil))
 	db := openForTest(t, dir)
 	for _, value := range []string{"old", "new"} {
 		must(t, db.Checkpoint())

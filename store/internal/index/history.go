@@ -15,10 +15,11 @@ type History struct {
 	End Position
 	db  *DB
 	// copied is nil if there is no sound copy. The journal goes on from copiedAt.
-	copied   *frameReader
-	copiedAt Position
-	journal  map[uint64]frameReader
-	files    []io.Closer
+	copied    *frameReader
+	copiedAt  Position
+	copyLinks chain
+	journal   map[uint64]frameReader
+	files     []io.Closer
 }
 
 // History runs edit and commits, with no other change in between.
@@ -29,7 +30,7 @@ func (db *DB) History(edit func(*Tx) error) (*History, error) {
 	if err != nil {
 		return nil, err
 	}
-	h := &History{End: end, db: db, journal: map[uint64]frameReader{}}
+	h := &History{End: end, db: db, copyLinks: chain{key: db.options.Key, role: copyRole}, journal: map[uint64]frameReader{}}
 	if err := h.open(); err != nil {
 		h.Close()
 		return nil, err
@@ -76,7 +77,7 @@ func (h *History) open() error {
 	frames, file, err := openFrames(dir, copyName)
 	if err == nil {
 		h.files = append(h.files, file)
-		h.copiedAt, err = readCopyHeader(frames)
+		h.copiedAt, err = readCopyHeader(frames, &h.copyLinks)
 	}
 	if err == nil {
 		h.copied = frames
@@ -114,8 +115,8 @@ func (h *History) Whole(base func(run []byte) error, commits func([]Change) erro
 	if h.copied == nil {
 		return errors.New("the index is without its copy, which is what gets uploaded; that is written again once the disk has room")
 	}
-	for frames := *h.copied; ; {
-		run, err := frames.next()
+	for frames, links := *h.copied, h.copyLinks; ; {
+		run, err := links.next(&frames)
 		if isDamage(err) {
 			return h.distrustCopy(err)
 		}
@@ -145,6 +146,7 @@ func (h *History) distrustCopy(cause error) error {
 
 // Since visits the commits after a position, or fails with ErrNoHistory. One that passed the journal by is left out unseen.
 func (h *History) Since(from Position, visit func([]Change) error) error {
+	links := chain{h.db.options.Key, journalRole, from.link}
 	for at := from; at.file <= h.End.file; at = (Position{file: at.file + 1}) {
 		frames, ok := h.journal[at.file]
 		if !ok {
@@ -152,7 +154,7 @@ func (h *History) Since(from Position, visit func([]Change) error) error {
 		}
 		for frames.offset = max(frames.offset, at.offset); frames.offset != frames.size; {
 			var changes []Change
-			payload, err := frames.next()
+			payload, err := links.next(&frames)
 			if err == nil {
 				changes, err = decodeChanges(payload)
 			}
@@ -165,6 +167,10 @@ func (h *History) Since(from Position, visit func([]Change) error) error {
 				return err
 			}
 		}
+	}
+	// The end vouches for all frames before it, even if the start's link is not known.
+	if links.link != h.End.link && !links.link.IsZero() {
+		return ErrNoHistory
 	}
 	return nil
 }

@@ -42,9 +42,10 @@ func (db *DB) buildFrom(in Image, file uint64) (*tree, error) {
 	if err := db.removeJournalBefore(1<<64 - 1); err != nil {
 		return nil, err
 	}
-	header := newFrame()
-	Position{file: file}.AppendTo(&header)
-	err := writeFrames(db.dir, copyName, header, in.Base, newFrame(), func(run []byte) ([]byte, error) {
+	key := db.options.Key
+	header, start := newFrame(), Position{file: file, link: newLink(key)}
+	start.appendLinked(&header, key)
+	err := writeFrames(db.dir, copyName, chain{key: key, role: copyRole}, header, in.Base, newFrame(), func(run []byte) ([]byte, error) {
 		if len(run) == 0 {
 			return nil, fmt.Errorf("%w: a run is empty", ErrDamaged)
 		}
@@ -53,7 +54,7 @@ func (db *DB) buildFrom(in Image, file uint64) (*tree, error) {
 	if err != nil {
 		return nil, err
 	}
-	err = writeFrames(db.dir, journalName(file), nil, in.Commits, nil, func(changes []Change) ([]byte, error) {
+	err = writeFrames(db.dir, journalName(file), chain{key, journalRole, start.link}, nil, in.Commits, nil, func(changes []Change) ([]byte, error) {
 		return appendChanges(newFrame(), changes), nil
 	})
 	if err := errors.Join(err, disk.IgnoreMissing(db.dir.Remove(noCopyName))); err != nil {
@@ -63,14 +64,14 @@ func (db *DB) buildFrom(in Image, file uint64) (*tree, error) {
 }
 
 // writeFrames makes a file of a frame for each item, between a first and a last one unless those are nil.
-func writeFrames[T any](dir disk.Dir, name string, first []byte, items iter.Seq2[T, error], last []byte, frameOf func(T) ([]byte, error)) error {
+func writeFrames[T any](dir disk.Dir, name string, frames chain, first []byte, items iter.Seq2[T, error], last []byte, frameOf func(T) ([]byte, error)) error {
 	file, err := dir.Create(name)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
 	file.WriteInPlace()
-	out := copyWriter{file: file}
+	out := copyWriter{file: file, frames: frames}
 	write := func(frame []byte, err error) error {
 		if err != nil || frame == nil {
 			return err

@@ -29,6 +29,7 @@ import (
 	"github.com/tidwall/btree"
 
 	"bczfs/store/internal/disk"
+	"bczfs/store/internal/seal"
 )
 
 var (
@@ -43,6 +44,8 @@ var (
 // Options configure Open.
 type Options struct {
 	ReadOnly bool
+	// Key is nil unless the store is encrypted.
+	Key *seal.Key
 	// Salvage opens what is left of an index that has lost commits or records, and notes its Losses.
 	Salvage bool
 	// MappedBytes limits the resident part of the tree's file, and StepBytes the memory of one of its transactions. 0 is no limit.

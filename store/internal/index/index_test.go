@@ -54,7 +54,7 @@ func expectRange(t *testing.T, db *DB, want map[string]string, from, to string) 
 
 func TestIndexFollowsAMap(t *testing.T) {
 	dir, random := disk.OS(t.TempDir()), rand.New(rand.NewPCG(1, 2))
-	must(t, Create(dir))
+	must(t, Create(dir, nil))
 	db := openForTest(t, dir)
 	current, committed := map[string]string{}, map[string]string{}
 	key := func(n int) string { return fmt.Sprintf("k%04d", n) }
@@ -106,7 +106,7 @@ func TestIndexFollowsAMap(t *testing.T) {
 
 func TestEmptiedIndexShrinks(t *testing.T) {
 	dir := disk.OS(t.TempDir())
-	must(t, Create(dir))
+	must(t, Create(dir, nil))
 	db := openForTest(t, dir)
 	defer db.Close()
 	different := func(n int) []byte { return fmt.Appendf(nil, "%100d", n) }
@@ -140,7 +140,7 @@ func FuzzChanges(f *testing.F) {
 		if !slices.ContainsFunc(changes, func(c Change) bool { return c.Value == nil }) {
 			run, _ = new(runWriter).encode(changes, noLimits)
 		}
-		b, err := decodeBlock([]byte(lastKey), encodeBlock("", lastKey, run))
+		b, err := decodeBlock([]byte(lastKey), withChecksum(lastKey, encodeBody("", run)))
 		must(t, err)
 		again, err := decodeRun(b.records)
 		same := func(a, b Change) bool {
@@ -173,7 +173,7 @@ func FuzzFrames(f *testing.F) {
 // Between a checkpoint's transaction and its end, a scan can meet blocks from before and after it.
 func TestScanDuringACheckpointGivesEachRecordOnce(t *testing.T) {
 	dir, random := disk.OS(t.TempDir()), rand.New(rand.NewPCG(3, 4))
-	must(t, Create(dir))
+	must(t, Create(dir, nil))
 	db := openForTest(t, dir)
 	defer db.Close()
 	want := map[string]string{}

@@ -26,6 +26,8 @@ const (
 type Position struct {
 	file   uint64
 	offset int64
+	// link is what a sealed frame here starts with, or zero if that is not known.
+	link seal.ID
 }
 
 func (p Position) before(other Position) bool {
@@ -38,6 +40,21 @@ func (p Position) AppendTo(w *wire.Writer) {
 }
 
 func ReadPosition(r *wire.Reader) Position { return Position{file: r.Uint(), offset: r.Size()} }
+
+// appendLinked is for the index's own files.
+func (p Position) appendLinked(w *wire.Writer, key *seal.Key) {
+	if p.AppendTo(w); key != nil {
+		*w = append(*w, p.link[:]...)
+	}
+}
+
+func readLinked(r *wire.Reader, key *seal.Key) Position {
+	p := ReadPosition(r)
+	if key != nil {
+		copy(p.link[:], r.Bytes(len(p.link)))
+	}
+	return p
+}
 
 func journalName(file uint64) string { return fmt.Sprintf("%s%08d", journalPrefix, file) }
 
@@ -58,6 +75,7 @@ func journalFiles(dir disk.Dir) ([]uint64, error) {
 // journal appends commits.
 type journal struct {
 	dir  disk.Dir
+	key  *seal.Key
 	file disk.File // nil until prepared
 	end  Position
 	tail *tail
@@ -271,7 +289,8 @@ func (j *journal) append(changes []Change) error {
 	if err := j.prepare(); err != nil {
 		return err
 	}
-	frame := seal.Frame(appendChanges(newFrame(), changes), j.end.offset)
+	frames := chain{j.key, journalRole, j.end.link}
+	frame := frames.frame(appendChanges(newFrame(), changes), j.end.offset)
 	// Failing here leaves nothing to cut off. A mere guess that there is no room is put to the test.
 	j.tail.retry()
 	if err := j.tail.secure(j.dir, int64(len(frame))); err != nil && !errors.Is(err, errNoRoom) {
@@ -291,7 +310,7 @@ func (j *journal) append(changes []Change) error {
 	if j.width() > 0 {
 		j.lastBlock = append(j.lastBlock[:0], blocks[blockStart(end)-start:end-start]...)
 	}
-	j.end.offset = end
+	j.end.offset, j.end.link = end, frames.link
 	j.tail.use(end)
 	return nil
 }
@@ -345,7 +364,7 @@ func (j *journal) abandonFile() error {
 		return err
 	}
 	w := j.nextWidth()
-	next := Position{slices.Max(append(files, j.end.file)) + 1, w.headBytes()}
+	next := Position{slices.Max(append(files, j.end.file)) + 1, w.headBytes(), j.end.link}
 	if err := createJournalFile(j.dir, next.file, w); err != nil {
 		return err
 	}

@@ -9,18 +9,19 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"bczfs/store/internal/disk"
+	"bczfs/store/internal/seal"
 )
 
 // A tree up to this size is verified before Open returns, a larger one while it is in use.
 const verifyAtOnceBytes = 32 << 20
 
 // Create writes an empty index.
-func Create(dir disk.Dir) error {
-	start := Position{1, narrow.headBytes()}
+func Create(dir disk.Dir, key *seal.Key) error {
+	start := Position{1, narrow.headBytes(), newLink(key)}
 	if err := createJournalFile(dir, start.file, narrow); err != nil {
 		return err
 	}
-	t, err := createTree(dir)
+	t, err := createTree(dir, key)
 	if err != nil {
 		return err
 	}
@@ -36,7 +37,7 @@ func Create(dir disk.Dir) error {
 // Open opens the index as of its last commit, from the copy if the tree is unusable.
 func Open(dir disk.Dir, options Options) (*DB, error) {
 	db := &DB{dir: dir, options: options}
-	db.journal = journal{dir: dir, tail: &db.spare.journal, upgrade: db.beforeCommit, nextWidth: db.nextWidth}
+	db.journal = journal{dir: dir, key: options.Key, tail: &db.spare.journal, upgrade: db.beforeCommit, nextWidth: db.nextWidth}
 	if options.ReadOnly {
 		db.refusal = errReadOnly
 	} else {
@@ -89,7 +90,7 @@ func (db *DB) note(finding error) {
 }
 
 func (db *DB) openTree() (verified bool, err error) {
-	t, err := openTree(db.dir, db.options.ReadOnly)
+	t, err := openTree(db.dir, db.options.Key, db.options.ReadOnly)
 	if err != nil {
 		return false, err
 	}
@@ -99,7 +100,7 @@ func (db *DB) openTree() (verified bool, err error) {
 		err = t.verify()
 	}
 	_, markerErr := db.dir.Stat(noCopyName)
-	switch copied, copyErr := copyPosition(db.dir); {
+	switch copied, copyErr := copyPosition(db.dir, db.options.Key); {
 	case disk.IsMissing(copyErr) && markerErr == nil:
 		db.noCopy = true
 		db.badCopy.Store(true)
@@ -121,7 +122,7 @@ func (db *DB) openTree() (verified bool, err error) {
 
 // opening is the replay that Open makes.
 func (db *DB) opening(visit func([]Change, Position) error, known Position) replay {
-	r := replay{dir: db.dir, visit: visit, known: known, holed: db.badCopy.Load(), flaw: func(flaw error) {
+	r := replay{dir: db.dir, key: db.options.Key, visit: visit, known: known, holed: db.badCopy.Load(), flaw: func(flaw error) {
 		db.note(flaw)
 		// With a new copy, the damaged file goes.
 		db.badCopy.Store(true)
@@ -135,11 +136,19 @@ func (db *DB) opening(visit func([]Change, Position) error, known Position) repl
 // catchUp loads the commits that the tree lacks.
 func (db *DB) catchUp() (err error) {
 	state := db.tree.state
-	db.journal.end, err = db.opening(db.load, state.reached).from(state.applied)
-	if err == nil && db.journal.end.before(state.reached) {
-		return db.leaveHalfCheckpoint()
+	// A sealed tree that has some of the later changes fits only the journal that they came from.
+	fits := state.reached.link == state.applied.link
+	db.journal.end, err = db.opening(func(changes []Change, end Position) error {
+		fits = fits || end.link == state.reached.link
+		return db.load(changes, end)
+	}, state.reached).from(state.applied)
+	switch {
+	case err != nil || fits && !db.journal.end.before(state.reached):
+		return err
+	case !fits && !db.options.Salvage:
+		return fmt.Errorf("%w: the journal is not the one that %s was written from", ErrDamaged, treeName)
 	}
-	return err
+	return db.leaveHalfCheckpoint()
 }
 
 func (db *DB) load(changes []Change, _ Position) error {
@@ -177,7 +186,7 @@ func (db *DB) openFromCopy(known Position) (err error) {
 
 // dropDamagedTree makes room for a new one, but only if the copy and the journal are whole.
 func (db *DB) dropDamagedTree(known Position) bool {
-	_, err := replay{dir: db.dir, visit: ignoreCommit, known: known}.all()
+	_, err := replay{dir: db.dir, key: db.options.Key, visit: ignoreCommit, known: known}.all()
 	return err == nil && db.dir.Remove(treeName) == nil
 }
 
@@ -209,7 +218,7 @@ func (db *DB) Check() []error {
 		found = appendNew(found, damage)
 		db.badCopy.Store(true)
 	}
-	if _, err := (replay{dir: db.dir, visit: ignoreCommit, known: db.tree.state.applied, flaw: note}).all(); err != nil {
+	if _, err := (replay{dir: db.dir, key: db.options.Key, visit: ignoreCommit, known: db.tree.state.applied, flaw: note}).all(); err != nil {
 		note(err)
 	}
 	return found

@@ -287,7 +287,7 @@ func TestOldJournalGoesOnWithParity(t *testing.T) {
 
 func TestLongJournalGoesOnInAnotherFile(t *testing.T) {
 	dir := disk.OS(t.TempDir())
-	must(t, Create(dir))
+	must(t, Create(dir, nil))
 	db := openForTest(t, dir)
 	defer db.Close()
 	first, err := db.History(put("a", "1"))
@@ -310,7 +310,7 @@ func TestLongJournalGoesOnInAnotherFile(t *testing.T) {
 func TestABurstAnywhereInALargeStoresJournalLosesNoCommit(t *testing.T) {
 	t.Parallel()
 	victim, want, random := disk.OS(t.TempDir()), map[string]string{}, rand.New(rand.NewPCG(7, 7))
-	must(t, Create(victim))
+	must(t, Create(victim, nil))
 	small := openForTest(t, victim)
 	commitSome(t, small, random, want, 4)
 	must(t, small.Close())
@@ -375,7 +375,7 @@ func BenchmarkCommit(b *testing.B) {
 		for _, stored := range []int64{0, largeBytes} {
 			b.Run(fmt.Sprintf("bytes=%d/stored=%d", bytes, stored), func(b *testing.B) {
 				dir := disk.OS(b.TempDir())
-				must(b, Create(dir))
+				must(b, Create(dir, nil))
 				db := openForTest(b, dir)
 				defer db.Close()
 				db.Fit(stored)

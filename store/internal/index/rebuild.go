@@ -32,7 +32,7 @@ func (db *DB) healTree() error {
 func (db *DB) replaceTree() error {
 	lockTree := sync.OnceFunc(db.treeMu.Lock)
 	built, err := db.build(func(b *treeBuilder) (Position, error) {
-		start, err := replay{dir: db.dir, visit: b.add}.copy()
+		start, err := replay{dir: db.dir, key: db.options.Key, visit: b.add}.copy()
 		if err != nil {
 			return start, err
 		}
@@ -90,7 +90,7 @@ func (b *treeBuilder) flush() error {
 // build makes a tree from what fill adds, and gives it the tree's name. One that is salvaged with losses waits for AcceptLosses.
 func (db *DB) build(fill func(*treeBuilder) (Position, error)) (*tree, error) {
 	dir := db.dir
-	t, err := createTree(dir)
+	t, err := createTree(dir, db.options.Key)
 	if err != nil {
 		return nil, err
 	}
@@ -130,7 +130,7 @@ func (b *treeBuilder) addJournal(start, limit Position) error {
 		return nil
 	}
 	errReached := errors.New("reached the limit")
-	_, err := replay{dir: b.tree.dir, visit: func(changes []Change, end Position) error {
+	_, err := replay{dir: b.tree.dir, key: b.tree.key, visit: func(changes []Change, end Position) error {
 		if limit.before(end) {
 			return errReached
 		}

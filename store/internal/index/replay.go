@@ -7,11 +7,13 @@ import (
 	"slices"
 
 	"bczfs/store/internal/disk"
+	"bczfs/store/internal/seal"
 )
 
 // replay reads commits from the journal. Those that it visits follow each other with none left out.
 type replay struct {
 	dir   disk.Dir
+	key   *seal.Key
 	visit func(changes []Change, end Position) error
 	// known is a position that the journal is known to have reached.
 	known Position
@@ -45,7 +47,7 @@ func (r replay) from(start Position) (Position, error) {
 	}
 	last := slices.Max(append(files, start.file, r.known.file))
 	r.end = start
-	for at := start; err == nil && at.file <= last; at = (Position{file: at.file + 1}) {
+	for at := start; err == nil && at.file <= last; at = r.after(at.file) {
 		if slices.Contains(files, at.file) {
 			err = r.file(at, at.file == last)
 		} else {
@@ -54,6 +56,9 @@ func (r replay) from(start Position) (Position, error) {
 	}
 	return r.end, err
 }
+
+// after returns the start of the next file.
+func (r *replay) after(file uint64) Position { return Position{file: file + 1, link: r.end.link} }
 
 func (r *replay) file(start Position, last bool) error {
 	f, file, err := openJournalFile(r.dir, start.file)
@@ -77,7 +82,7 @@ func (r *replay) file(start Position, last bool) error {
 			}
 		} else if err == nil {
 			at.offset = frames.offset
-			err = r.commit(payload, at)
+			err = r.frame(payload, at)
 		}
 		if err != nil {
 			return err
@@ -109,12 +114,26 @@ func (r *replay) finish(f *journalFile, at Position, last bool) (err error) {
 	return nil
 }
 
-func (r *replay) commit(payload []byte, end Position) error {
-	changes, err := decodeChanges(payload)
-	switch {
-	case err != nil:
+// frame takes a payload that has passed its checksum. One that does not open is no torn write.
+func (r *replay) frame(payload []byte, end Position) error {
+	frames := chain{r.key, journalRole, r.end.link}
+	if r.pastGap() {
+		frames.link = seal.ID{}
+	}
+	var changes []Change
+	payload, err := frames.open(payload)
+	if err == nil {
+		changes, err = decodeChanges(payload)
+	}
+	if err != nil {
 		return r.gap(fmt.Errorf("%w: %s before byte %d: %w", ErrDamaged, journalName(end.file), end.offset, err))
-	case r.pastGap():
+	}
+	end.link = frames.link
+	return r.commit(changes, end)
+}
+
+func (r *replay) commit(changes []Change, end Position) error {
+	if r.pastGap() {
 		r.losses.drop(changes)
 		return nil
 	}

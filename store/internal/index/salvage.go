@@ -53,7 +53,7 @@ func (db *DB) hasLosses() bool { return len(db.losses.Causes) > 0 }
 
 // leaveHalfCheckpoint is for a tree that has some of the changes from after a gap. Only the copy leads to a state that existed.
 func (db *DB) leaveHalfCheckpoint() error {
-	if _, err := (replay{dir: db.dir, visit: ignoreCommit}).copy(); err != nil {
+	if _, err := (replay{dir: db.dir, key: db.options.Key, visit: ignoreCommit}).copy(); err != nil {
 		if db.losses.Mixed = isDamage(err); db.losses.Mixed {
 			return nil
 		}

@@ -45,7 +45,7 @@ func (db *DB) findDamage(ctx context.Context) (found []error, err error) {
 		db.badCopy.Store(true)
 	}
 	disk.Uncache(db.dir, copyName)
-	r := replay{dir: db.dir, visit: func([]Change, Position) error { return ctx.Err() }, flaw: note}
+	r := replay{dir: db.dir, key: db.options.Key, visit: func([]Change, Position) error { return ctx.Err() }, flaw: note}
 	isClosed := func(file uint64) bool {
 		db.treeMu.Lock()
 		defer db.treeMu.Unlock()
@@ -53,7 +53,7 @@ func (db *DB) findDamage(ctx context.Context) (found []error, err error) {
 		return file < r.known.file
 	}
 	start, err := r.copy()
-	for r.end = start; err == nil && isClosed(start.file); start = (Position{file: start.file + 1}) {
+	for r.end = start; err == nil && isClosed(start.file); start = r.after(start.file) {
 		disk.Uncache(db.dir, journalName(start.file))
 		err = r.file(start, false)
 	}

@@ -74,7 +74,7 @@ func fromDisk(t *testing.T, call func()) int64 {
 
 func TestAScrubReadsMappedPagesFromTheDisk(t *testing.T) {
 	dir := disk.OS(t.TempDir())
-	must(t, errors.Join(Create(dir), disk.WriteFile(dir, "probe", garbage)))
+	must(t, errors.Join(Create(dir, nil), disk.WriteFile(dir, "probe", garbage)))
 	if disk.Uncache(dir, "probe"); fromDisk(t, func() { _, _ = os.ReadFile(dir.Path("probe")) }) == 0 {
 		t.Skip("temporary files are not on a disk")
 	}

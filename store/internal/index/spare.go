@@ -180,8 +180,12 @@ func (db *DB) Allowance() int {
 	if db.spare.mayHoldLargeRecord() {
 		return 0
 	}
-	// A record may be alone on its page, and that page alone under its parent.
-	return int(min(db.spare.treePages(), maxPagesPerStep)/2) - len(db.touched)
+	// A record may be alone on its page, and that page alone under its parent. So may its branch, if it has one.
+	pagesEach := int64(2)
+	if db.options.Key != nil {
+		pagesEach = 4
+	}
+	return int(min(db.spare.treePages(), maxPagesPerStep)/pagesEach) - len(db.touched)
 }
 
 // RewriteBytes returns the free space that Tidy needs to write the copy and the tree anew.

@@ -9,6 +9,7 @@ import (
 	"math"
 	"os"
 	"runtime/debug"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -18,7 +19,6 @@ import (
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/memory"
 	"bczfs/store/internal/seal"
-	"bczfs/store/internal/wire"
 )
 
 const (
@@ -46,6 +46,10 @@ type tree struct {
 	lastTx    atomic.Int64
 	// widest is the largest block that has been verified or written.
 	widest atomic.Int64
+	// key is nil unless the store is encrypted, and the rest is only for that.
+	key      *seal.Key
+	roots    atomic.Pointer[roots]
+	branches branchCache
 }
 
 func (t *tree) noteBlock(bytes int) {
@@ -56,38 +60,6 @@ func (t *tree) noteBlock(bytes int) {
 
 func (t *tree) configure(options Options) {
 	t.mapping.Limit, t.mayPack = options.MappedBytes, options.MayPack
-}
-
-// treeState is saved with each transaction. The sums let a full scan notice
-// a block that is missing, or that is valid but from an older transaction.
-type treeState struct {
-	// The tree has all changes before applied, and perhaps some before reached.
-	applied, reached Position
-	blockBytes       int64
-	checksumSum      uint64
-}
-
-func (s treeState) encode() []byte {
-	w := make(wire.Writer, seal.BlockHeaderBytes)
-	s.applied.AppendTo(&w)
-	w.Size(s.blockBytes)
-	w.Fixed64(s.checksumSum)
-	if s.reached != s.applied {
-		s.reached.AppendTo(&w)
-	}
-	return seal.Block(stateKey, w)
-}
-
-func decodeTreeState(value []byte) (treeState, error) {
-	fields, err := unseal([]byte(stateKey), value)
-	if err != nil {
-		return treeState{}, err
-	}
-	state := treeState{applied: ReadPosition(&fields), blockBytes: fields.Size(), checksumSum: fields.Fixed64()}
-	if state.reached = state.applied; fields.More() {
-		state.reached = ReadPosition(&fields)
-	}
-	return state, fields.Finish()
 }
 
 // guard turns what bbolt does on a bad page, a panic or a fault, into an error.
@@ -101,8 +73,8 @@ func guard(call func() error) (err error) {
 	return withCause(call())
 }
 
-func openBolt(dir disk.Dir, name string, readOnly bool) (*tree, error) {
-	t := &tree{dir: dir, name: name}
+func openBolt(dir disk.Dir, key *seal.Key, name string, readOnly bool) (*tree, error) {
+	t := &tree{dir: dir, key: key, name: name}
 	var file *os.File
 	info, _ := dir.Stat(name) // Opening reports any trouble.
 	err := guard(func() (err error) {
@@ -143,11 +115,11 @@ func (t *tree) close() error {
 }
 
 // createTree makes an empty tree under a temporary name.
-func createTree(dir disk.Dir) (*tree, error) {
+func createTree(dir disk.Dir, key *seal.Key) (*tree, error) {
 	if err := disk.CreateInPlace(dir, newTreeName); err != nil {
 		return nil, err
 	}
-	t, err := openBolt(dir, newTreeName, false)
+	t, err := openBolt(dir, key, newTreeName, false)
 	if err != nil {
 		_ = dir.Remove(newTreeName) // A leftover is overwritten by the next attempt.
 		return nil, err
@@ -165,8 +137,8 @@ func (t *tree) abandon(cause error) error {
 	return cause
 }
 
-func openTree(dir disk.Dir, readOnly bool) (*tree, error) {
-	t, err := openBolt(dir, treeName, readOnly)
+func openTree(dir disk.Dir, key *seal.Key, readOnly bool) (*tree, error) {
+	t, err := openBolt(dir, key, treeName, readOnly)
 	if err != nil {
 		return nil, err
 	}
@@ -174,6 +146,7 @@ func openTree(dir disk.Dir, readOnly bool) (*tree, error) {
 		_ = t.close()
 		return nil, err
 	}
+	t.expect(int(t.lastTx.Load()), t.state.root)
 	return t, nil
 }
 
@@ -184,10 +157,11 @@ func (t *tree) savedState() (state treeState, err error) {
 		}
 		t.lastTx.CompareAndSwap(0, int64(r.tx.ID()))
 		t.fileBytes = r.tx.Size()
-		return guard(func() (err error) {
-			state, err = decodeTreeState(r.tx.Bucket([]byte(bucketName)).Get([]byte(stateKey)))
-			return err
-		})
+		_, value, err := r.seek([]byte(stateKey), new([]byte))
+		if err == nil {
+			state, err = decodeTreeState(t.key, value)
+		}
+		return err
 	})
 	return state, err
 }
@@ -206,20 +180,32 @@ type treeReader struct {
 	// reuse says that a block's records need last only until the next find, which then overwrites buffer.
 	reuse  bool
 	buffer []byte
+	// These are for an encrypted index.
+	root      root
+	branches  *branchCache
+	keyBuffer [32]byte
 }
 
 func (t *tree) beginRead() (*treeReader, error) {
-	r := &treeReader{tree: t}
+	r := &treeReader{tree: t, branches: &t.branches}
 	return r, guard(func() (err error) {
-		newest := t.lastTx.Load()
-		if err := t.checkMetaPages(); err != nil {
-			return err
+		for {
+			newest, before := t.lastTx.Load(), t.roots.Load()
+			if err := t.checkMetaPages(); err != nil {
+				return err
+			}
+			if r.tx, err = t.bolt.Begin(false); err != nil {
+				return err
+			}
+			now := t.roots.Load()
+			if int64(r.tx.ID()) >= newest && (now == nil || r.takeRoot(now)) {
+				return nil
+			}
+			// Unless a writer has got ahead meanwhile, the file is not as it was left.
+			if r.close(); now == before {
+				return errFellBack
+			}
 		}
-		if r.tx, err = t.bolt.Begin(false); err == nil && int64(r.tx.ID()) < newest {
-			r.close()
-			return errFellBack
-		}
-		return err
 	})
 }
 
@@ -238,26 +224,41 @@ func (r *treeReader) touch() { r.tree.mapping.Touch(r.tree.bolt.Info().Data, r.t
 
 // find returns a checked copy of the block that covers key.
 func (r *treeReader) find(key string) (found block, err error) {
-	r.touch()
+	if r.touch(); r.tree.key != nil {
+		found, err = r.findSealed(key)
+	} else if upTo, value, seekErr := r.seek([]byte(key), r.blockBuffer()); seekErr != nil {
+		err = seekErr
+	} else {
+		found, err = decodeBlock(upTo, value)
+	}
+	if err == nil && !found.covers(key) {
+		err = errMissingBlock
+	}
+	return found, err
+}
+
+func (r *treeReader) blockBuffer() *[]byte {
+	if !r.reuse {
+		r.buffer = nil
+	}
+	return &r.buffer
+}
+
+// seek copies bbolt's first entry from a key on into a buffer.
+func (r *treeReader) seek(from []byte, buffer *[]byte) (key, value []byte, err error) {
 	err = guard(func() error {
 		if r.cursor == nil {
 			r.cursor = r.tx.Bucket([]byte(bucketName)).Cursor()
 		}
-		upTo, value := r.cursor.Seek([]byte(key))
-		if len(upTo)+len(value) > maxBlockBytes {
+		mappedKey, mapped := r.cursor.Seek(from)
+		if len(mappedKey)+len(mapped) > maxBlockBytes {
 			return fmt.Errorf("%w: a block has an impossible length", ErrDamaged)
 		}
-		if !r.reuse {
-			r.buffer = nil
-		}
-		r.buffer = append(r.buffer[:0], value...)
-		found, err = decodeBlock(upTo, r.buffer)
-		return err
+		*buffer = append(append(slices.Grow((*buffer)[:0], len(mappedKey)+len(mapped)), mappedKey...), mapped...)
+		key, value = (*buffer)[:len(mappedKey)], (*buffer)[len(mappedKey):]
+		return nil
 	})
-	if err == nil && !found.covers(key) {
-		err = fmt.Errorf("%w: a block is missing", ErrDamaged)
-	}
-	return found, err
+	return key, value, err
 }
 
 // successor is the smallest key greater than key.
@@ -265,7 +266,7 @@ func successor(key string) string { return key + "\x00" }
 
 // eachBlock visits all blocks in order and then checks them against the sums in state.
 func (r *treeReader) eachBlock(state treeState, visit func(block) error) error {
-	seen := treeState{applied: state.applied, reached: state.reached}
+	seen := treeState{applied: state.applied, reached: state.reached, root: state.root}
 	for after := ""; after != lastKey; {
 		b, err := r.find(successor(after))
 		if err != nil {
@@ -294,7 +295,8 @@ func (r *treeReader) verify(ctx context.Context, state treeState, scope pageScop
 	if err := r.checkPages(scope); err != nil {
 		return err
 	}
-	r.reuse = true
+	// What is cached says nothing of the disk.
+	r.reuse, r.branches = true, new(branchCache)
 	// Seeking both ends of every block tests every branch key.
 	return r.eachBlock(state, func(b block) error {
 		r.tree.noteBlock(b.size)

@@ -9,6 +9,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"bczfs/store/internal/dense"
+	"bczfs/store/internal/seal"
 )
 
 // treeWriter changes blocks within one bbolt transaction.
@@ -17,10 +18,35 @@ type treeWriter struct {
 	bucket *bolt.Bucket
 	state  treeState
 	runs   runWriter
+	blocks blockKeeper
 }
 
+// blockKeeper keeps blocks in bbolt, by their upper ends.
+type blockKeeper interface {
+	find(key string) (block, error)
+	// put returns the block's size and checksum.
+	put(upTo string, body []byte) (block, error)
+	remove(upTo string) error
+	finish() error
+}
+
+// plainBlocks uses the ends as bbolt's keys.
+type plainBlocks struct{ *treeWriter }
+
+func (p plainBlocks) put(upTo string, body []byte) (block, error) {
+	value := withChecksum(upTo, body)
+	return block{size: len(upTo) + len(value), checksum: binary.LittleEndian.Uint32(value)}, p.bucket.Put([]byte(upTo), value)
+}
+
+func (p plainBlocks) remove(upTo string) error { return p.bucket.Delete([]byte(upTo)) }
+
+func (plainBlocks) finish() error { return nil }
+
 func (t *tree) write(edit func(*treeWriter) error) error {
-	w := treeWriter{treeReader: treeReader{tree: t}, state: t.state, runs: t.newRunWriter()}
+	w := treeWriter{treeReader: treeReader{tree: t, branches: &t.branches}, state: t.state, runs: t.newRunWriter()}
+	if w.blocks = (plainBlocks{&w}); t.key != nil {
+		w.blocks = w.sealedBlocks()
+	}
 	var id int64
 	err := t.dir.Transact(t.name, func() error {
 		return guard(func() error {
@@ -38,7 +64,11 @@ func (t *tree) write(edit func(*treeWriter) error) error {
 				if err := edit(&w); err != nil {
 					return err
 				}
-				return w.bucket.Put([]byte(stateKey), w.state.encode())
+				if err := w.blocks.finish(); err != nil {
+					return err
+				}
+				t.expect(tx.ID(), w.state.root)
+				return w.bucket.Put([]byte(stateKey), w.state.encode(t.key))
 			})
 		})
 	})
@@ -81,7 +111,7 @@ func (t *tree) applySome(changes []Change, limit int64, end Position, complete b
 const maxJoins = 8
 
 func (w *treeWriter) recordsAt(key string) (block, []Change, error) {
-	b, err := w.find(key)
+	b, err := w.blocks.find(key)
 	if err != nil {
 		return block{}, nil, err
 	}
@@ -103,7 +133,7 @@ func (w *treeWriter) rewriteBlock(changes []Change) ([]Change, error) {
 		w.state.blockBytes -= int64(b.size)
 		w.state.checksumSum -= uint64(b.checksum)
 
-		run, count := w.runs.encode(records, blockLimits)
+		run, count := w.runs.encode(records, w.within(blockLimits))
 		if count < len(records) {
 			return changes, w.putSplit(after, b.upTo, records, count)
 		}
@@ -111,7 +141,7 @@ func (w *treeWriter) rewriteBlock(changes []Change) ([]Change, error) {
 			return changes, w.put(after, b.upTo, run)
 		}
 		// Too little is left for a block of its own: it joins the next.
-		if err = w.bucket.Delete([]byte(b.upTo)); err == nil {
+		if err = w.blocks.remove(b.upTo); err == nil {
 			b, old, err = w.recordsAt(successor(b.upTo))
 		}
 	}
@@ -125,7 +155,7 @@ func (w *treeWriter) putSplit(after, upTo string, records []Change, fitting int)
 		if fitting < len(records) && len(records) < fitting*3/2 {
 			some = records[:len(records)/2]
 		}
-		run, count := w.runs.encode(some, newBlockLimits)
+		run, count := w.runs.encode(some, w.within(newBlockLimits))
 		if count == len(records) {
 			return w.put(after, upTo, run)
 		}
@@ -137,10 +167,18 @@ func (w *treeWriter) putSplit(after, upTo string, records []Change, fitting int)
 	}
 }
 
+// within keeps a sealed block as small as any other.
+func (w *treeWriter) within(limits runLimits) runLimits {
+	if w.tree.key != nil {
+		limits.stored -= seal.PieceOverhead - seal.BlockHeaderBytes
+	}
+	return limits
+}
+
 func (w *treeWriter) put(after, upTo string, run []byte) error {
-	value := encodeBlock(after, upTo, run)
-	w.tree.noteBlock(len(upTo) + len(value))
-	w.state.blockBytes += int64(len(upTo) + len(value))
-	w.state.checksumSum += uint64(binary.LittleEndian.Uint32(value))
-	return w.bucket.Put([]byte(upTo), value)
+	b, err := w.blocks.put(upTo, encodeBody(after, run))
+	w.tree.noteBlock(b.size)
+	w.state.blockBytes += int64(b.size)
+	w.state.checksumSum += uint64(b.checksum)
+	return err
 }

@@ -74,7 +74,7 @@ func TestPowerCutsAndAFullDiskAsTheHeadChangesWidth(t *testing.T) {
 func TestScrubsFindNothingBesideCommitsAndTidying(t *testing.T) {
 	t.Parallel()
 	dir, random, want := disk.OS(t.TempDir()), rand.New(rand.NewPCG(4, 4)), map[string]string{}
-	must(t, Create(dir))
+	must(t, Create(dir, nil))
 	db := openForTest(t, dir)
 	var scrubbing sync.WaitGroup
 	next := make(chan struct{})

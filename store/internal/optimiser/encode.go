@@ -10,6 +10,7 @@ import (
 	"bczfs/store/internal/heat"
 	"bczfs/store/internal/pool"
 	"bczfs/store/internal/record"
+	"bczfs/store/internal/seal"
 )
 
 // encoders are a worker's. Each keeps its buffers, and primed the index of a dictionary too.
@@ -44,7 +45,7 @@ func (e *encoders) trial(ctx context.Context, d *dictionary, blocks [][]byte, bo
 		if out, report, err = encoder.Quick(ctx, out[:0], block, bound); err != nil {
 			return sum, err
 		}
-		sum.Add(record.Cost{Stored: int64(len(out)) + record.BlockSumBytes, PredictedNs: report.Predicted.Nanoseconds()}, 1)
+		sum.Add(record.Cost{Stored: int64(len(out)) + seal.UnitSumBytes, PredictedNs: report.Predicted.Nanoseconds()}, 1)
 	}
 	return sum, nil
 }

@@ -179,7 +179,7 @@ func (p *pass) isProven(tx *catalog.Tx, h heldPiece, fingerprint record.Fingerpr
 	}
 	data := h.data[twin.At:twin.End()]
 	if in.Coding == record.Raw && twin.Length == in.Length {
-		return blobs.Check(in, data) == nil
+		return blobs.Holds(in, data)
 	}
 	for _, anchor := range patch.Anchors(data) {
 		if id, offset, _ := recall(tx, p.anchorPrint(data, anchor, terms{policy: in.Policy, owner: h.owner}), h.owner); id == twin.Extent {

@@ -27,7 +27,7 @@ func TestLargeExtentIsDecodedOnceForAllItsOverwrites(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	stored := blobs.New(set, files, nil)
+	stored := blobs.New(set, nil, files, nil)
 	var last record.ExtentID
 	store := func(fill byte, length int) catalog.Span {
 		encoded := extents.Raw(bytes.Repeat([]byte{fill}, length), record.DefaultPolicy)

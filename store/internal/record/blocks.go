@@ -5,14 +5,11 @@ import (
 	"math"
 	"math/bits"
 
+	"bczfs/store/internal/seal"
 	"bczfs/store/internal/wire"
 )
 
-const (
-	MaxBlocks = 64
-	// BlockSumBytes is the checksum that ends each block.
-	BlockSumBytes = 8
-)
+const MaxBlocks = 64
 
 // Blocks describes an extent whose parts are each checked and decoded alone.
 type Blocks struct {
@@ -79,13 +76,17 @@ func (e *Extent) DictionaryID() ExtentID {
 
 // UnitBytes is the most that a small read of the extent decodes, beside its dictionary or its bases.
 func (e *Extent) UnitBytes() int64 {
-	if e.Blocks == nil {
+	switch {
+	case e.Blocks != nil:
+		return min(e.Blocks.Size, e.Length)
+	case e.Coding == Raw && e.IsSealed() && e.Length <= MaxBlocks*rawUnitBytes:
+		return min(rawUnitBytes, e.Length)
+	default:
 		return e.Length
 	}
-	return min(e.Blocks.Size, e.Length)
 }
 
-// Unit is what is fetched, checked and decoded together: one block, or all of an extent that has none.
+// Unit is what is fetched, checked and decoded together: one block, a part of a raw extent that is sealed, or else a whole extent.
 type Unit struct {
 	Extent
 	// Index counts the units before it, and Start their decoded bytes.
@@ -108,16 +109,21 @@ func (e *Extent) Units(offset, length int64) iter.Seq[*Unit] {
 // Unit returns one of the extent's. That of a block has the coding InBlocks, and the seed of its checksum in place of one.
 func (e *Extent) Unit(index int) *Unit {
 	u := &Unit{Extent: *e, Index: index}
-	if e.Blocks == nil {
+	size := e.UnitBytes()
+	if e.Blocks == nil && size == e.Length {
+		return u
+	}
+	u.UnitNumber, u.Start = uint8(index), int64(index)*size
+	u.Length = min(size, e.Length-u.Start)
+	if u.PredictedNs = e.scale(e.PredictedNs, u.Length); e.Blocks == nil {
+		u.Offset, u.Stored = e.Offset+u.Start+int64(index)*seal.TagBytes, u.Length+seal.TagBytes
 		return u
 	}
 	var from int64
 	if index > 0 {
 		from = int64(e.Blocks.Ends[index-1])
 	}
-	u.Start = int64(index) * e.Blocks.Size
-	u.Length = min(e.Blocks.Size, e.Length-u.Start)
-	u.Offset, u.Stored, u.PredictedNs = e.Offset+from, int64(e.Blocks.Ends[index])-from, e.scale(e.PredictedNs, u.Length)
+	u.Offset, u.Stored = e.Offset+from, int64(e.Blocks.Ends[index])-from
 	u.Coding, u.Checksum, u.Blocks = InBlocks, e.Checksum+uint64(index), nil
 	if e.Blocks.Lost.Has(index) {
 		u.Coding = LostBlock
@@ -170,7 +176,7 @@ func (b *Blocks) appendTo(w *wire.Writer) {
 	}
 }
 
-func readBlocks(r *wire.Reader, length, stored int64) *Blocks {
+func readBlocks(r *wire.Reader, length, stored, trailer int64) *Blocks {
 	flags := r.UpTo(uint64(Warm+1)<<warmthShift - 1)
 	b := &Blocks{Size: 1 << r.UpTo(uint64(bits.Len(MaxExtentBytes)-1)), Tier: Tier{Warmth: Warmth(flags >> warmthShift)}}
 	count := (length + b.Size - 1) / b.Size
@@ -185,7 +191,7 @@ func readBlocks(r *wire.Reader, length, stored int64) *Blocks {
 		if i < count-1 {
 			bytes = int64(r.UpTo(MaxExtentBytes))
 		}
-		if bytes <= BlockSumBytes || bytes > min(b.Size, length-i*b.Size)+BlockSumBytes {
+		if bytes <= trailer || bytes > min(b.Size, length-i*b.Size)+trailer {
 			r.Fail()
 		}
 		end += bytes

@@ -3,6 +3,7 @@ package record
 import (
 	"math/bits"
 
+	"bczfs/store/internal/seal"
 	"bczfs/store/internal/wire"
 )
 
@@ -21,6 +22,8 @@ const (
 	Blocked Coding = 3
 	// Dictionary is Bicrit for an extent that no slice points into, and that blocks copy from.
 	Dictionary Coding = 4
+	// sealed is added in the record of an extent that has a Seal.
+	sealed Coding = 64
 
 	// No record has these two, which are for a Unit of a Blocked extent.
 	InBlocks  Coding = 0xFE
@@ -40,7 +43,10 @@ type Extent struct {
 	// Length is the decoded length.
 	Length int64
 	// Checksum is the XXH3 of the stored bytes. For blocks it is what the seeds of their own count up from.
+	// For a sealed extent it is of the bytes before sealing, and only tells whether two are the same.
 	Checksum uint64
+	// Seal is zero unless the stored bytes are encrypted.
+	Seal seal.ID
 	// Policy was in force when the extent was encoded.
 	Policy PolicyID
 	// Owner is whom the optimiser made it for.
@@ -55,6 +61,8 @@ type Extent struct {
 	Dictionary *Extent
 	// Gathered is not stored. In a set of records it says that the set has all that this one needs.
 	Gathered bool
+	// UnitNumber is not stored. In a Unit it counts those before it.
+	UnitNumber uint8
 }
 
 func (e *Extent) InUse() bool { return e.References > 0 || e.Dependents > 0 }
@@ -78,7 +86,12 @@ func (e *Extent) Encode() []byte {
 	w := make(wire.Writer, 0, 48)
 	w.Uint(uint64(e.Segment))
 	w.Size(e.Offset)
-	w.Uint(uint64(e.Coding))
+	if e.IsSealed() {
+		w.Uint(uint64(e.Coding | sealed))
+		w = append(w, e.Seal[:]...)
+	} else {
+		w.Uint(uint64(e.Coding))
+	}
 	w.Size(e.Length)
 	w.Fixed64(e.Checksum)
 	w.Uint(uint64(e.Policy))
@@ -105,22 +118,22 @@ func (e *Extent) Encode() []byte {
 
 func DecodeExtent(value []byte) (Extent, error) {
 	r := wire.NewReader(value)
-	e := Extent{
-		Location:   Location{Segment: SegmentID(r.Uint()), Offset: r.Size()},
-		Coding:     Coding(r.UpTo(uint64(Dictionary))),
-		Length:     int64(r.UpTo(MaxExtentBytes)),
-		Checksum:   r.Fixed64(),
-		Policy:     PolicyID(r.Uint32()),
-		Cost:       readCost(&r),
-		References: r.Size(),
+	e := Extent{Location: Location{Segment: SegmentID(r.Uint()), Offset: r.Size()}, Coding: Coding(r.UpTo(uint64(Dictionary | sealed)))}
+	if e.Coding&sealed != 0 {
+		copy(e.Seal[:], r.Bytes(len(e.Seal)))
 	}
+	if e.IsSealed() {
+		e.Coding &^= sealed
+	}
+	e.Length, e.Checksum, e.Policy = int64(r.UpTo(MaxExtentBytes)), r.Fixed64(), PolicyID(r.Uint32())
+	e.Cost, e.References = readCost(&r), r.Size()
 	switch e.Coding {
 	case Patched:
-		if e.Patch = readPatch(&r); e.Stored > e.Patch.ProgramBytes {
+		if e.Patch = readPatch(&r); e.Stored-e.TagBytes() > e.Patch.ProgramBytes {
 			r.Fail()
 		}
 	case Blocked:
-		e.Blocks = readBlocks(&r, e.Length, e.Stored)
+		e.Blocks = readBlocks(&r, e.Length, e.Stored, e.TrailerBytes())
 	default:
 	}
 	if r.More() {
@@ -132,7 +145,7 @@ func DecodeExtent(value []byte) (Extent, error) {
 	if r.More() && e.Patch != nil {
 		e.Patch.readLineage(&r)
 	}
-	if e.Stored <= 0 || e.Stored > e.Length || e.Coding == Raw && e.Stored != e.Length {
+	if body := e.Stored - e.TagBytes(); e.Coding > Dictionary || body <= 0 || body > e.Length || e.Coding == Raw && body != e.Length {
 		r.Fail()
 	}
 	return e, r.Finish()

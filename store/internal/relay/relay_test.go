@@ -41,7 +41,7 @@ func must(t *testing.T, err error) {
 
 func newIndex(t *testing.T) *index.DB {
 	dir := disk.OS(t.TempDir())
-	must(t, index.Create(dir))
+	must(t, index.Create(dir, nil))
 	db, err := index.Open(dir, index.Options{SyncData: func() error { return nil }, NeedsTidy: func() {}, Log: slog.New(slog.DiscardHandler)})
 	must(t, err)
 	t.Cleanup(func() { must(t, db.Close()) })

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"time"
 
 	"bczfs/store/internal/catalog"
@@ -22,7 +23,9 @@ func (w *Writer) attach(ctx context.Context) error {
 	case err != nil:
 		return err
 	}
-	w.noteVersioning(ctx)
+	if w.noteVersioning(ctx); w.config.Keys() == nil {
+		w.announce(slog.LevelInfo, "the store is not encrypted, so whoever can read the bucket can read its files; bczfs encrypt makes an encrypted copy, and --encrypt a new store")
+	}
 	return w.saveLink()
 }
 

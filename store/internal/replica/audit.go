@@ -34,6 +34,7 @@ type auditor struct {
 	sweeper *sweeper
 	// nudge has the writer look at the suspects, and hurry has it publish.
 	nudge, hurry func()
+	keepKeys     func(ctx context.Context, b *bucket.Client, makeSure bool) error
 	// unsortedFrom is the oldest manifest that may be a stray.
 	unsortedFrom uint64
 	// firstUnchecked is the lowest segment that has been published since the last sync's audit, or 0.
@@ -220,10 +221,10 @@ func (a *auditor) pair(ctx context.Context, b *bucket.Client, keys []string) err
 	for _, key := range keys {
 		group.Go(func() error {
 			if key == manifestKey(p.last.seq) {
-				return putBoth(groupCtx, b, key, p.last.encode())
+				return putBoth(groupCtx, b, key, a.sealManifest(p.last))
 			}
 			object, err := getEither(groupCtx, b, key, func(object []byte) ([]byte, error) {
-				_, err := decodePart(object, partSeed(a.link.Store, key))
+				_, err := a.openPart(p.last.state, key, object)
 				return object, err
 			})
 			if err != nil {

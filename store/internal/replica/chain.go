@@ -13,7 +13,7 @@ type chain struct{ *core }
 
 // confirm fails with ErrOutOfDate unless the newest manifest is this DATA's.
 func (c chain) confirm(ctx context.Context, b *bucket.Client) error {
-	head, err := readHeadOr(ctx, b, c.current().last)
+	head, err := c.readHeadOr(ctx, b, c.current().last)
 	if err != nil {
 		return err
 	}
@@ -37,7 +37,7 @@ func (c chain) confirmCheaply(ctx context.Context, b *bucket.Client) error {
 // confirmNotSetBack takes no listing while all is well.
 func (c chain) confirmNotSetBack(ctx context.Context, b *bucket.Client) error {
 	last := c.current().last
-	found, err := getManifest(ctx, b, last.seq)
+	found, err := c.getManifest(ctx, b, last.seq)
 	if err == nil && found.id != last.id || isLoss(err) {
 		return c.confirm(ctx, b)
 	}
@@ -63,10 +63,10 @@ func (c chain) restoreLast(ctx context.Context, b *bucket.Client, head manifest)
 func (c chain) mendLast(ctx context.Context, b *bucket.Client) error {
 	last := c.current().last
 	for _, key := range withCopy(manifestKey(last.seq)) {
-		_, err := getChecked(ctx, b, key, decodeManifest)
+		_, err := getChecked(ctx, b, key, c.manifestOpener(last.seq))
 		if errors.Is(err, errBadObject) {
 			c.config.Log.Warn("the bucket's newest manifest is damaged, and is being written again; let nothing else change objects there", "key", key)
-			err = b.Put(ctx, key, last.encode())
+			err = b.Put(ctx, key, c.sealManifest(last))
 		}
 		if err != nil {
 			return err
@@ -77,12 +77,13 @@ func (c chain) mendLast(ctx context.Context, b *bucket.Client) error {
 
 // create writes a manifest and then its copy, which also keeps the number taken if the first is lost.
 func (c chain) create(ctx context.Context, b *bucket.Client, m manifest) error {
+	object := c.sealManifest(m)
 	for _, key := range withCopy(manifestKey(m.seq)) {
-		err := b.Create(ctx, key, m.encode())
+		err := b.Create(ctx, key, object)
 		if errors.Is(err, bucket.ErrExists) {
 			var found manifest
-			if found, err = getChecked(ctx, b, key, decodeManifest); errors.Is(err, errBadObject) {
-				found, err = getManifest(ctx, b, m.seq)
+			if found, err = getChecked(ctx, b, key, c.manifestOpener(m.seq)); errors.Is(err, errBadObject) {
+				found, err = c.getManifest(ctx, b, m.seq)
 			}
 			if err == nil && found.id != m.id {
 				return c.checkOwn(ctx, b, found)

@@ -117,7 +117,7 @@ func (c *core) badExtents(ctx context.Context, id record.SegmentID, contents []b
 		return false
 	})
 	for _, member := range members {
-		if blobs.Check(&member, partOf(contents, &member)) != nil {
+		if c.Blobs.Check(&member, partOf(contents, &member)) != nil {
 			bad = append(bad, member)
 		}
 	}
@@ -139,7 +139,7 @@ func (c *core) fillIn(contents []byte, bad []record.Extent) (filled int64, lost 
 			}
 		}
 		lost = append(lost, record.Range{From: extent.Offset, To: extent.Offset + extent.Stored})
-		damage = cmp.Or(damage, blobs.Check(&extent, partOf(contents, &extent)))
+		damage = cmp.Or(damage, c.Blobs.Check(&extent, partOf(contents, &extent)))
 	}
 	return filled, record.Merged(lost), damage
 }

@@ -15,7 +15,7 @@ import (
 const copySuffix = ".copy"
 
 func withCopy(key string) []string {
-	if strings.HasPrefix(key, headPrefix) || strings.HasPrefix(key, partPrefix) {
+	if strings.HasPrefix(key, headPrefix) || strings.HasPrefix(key, partPrefix) || strings.HasPrefix(key, keysPrefix) {
 		return []string{key, key + copySuffix}
 	}
 	return []string{key}

@@ -64,6 +64,7 @@ func (s *sweeper) pastState(ctx context.Context, m manifest) (_ *catalog.Catalog
 		}
 	}
 	path, options := fmt.Sprint(p.path(), "/", m.state.seq), s.indexOptions
+	options.Key = s.config.Keys().Key()
 	if err := os.MkdirAll(path, 0o700); err != nil {
 		return nil, err
 	}

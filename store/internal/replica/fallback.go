@@ -21,7 +21,7 @@ func (c *core) standIn(ctx context.Context, head manifest, lostParts []string, c
 	}
 	const mend = "Mount the last writer's DATA, which sends the index again, or put the object back"
 	for _, seq := range slices.Backward(numbers) {
-		older, err := getManifest(ctx, c.client, seq)
+		older, err := c.getManifest(ctx, c.client, seq)
 		if err != nil && !isLoss(err) {
 			return manifest{}, err
 		}

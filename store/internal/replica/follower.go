@@ -124,12 +124,15 @@ func (f *Follower) catchUp(ctx context.Context, b *bucket.Client, list bool) err
 			return err
 		}
 	}
-	head, err := readHeadOr(ctx, b, last)
+	head, err := f.readHeadOr(ctx, b, last)
 	if err == nil {
 		err = f.checkLineage(head, last)
 	}
 	if err == nil && head.id != last.id {
-		err = checkDescent(ctx, b, head, last)
+		err = f.checkDescent(ctx, b, head, last)
+	}
+	if err == nil {
+		_, err = f.followKeys(ctx, b)
 	}
 	if err == nil && (head.id != last.id || f.receiving) {
 		err = f.switchTo(ctx, b, head)
@@ -140,8 +143,8 @@ func (f *Follower) catchUp(ctx context.Context, b *bucket.Client, list bool) err
 	return err
 }
 
-func checkDescent(ctx context.Context, b *bucket.Client, head, last manifest) error {
-	if descends, err := descendsFrom(ctx, b, head, last); descends || err != nil {
+func (f *Follower) checkDescent(ctx context.Context, b *bucket.Client, head, last manifest) error {
+	if descends, err := f.descendsFrom(ctx, b, head, last); descends || err != nil {
 		return err
 	}
 	return fmt.Errorf("%w: %s has been set back and written again since DATA followed it; mount it with an empty DATA", ErrOutOfDate, b.Location())

@@ -9,13 +9,14 @@ import (
 	"testing"
 	"time"
 
+	"bczfs/store/internal/keyring"
 	"bczfs/store/internal/seal"
 	"bczfs/store/internal/wire"
 )
 
 var example = manifest{
 	store: 1 << 60, seq: 300, id: 77, epoch: 290, claimID: 9, prior: claimRef{1, 8}, writer: 5, holder: "host:/data", time: time.UnixMilli(1_700_000_000_123), released: true, grace: time.Hour,
-	state:  state{seq: 299, time: time.UnixMilli(1_700_000_000_000), bytes: 1000, base: parts{{1, 0, 3}}, changes: parts{{1, 3, 2}, {290, 0, 1}}},
+	state:  state{seq: 299, time: time.UnixMilli(1_700_000_000_000), bytes: 1000, base: parts{{1, 0, 3, 8}}, changes: parts{{1, 3, 2, 8}, {290, 0, 1, 9}}},
 	rescue: rescue{280, time.UnixMilli(1_700_000_000_456)}, keptUpTo: 17,
 }
 
@@ -36,14 +37,57 @@ func TestAnyFlippedBitSpoilsAManifest(t *testing.T) {
 	}
 }
 
-func TestPartIsValidUnderOneKeyOfOneStore(t *testing.T) {
-	object := seal.Object([]byte("\x03run"), partSeed(1, "index/1-0"))
-	if runs, err := decodePart(object, partSeed(1, "index/1-0")); err != nil || len(runs) != 1 || string(runs[0]) != "run" {
-		t.Errorf("got %q and %v", runs, err)
+func coreOf(store uint64, key *seal.Key) *core {
+	var keys *keyring.Keeper
+	if key != nil {
+		keys = keyring.NewKeeper(nil, key, keyring.Ring{})
 	}
-	for _, seed := range []uint64{partSeed(2, "index/1-0"), partSeed(1, "index/1-1")} {
-		if _, err := decodePart(object, seed); err == nil {
-			t.Error("a part is valid in another place")
+	return &core{link: link{Store: store}, config: Config{Keys: func() *keyring.Keeper { return keys }}}
+}
+
+func TestPartIsValidUnderOneKeyOfOneStore(t *testing.T) {
+	for _, pair := range [][2]*core{{coreOf(1, nil), coreOf(2, nil)}, {coreOf(1, seal.RandomKey()), coreOf(1, seal.RandomKey())}} {
+		own, other := pair[0], pair[1]
+		object := own.sealPart([]byte("\x03run"), "index/1-0", 8)
+		if runs, err := own.openPart(example.state, "index/1-0", object); err != nil || len(runs) != 1 || string(runs[0]) != "run" {
+			t.Errorf("got %q and %v", runs, err)
+		}
+		if _, err := own.openPart(example.state, "index/1-1", object); err == nil {
+			t.Error("a part is valid under another key")
+		}
+		if _, err := other.openPart(example.state, "index/1-0", object); err == nil {
+			t.Error("a part is valid in another store")
+		}
+	}
+}
+
+func TestSealedPartOfAnotherHistoryIsRefused(t *testing.T) {
+	c := coreOf(1, seal.RandomKey())
+	if _, err := c.openPart(example.state, "index/1-0", c.sealPart([]byte("\x03run"), "index/1-0", 7)); !errors.Is(err, errBadObject) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestManifestOpensOnlyUnderItsNumberAndKey(t *testing.T) {
+	own, other, plain := coreOf(1, seal.RandomKey()), coreOf(1, seal.RandomKey()), coreOf(1, nil)
+	object := own.sealManifest(example)
+	forged, _ := seal.OpenObject(slices.Clone(object), 0)
+	forged[len(forged)-20]++
+	for name, c := range map[string]struct {
+		reader *core
+		seq    uint64
+		object []byte
+		want   error
+	}{
+		"as written":        {own, example.seq, object, nil},
+		"another number":    {own, example.seq + 1, object, errBadObject},
+		"changed":           {own, example.seq, seal.Object(forged, 0), errBadObject},
+		"another key":       {other, example.seq, object, errOtherKey},
+		"no key":            {plain, example.seq, object, ErrEncrypted},
+		"one without a key": {own, example.seq, plain.sealManifest(example), errNotEncrypted},
+	} {
+		if got, err := c.reader.manifestOpener(c.seq)(slices.Clone(c.object)); !errors.Is(err, c.want) || err == nil && !reflect.DeepEqual(got, example) {
+			t.Errorf("%s: got %+v and %v", name, got, err)
 		}
 	}
 }
@@ -81,12 +125,12 @@ func FuzzProgress(f *testing.F) {
 func FuzzPart(f *testing.F) {
 	f.Add([]byte("\x03run\x00\x01x"))
 	f.Fuzz(func(t *testing.T, body []byte) {
-		runs, err := decodePart(seal.Object(slices.Clone(body), 1), 1)
+		runs, err := decodeRuns(body)
 		var w wire.Writer
 		for _, run := range runs {
 			w.Text(string(run))
 		}
-		if again, _ := decodePart(seal.Object(w, 1), 1); err == nil && !slices.EqualFunc(again, runs, bytes.Equal) {
+		if again, _ := decodeRuns(w); err == nil && !slices.EqualFunc(again, runs, bytes.Equal) {
 			t.Errorf("%q comes back as %q", runs, again)
 		}
 	})

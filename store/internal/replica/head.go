@@ -11,14 +11,8 @@ import (
 	"bczfs/store/internal/bucket"
 )
 
-func getManifest(ctx context.Context, b *bucket.Client, seq uint64) (manifest, error) {
-	return getEither(ctx, b, manifestKey(seq), func(object []byte) (manifest, error) {
-		m, err := decodeManifest(object)
-		if err == nil && m.seq != seq {
-			err = errBadObject
-		}
-		return m, err
-	})
+func (c *core) getManifest(ctx context.Context, b *bucket.Client, seq uint64) (manifest, error) {
+	return getEither(ctx, b, manifestKey(seq), c.manifestOpener(seq))
 }
 
 // listManifests returns in order the numbers, from one on, that a manifest or its copy has.
@@ -45,8 +39,8 @@ func newestFrom(ctx context.Context, b *bucket.Client, first uint64) (newest uin
 }
 
 // readHeadOr is readHead for one who has a manifest, and so does not mind if that is the newest and is damaged.
-func readHeadOr(ctx context.Context, b *bucket.Client, last manifest) (manifest, error) {
-	head, err := readHead(ctx, b, last.seq)
+func (c *core) readHeadOr(ctx context.Context, b *bucket.Client, last manifest) (manifest, error) {
+	head, err := c.readHead(ctx, b, last.seq)
 	if errors.Is(err, errBadObject) && last.seq != 0 {
 		if newest, listErr := newestFrom(ctx, b, last.seq); listErr == nil && newest == last.seq {
 			return last, nil
@@ -56,7 +50,7 @@ func readHeadOr(ctx context.Context, b *bucket.Client, last manifest) (manifest,
 }
 
 // readHead returns the newest manifest, or a zero one. It is cheapest if that is near a known number.
-func readHead(ctx context.Context, b *bucket.Client, near uint64) (manifest, error) {
+func (c *core) readHead(ctx context.Context, b *bucket.Client, near uint64) (manifest, error) {
 	newest, err := newestFrom(ctx, b, near)
 	if err == nil && newest == 0 && near > 1 {
 		newest, err = newestFrom(ctx, b, 0)
@@ -64,7 +58,7 @@ func readHead(ctx context.Context, b *bucket.Client, near uint64) (manifest, err
 	if err != nil || newest == 0 {
 		return manifest{}, err
 	}
-	return getManifest(ctx, b, newest)
+	return c.getManifest(ctx, b, newest)
 }
 
 // expectEmpty refuses a prefix that has no manifest, but other objects.
@@ -115,7 +109,7 @@ func (c *core) checkOwn(ctx context.Context, b *bucket.Client, head manifest) er
 	}
 	c.locked(func() { c.successor = head.holder })
 	const goOn = "To go on writing, mount the bucket with an empty DATA"
-	if descends, err := descendsFrom(ctx, b, head, p.last); !descends {
+	if descends, err := c.descendsFrom(ctx, b, head, p.last); !descends {
 		cause := "has been set back and written again"
 		if err != nil {
 			cause = fmt.Sprintf("may have been set back (%s), and has been written", err.Error())
@@ -131,11 +125,11 @@ func (c *core) checkOwn(ctx context.Context, b *bucket.Client, head manifest) er
 }
 
 // descendsFrom is false for a bucket that has been restored and written again, whose keys and extents' numbers have other meanings.
-func descendsFrom(ctx context.Context, b *bucket.Client, head, last manifest) (_ bool, err error) {
+func (c *core) descendsFrom(ctx context.Context, b *bucket.Client, head, last manifest) (_ bool, err error) {
 	claim := head.claim()
 	for m := head; claim.epoch > last.seq && m.claim() == claim; {
 		if claim = m.prior; claim.epoch > last.seq {
-			if m, err = getManifest(ctx, b, claim.epoch); err != nil {
+			if m, err = c.getManifest(ctx, b, claim.epoch); err != nil {
 				return false, err
 			}
 		}

@@ -64,7 +64,7 @@ func (in *Inspector) CheckHistory(ctx context.Context) (isNewest bool, err error
 	if in.client == nil {
 		return false, unavailable(in.noClient)
 	}
-	head, err := readHeadOr(ctx, in.client, in.current().last)
+	head, err := in.readHeadOr(ctx, in.client, in.current().last)
 	if err == nil {
 		err = in.checkOwn(ctx, in.client, head)
 	}
@@ -98,6 +98,11 @@ func (in *Inspector) Verify(ctx context.Context, repair bool) (faults []error, e
 	if err != nil {
 		return faults, err
 	}
+	if fault, err := in.verifyKeys(ctx); err != nil {
+		return nil, unavailable(err)
+	} else if fault != nil {
+		faults = append(faults, fault)
+	}
 	err = in.Catalog.EachObject(ctx, func(object record.Object) error {
 		fault, err := in.verifyObject(ctx, object, repair)
 		if fault == nil || err != nil {
@@ -125,7 +130,7 @@ func (c *core) verifyParts(ctx context.Context, s state) (faults map[string]erro
 	for _, key := range s.keys() {
 		group.Go(func() error {
 			for _, name := range withCopy(key) {
-				_, err := getChecked(ctx, c.client, name, func(object []byte) ([][]byte, error) { return decodePart(object, partSeed(c.link.Store, key)) })
+				_, err := getChecked(ctx, c.client, name, func(object []byte) ([][]byte, error) { return c.openPart(s, key, object) })
 				if err != nil && !isLoss(err) {
 					return err
 				}

@@ -79,7 +79,22 @@ func (s state) keys() []string { return slices.Concat(s.base.keys(), s.changes.k
 type parts []partRange
 
 // partRange is some that one writer has numbered in a row.
-type partRange struct{ epoch, first, count uint64 }
+type partRange struct {
+	epoch, first, count uint64
+	// claimID is that writer's, in an encrypted store.
+	claimID uint64
+}
+
+// claimOf returns the claimID of one of the state's parts.
+func (s state) claimOf(key string) uint64 {
+	epoch, number, _ := parsePartKey(key)
+	for _, r := range slices.Concat(s.base, s.changes) {
+		if r.epoch == epoch && r.first <= number && number-r.first < r.count {
+			return r.claimID
+		}
+	}
+	return 0
+}
 
 func partKey(epoch, number uint64) string { return fmt.Sprintf("%s%d-%d", partPrefix, epoch, number) }
 
@@ -100,13 +115,13 @@ func (p parts) count() (count uint64) {
 }
 
 // with leaves p as it is.
-func (p parts) with(epoch, number uint64) parts {
+func (p parts) with(next partRange) parts {
 	p = slices.Clone(p)
-	if n := len(p) - 1; n >= 0 && p[n].epoch == epoch && p[n].first+p[n].count == number {
-		p[n].count++
+	if n := len(p) - 1; n >= 0 && p[n].epoch == next.epoch && p[n].claimID == next.claimID && p[n].first+p[n].count == next.first {
+		p[n].count += next.count
 		return p
 	}
-	return append(p, partRange{epoch, number, 1})
+	return append(p, next)
 }
 
 // since returns the keys of the changes that lead from an older state to this one, if any do.
@@ -151,6 +166,11 @@ func (m manifest) encode() []byte {
 		appendTime(&w, m.rescue.until)
 		w.Uint(m.keptUpTo)
 		appendFlag(&w, m.isStandIn)
+		if all := slices.Concat(m.state.base, m.state.changes); slices.ContainsFunc(all, func(r partRange) bool { return r.claimID != 0 }) {
+			for _, r := range all {
+				w.Fixed64(r.claimID)
+			}
+		}
 	}
 	return seal.Object(w, 0)
 }
@@ -186,6 +206,13 @@ func decodeManifest(object []byte) (manifest, error) {
 	if m.isOld = isOld; !isOld {
 		m.rescue, m.keptUpTo, m.isStandIn = rescue{r.Uint(), readTime(&r)}, r.Uint(), r.UpTo(1) == 1
 	}
+	if !isOld && r.More() {
+		for _, list := range [...]parts{m.state.base, m.state.changes} {
+			for i := range list {
+				list[i].claimID = r.Fixed64()
+			}
+		}
+	}
 	if r.Finish() != nil || m.prior.epoch >= m.epoch || m.epoch > m.seq || m.state.seq > m.seq || m.holder != printable(m.holder) {
 		return manifest{}, errBadObject
 	}
@@ -195,7 +222,7 @@ func decodeManifest(object []byte) (manifest, error) {
 func readParts(r *wire.Reader) (list parts) {
 	left := uint64(maxParts)
 	for range r.Count() {
-		next := partRange{r.Uint(), r.Uint(), r.UpTo(left)}
+		next := partRange{epoch: r.Uint(), first: r.Uint(), count: r.UpTo(left)}
 		list, left = append(list, next), left-next.count
 	}
 	return list

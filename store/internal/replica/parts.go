@@ -5,14 +5,12 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/zeebo/xxh3"
 	"golang.org/x/sync/errgroup"
 
 	"bczfs/store/internal/bucket"
 	"bczfs/store/internal/index"
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/relay"
-	"bczfs/store/internal/seal"
 	"bczfs/store/internal/wire"
 )
 
@@ -22,16 +20,12 @@ const (
 	maxPartsAloft = 8
 )
 
-// partSeed makes a part valid under one key of one store only.
-func partSeed(store uint64, key string) uint64 { return xxh3.HashStringSeed(key, store) }
-
-func decodePart(object []byte, seed uint64) (runs [][]byte, err error) {
-	body, ok := seal.OpenObject(object, seed)
+func decodeRuns(body []byte) (runs [][]byte, err error) {
 	r := wire.NewReader(body)
-	for ok && r.More() {
+	for r.More() {
 		runs = append(runs, r.Bytes(r.Count()))
 	}
-	if !ok || r.Finish() != nil {
+	if r.Finish() != nil {
 		return nil, errBadObject
 	}
 	return runs, nil
@@ -80,8 +74,12 @@ func (s *partSender) flush() {
 		return
 	}
 	key := partKey(s.epoch, s.nextPart)
-	object := seal.Object(s.part, partSeed(s.link.Store, key))
-	*s.list, s.keys, s.bytes = s.list.with(s.epoch, s.nextPart), append(s.keys, key), s.bytes+int64(len(object))
+	next := partRange{epoch: s.epoch, first: s.nextPart, count: 1}
+	if s.config.Keys() != nil {
+		next.claimID = s.current().last.claimID
+	}
+	object := s.sealPart(s.part, key, next.claimID)
+	*s.list, s.keys, s.bytes = s.list.with(next), append(s.keys, key), s.bytes+int64(len(object))
 	s.part = nil
 	s.nextPart++
 	for _, key := range withCopy(key) {
@@ -101,7 +99,7 @@ func (s *partSender) finish(failure error) error {
 }
 
 // download yields the runs of parts in order, and fetches the next few meanwhile.
-func (c *core) download(ctx context.Context, b *bucket.Client, keys []string) relay.Runs {
+func (c *core) download(ctx context.Context, b *bucket.Client, s state, keys []string) relay.Runs {
 	return func(yield func([]byte, error) bool) {
 		ctx, cancel := context.WithCancel(ctx)
 		var running sync.WaitGroup
@@ -118,7 +116,7 @@ func (c *core) download(ctx context.Context, b *bucket.Client, keys []string) re
 				coming = append(coming, arrived)
 				running.Go(func() {
 					runs, err := getEither(ctx, b, key, func(object []byte) ([][]byte, error) {
-						runs, err := decodePart(object, partSeed(c.link.Store, key))
+						runs, err := c.openPart(s, key, object)
 						if err != nil && c.config.writes() {
 							c.locked(func() { c.spoiltParts = append(c.spoiltParts, key) })
 						}
@@ -174,7 +172,7 @@ func firstFreePart(ctx context.Context, b *bucket.Client, claim manifest) (first
 
 func (c *core) incoming(ctx context.Context, b *bucket.Client, head manifest, changes []string) relay.Incoming {
 	return relay.Incoming{
-		Base: c.download(ctx, b, head.state.base.keys()), Changes: c.download(ctx, b, changes),
+		Base: c.download(ctx, b, head.state, head.state.base.keys()), Changes: c.download(ctx, b, head.state, changes),
 		Own: index.Change{Key: record.ProgressKey, Value: progress{last: head}.encode()},
 	}
 }

@@ -42,6 +42,9 @@ func (w *Writer) prepare(ctx context.Context, b *bucket.Client, audits bool) (er
 		err = w.settle(ctx, b)
 	}
 	if err == nil {
+		err = w.keepKeys(ctx, b, audits)
+	}
+	if err == nil {
 		err = w.auditor.examineSuspects(ctx, b)
 	}
 	if err == nil && audits && w.current().last.state.seq != 0 {

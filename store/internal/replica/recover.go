@@ -24,7 +24,7 @@ func (f *Follower) recover(ctx context.Context, head manifest, label func() erro
 		if !isLost {
 			return err
 		}
-		if newest, headErr := readHead(ctx, f.client, head.seq); headErr == nil && newest.seq > head.seq && newest.store == head.store {
+		if newest, headErr := f.readHead(ctx, f.client, head.seq); headErr == nil && newest.seq > head.seq && newest.store == head.store {
 			if chases++; chases > maxChases {
 				return fmt.Errorf("the writer deletes each index before it has been downloaded; give it a longer grace=: %w", err)
 			}

@@ -21,6 +21,7 @@ import (
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/index"
+	"bczfs/store/internal/keyring"
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/segments"
 )
@@ -57,6 +58,8 @@ type Replica interface {
 	Prepare(ctx context.Context, options index.Options, label func() error) error
 	// Start joins the store's parts, and gets in touch with the bucket. A DATA that has been there before does without it in an outage.
 	Start(ctx context.Context, parts Parts) error
+	// FetchKeys returns the bucket's ring of keys, which only a passphrase can vouch for. It may come before Prepare.
+	FetchKeys(ctx context.Context, isBrief bool) (keyring.Ring, error)
 	// Status does not use the network.
 	Status() Status
 	// StopFetching ends all reads that wait for the bucket, now and later.
@@ -83,6 +86,10 @@ type Config struct {
 	Options
 	// ReadOnly follows the writer, unless DATA is a writer's. Inspect is for fsck and export, which never do.
 	ReadOnly, Inspect bool
+	// Keys returns nil unless the store is encrypted, and has been unlocked.
+	Keys func() *keyring.Keeper
+	// MustBeEncrypted refuses any other store in the bucket, even before there is a key.
+	MustBeEncrypted bool
 	// MemoryBytes is for the objects that are on their way.
 	MemoryBytes int64
 	Log         *slog.Logger

@@ -35,7 +35,7 @@ func (w *Writer) resume(ctx context.Context) error {
 
 // rejoin is for a DATA that the bucket has all of, after another has been the writer. It follows, and claims as an empty DATA would.
 func (w *Writer) rejoin(ctx context.Context) error {
-	head, err := readHead(ctx, w.client, w.progress.last.seq)
+	head, err := w.readHead(ctx, w.client, w.progress.last.seq)
 	if err == nil {
 		err = w.mayClaim(ctx, head)
 	}
@@ -62,7 +62,7 @@ func (w *Writer) rejoin(ctx context.Context) error {
 
 // checkNewPlace writes nothing to a place before it has proved to hold the whole store.
 func (w *Writer) checkNewPlace(ctx context.Context) error {
-	head, err := readHead(ctx, w.client, w.progress.last.seq)
+	head, err := w.readHead(ctx, w.client, w.progress.last.seq)
 	if err == nil && head.seq == 0 {
 		err = expectEmpty(ctx, w.client)
 	}

@@ -68,7 +68,7 @@ func (w *Writer) upkeep(ctx context.Context) error {
 		if err = w.confirm(ctx, w.client); err == nil {
 			w.noteVersioning(ctx)
 			_, err = w.auditor.auditOn(ctx, w.client, pageKeys)
-			err = cmp.Or(err, w.reviewLosses(ctx))
+			err = cmp.Or(err, w.reviewLosses(ctx), w.keepKeys(ctx, w.client, true))
 		}
 	default:
 		err = w.confirmCheaply(ctx, w.client)

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -45,7 +46,7 @@ func (c *core) ScrubIndex(ctx context.Context, mend bool) (mends []health.Mend, 
 	if err == nil && len(faults) > 0 {
 		// The parts of an older state may have been deleted.
 		var head manifest
-		if head, err = readHeadOr(ctx, c.client, last); err == nil {
+		if head, err = c.readHeadOr(ctx, c.client, last); err == nil {
 			needed := head.state.keys()
 			maps.DeleteFunc(faults, func(key string, _ error) bool { return !slices.Contains(needed, key) })
 		}
@@ -61,7 +62,12 @@ func (c *core) ScrubIndex(ctx context.Context, mend bool) (mends []health.Mend, 
 	for _, key := range keys {
 		mends = append(mends, health.Mend{Detail: faults[key].Error(), Done: done})
 	}
-	return mends, ctx.Err()
+	fault, err := c.verifyKeys(ctx)
+	if fault != nil {
+		done := mend && c.role.mendBucket(ctx, func(a *auditor) error { return a.keepKeys(ctx, c.client, true) })
+		mends = append(mends, health.Mend{Detail: fault.Error(), Done: done})
+	}
+	return mends, cmp.Or(ctx.Err(), MarkOutage(err))
 }
 
 func (c *core) mendBucket(context.Context, func(*auditor) error) (done bool) { return false }

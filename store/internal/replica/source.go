@@ -103,7 +103,7 @@ func (c *core) Download(ctx context.Context, object record.Object, into []byte, 
 	if now, _ := c.Locate(object.Segment); now == object {
 		// The index may be behind a bucket whose writer has since deleted objects.
 		before := c.current()
-		head, err := readHeadOr(ctx, c.client, before.last)
+		head, err := c.readHeadOr(ctx, c.client, before.last)
 		if err == nil {
 			err = c.checkLineage(head, before.last)
 		}

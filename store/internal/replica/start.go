@@ -25,7 +25,7 @@ func (c *core) findHead(ctx context.Context) (head manifest, isNew bool, err err
 	if err != nil || c.linked && !blank {
 		return manifest{}, false, err
 	}
-	head, err = readHead(ctx, c.client, 0)
+	head, err = c.readHead(ctx, c.client, 0)
 	switch {
 	case errors.Is(err, errBadObject) && blank:
 		head, err = c.standIn(ctx, manifest{}, nil, err)

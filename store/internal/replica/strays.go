@@ -63,7 +63,7 @@ func (a *auditor) findStrays(ctx context.Context, b *bucket.Client, page []bucke
 	for _, key := range unknown {
 		if seq, isManifest := parseManifestKey(key); isManifest && err == nil {
 			var m manifest
-			if m, err = getManifest(ctx, b, seq); isLoss(err) || m.isClaim() && err == nil {
+			if m, err = a.getManifest(ctx, b, seq); isLoss(err) || m.isClaim() && err == nil {
 				err = nil
 				continue
 			}

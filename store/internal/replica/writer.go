@@ -5,12 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/dustin/go-humanize"
 
 	"bczfs/store/internal/bucket"
 	"bczfs/store/internal/index"
+	"bczfs/store/internal/keyring"
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/relay"
 )
@@ -26,6 +28,10 @@ type Writer struct {
 	wake chan struct{}
 	// isPromoted says that this run has become the writer from a state that another has left.
 	isPromoted bool
+
+	// keysMu is held while the keys are sent. sentKeys is what the bucket was last seen to have.
+	keysMu   sync.Mutex
+	sentKeys *keyring.Ring
 
 	// The turn guards these.
 
@@ -55,7 +61,7 @@ type Writer struct {
 
 func newWriter(c *core) *Writer {
 	w := &Writer{chain: chain{c}, sweeper: &sweeper{chain: chain{c}}, place: placeOf(c.dir), wake: make(chan struct{}, 1), uploaded: map[string]bool{}}
-	w.auditor = &auditor{chain: w.chain, sweeper: w.sweeper, nudge: w.nudge, hurry: w.hurry, suspects: map[record.SegmentID]bool{}}
+	w.auditor = &auditor{chain: w.chain, sweeper: w.sweeper, nudge: w.nudge, hurry: w.hurry, keepKeys: w.keepKeys, suspects: map[record.SegmentID]bool{}}
 	return w
 }
 
@@ -85,7 +91,7 @@ func (w *Writer) follower() *Follower { return &Follower{core: w.core} }
 
 // Start implements Replica.
 func (w *Writer) Start(ctx context.Context, parts Parts) (err error) {
-	if err := w.load(ctx, parts); err != nil {
+	if err := cmp.Or(w.noteReleased(false), w.load(ctx, parts)); err != nil {
 		return err
 	}
 	if w.sweeper.dropPast(); w.link.Follower {
@@ -233,7 +239,7 @@ func (w *Writer) Release(ctx context.Context) error {
 	case err != nil && !errors.Is(err, ErrTakenOver):
 		return marked{fmt.Errorf("all changes have been uploaded, but the store could not be checked and released; run bczfs remote sync on DATA: %w", err), ErrUnsent}
 	}
-	return nil
+	return w.noteReleased(true)
 }
 
 // Close implements Replica.

@@ -1,5 +1,6 @@
 // Package seal binds stored bytes to a checksum, and to the place where they belong. All that a store
 // writes, but for parity, is one of four kinds: an extent, a frame of the journal, a block of the index, or an object in a bucket.
+// In an encrypted store a Key seals each kind too.
 package seal
 
 import (

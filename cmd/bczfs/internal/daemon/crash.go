@@ -4,7 +4,7 @@ import (
 	"os"
 	"runtime/debug"
 
-	"golang.org/x/sys/unix"
+	"bczfs/cmd/bczfs/internal/passphrase"
 )
 
 // abortOnCrash has a panic or a fatal error end the process by SIGABRT, which a supervisor takes for a crash.
@@ -14,7 +14,6 @@ func abortOnCrash() {
 	if os.Getenv("GOTRACEBACK") == "crash" {
 		return
 	}
-	// A core would hold users' data. A program that collects cores may ignore the limit, and then gets no memory.
-	_ = unix.Setrlimit(unix.RLIMIT_CORE, &unix.Rlimit{})           // Lowering a limit cannot fail.
-	_ = os.WriteFile("/proc/self/coredump_filter", []byte("0"), 0) // A kernel that makes no cores lacks it.
+	// A core would hold users' data.
+	passphrase.ForbidCores()
 }

@@ -19,6 +19,7 @@ import (
 
 	"bczfs/bicrit"
 	"bczfs/cmd/bczfs/internal/mountopts"
+	"bczfs/cmd/bczfs/internal/passphrase"
 	"bczfs/cmd/bczfs/internal/text"
 	"bczfs/fs"
 	"bczfs/store"
@@ -30,6 +31,8 @@ import (
 const (
 	childVariable = "_BCZFS_DAEMON"
 	readyFD       = 3
+	// passfileFD is opened by the parent, since a path such as /dev/stdin means something else to the daemon.
+	passfileFD = 4
 )
 
 // IsChild reports whether Spawn started this process.
@@ -37,7 +40,7 @@ func IsChild() bool { return os.Getenv(childVariable) != "" }
 
 // Spawn runs this process's command line again as a daemon. It returns 0 once
 // the mount is usable, or the exit code of a daemon that has printed why it is not.
-func Spawn(ctx context.Context) (exitCode int, err error) {
+func Spawn(ctx context.Context, passfile string) (exitCode int, err error) {
 	program, err := os.Executable()
 	if err != nil {
 		return 0, fmt.Errorf("find this program: %w; use -f to mount without starting it again", err)
@@ -52,6 +55,14 @@ func Spawn(ctx context.Context) (exitCode int, err error) {
 	child := exec.Command(program, os.Args[1:]...)
 	child.Env = append(os.Environ(), childVariable+"=1", "NOTIFY_SOCKET=")
 	child.Stderr, child.ExtraFiles = os.Stderr, []*os.File{childEnd}
+	if passfile != "" {
+		file, err := (&passphrase.Source{Path: passfile}).Open()
+		if err != nil {
+			return 0, errors.Join(err, childEnd.Close())
+		}
+		defer file.Close()
+		child.ExtraFiles = append(child.ExtraFiles, file)
+	}
 	if err := errors.Join(child.Start(), childEnd.Close()); err != nil {
 		return 0, fmt.Errorf("start the daemon: %w", err)
 	}
@@ -84,6 +95,13 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 		unix.CloseOnExec(readyFD)
 	}
 	abortOnCrash()
+	secret := &passphrase.Source{Path: options.Passfile, Flag: "-o passfile=FILE"}
+	if detached && secret.Path != "" {
+		unix.CloseOnExec(passfileFD)
+		secret.Opened = os.NewFile(passfileFD, secret.Path)
+	}
+	unlocker := secret.Unlocker(ctx)
+	options.Store.Unlocker, unlocker.Encrypts = unlocker, options.Encrypt
 	summonDisk(ctx, data, point)
 	if err := checkCreation(data, options); err != nil {
 		return err
@@ -92,7 +110,8 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	if err != nil {
 		return err
 	}
-	log := slog.New(slog.NewTextHandler(logFile, nil)).With("mount", fullPath(point))
+	hidesNames := func() bool { return unlocker.HasKey() && !options.LogNames }
+	log := slog.New(slog.NewTextHandler(logFile, &slog.HandlerOptions{ReplaceAttr: discreet(hidesNames)})).With("mount", fullPath(point))
 	options.Store.Log, options.Store.Model = log, models(log)
 	tuneRuntime(options.Store.MemoryBytes)
 	// A closed terminal or log pipe, or a second signal, must not end the daemon with data unsaved.
@@ -106,6 +125,7 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	go extendTimeout(starting, transfers)
 	server, err := mount(ctx, data, point, options.Options)
 	started()
+	secret.Forget()
 	if err != nil {
 		return err
 	}
@@ -128,7 +148,11 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	serving, ended := context.WithCancel(context.WithoutCancel(ctx))
 	defer ended()
 	defer context.AfterFunc(ctx, func() { extendTimeout(serving, transfers) })()
-	if err := server.Wait(); errors.Is(err, store.ErrUnsent) {
+	// What is returned from here on goes to the log too.
+	if err = server.Wait(); err != nil && hidesNames() {
+		err = hiddenError{err}
+	}
+	if errors.Is(err, store.ErrUnsent) {
 		log.Warn("unmounted, but the bucket is not known to have everything")
 		return err
 	} else if err != nil {

@@ -39,6 +39,9 @@ var (
 type Options struct {
 	fs.Options
 	LogFile string
+	// Passfile is empty if the terminal is to be asked. LogNames lets an encrypted store's log name files.
+	Passfile          string
+	Encrypt, LogNames bool
 	// Create says when a missing or empty DATA becomes a new store.
 	Create Creation
 	// Remount asks to change the flags of a mount. Fixed names the options given that a remount cannot change.
@@ -133,6 +136,10 @@ func (o *Options) set(name, value string) error {
 		}
 		o.Store.ParityPercent = percent
 		return nil
+	case "pass", "password", "passphrase":
+		return fmt.Errorf("%s= would show the passphrase to every user; put it in a file, and write passfile=FILE", name)
+	case "passfile":
+		return o.SetPassfile(value)
 	case "log":
 		if o.LogFile = value; value == "" {
 			return errors.New("log names no file; write log=FILE")
@@ -148,6 +155,10 @@ func (o *Options) set(name, value string) error {
 		o.Create = CreateAlways
 	case name == "nocreate":
 		o.Create = CreateNever
+	case name == "encrypt":
+		o.Encrypt = true
+	case name == "lognames":
+		o.LogNames = true
 	case name == "allow_other":
 		o.AllowOther = true
 	case name == "allow_root":
@@ -219,4 +230,11 @@ func (o *Options) SetPolicy(spec string) error {
 	policy, err := policies.Parse(spec)
 	o.Policy = &policy
 	return err
+}
+
+func (o *Options) SetPassfile(path string) error {
+	if o.Passfile = path; path == "" {
+		return errors.New("passfile names no file; write passfile=FILE")
+	}
+	return nil
 }

@@ -27,7 +27,11 @@ func (s *Sample) Try(ctx context.Context, policy policies.Policy, model bicrit.M
 		return Trial{}, err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
-	scratch, err := store.Open(ctx, dir, store.Options{Paused: true, ParityPercent: store.ParityOff, Model: func(bool) bicrit.Model { return model }})
+	scratch, err := store.Open(ctx, dir, store.Options{
+		Paused: true, ParityPercent: store.ParityOff, Model: func(bool) bicrit.Model { return model },
+		// The sample may be of an encrypted store, so it reaches the disk only under a key that is thrown away.
+		Unlocker: &store.Unlocker{Encrypts: true},
+	})
 	if err != nil {
 		return Trial{}, err
 	}

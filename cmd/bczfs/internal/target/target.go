@@ -11,6 +11,7 @@ import (
 	"strings"
 	"syscall"
 
+	"bczfs/cmd/bczfs/internal/passphrase"
 	"bczfs/fs"
 	"bczfs/store"
 )
@@ -67,12 +68,12 @@ func openExisting(ctx context.Context, path string, options store.Options) (*fs.
 	if info, err := os.Stat(path); err == nil && !info.IsDir() {
 		return nil, store.ErrNotAStore
 	}
-	if options.ReadOnly {
+	if options.Unlocker = passphrase.UnlockerIn(ctx); options.ReadOnly {
 		return fs.Open(ctx, path, options)
 	}
-	switch status, err := store.RemoteStatusOf(path); {
+	switch status, err := store.RemoteStatusOf(path, options.Unlocker); {
 	case errors.Is(err, store.ErrNoRemote):
-		probe, err := store.Open(ctx, path, store.Options{ReadOnly: true})
+		probe, err := store.Open(ctx, path, store.Options{ReadOnly: true, Unlocker: options.Unlocker})
 		if err != nil {
 			return nil, err
 		}
@@ -159,10 +160,20 @@ func RemoteStatus(ctx context.Context, path string) (status store.RemoteStatus, 
 		status, err = client.RemoteStatus(ctx)
 		err = errors.Join(err, client.Close())
 	default:
-		status, err = store.RemoteStatusOf(path)
+		status, err = store.RemoteStatusOf(path, passphrase.UnlockerIn(ctx))
 	}
 	if errors.Is(err, store.ErrNoRemote) {
 		err = fmt.Errorf("%q: %w", path, err)
 	}
 	return status, place, explainUnmounted(path, err)
+}
+
+// DataOf returns the DATA of the mount that a path is on, or else the path.
+func DataOf(path string) string {
+	client, err := fs.Dial(path)
+	if err != nil {
+		return path
+	}
+	defer client.Close()
+	return client.Mount.Data
 }

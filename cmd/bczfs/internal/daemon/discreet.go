@@ -1,0 +1,36 @@
+package daemon
+
+import (
+	"log/slog"
+	"regexp"
+	"slices"
+)
+
+// namingAttrs hold users' text. Those who log one for a file log its inode beside it.
+var namingAttrs = []string{"path", "snapshot", "policy"}
+
+// quoted finds users' text in an error, which always quotes it.
+var quoted = regexp.MustCompile(`"(?:[^"\\]|\\.)*"`)
+
+// hiddenError leaves that text out.
+type hiddenError struct{ cause error }
+
+func (e hiddenError) Error() string { return quoted.ReplaceAllString(e.cause.Error(), "(hidden)") }
+
+func (e hiddenError) Unwrap() error { return e.cause }
+
+// discreet returns a ReplaceAttr that keeps names out of the log whenever hides says so.
+func discreet(hides func() bool) func([]string, slog.Attr) slog.Attr {
+	return func(_ []string, attr slog.Attr) slog.Attr {
+		if !hides() {
+			return attr
+		}
+		if slices.Contains(namingAttrs, attr.Key) {
+			return slog.Attr{}
+		}
+		if err, isError := attr.Value.Any().(error); isError {
+			attr.Value = slog.StringValue(hiddenError{err}.Error())
+		}
+		return attr
+	}
+}

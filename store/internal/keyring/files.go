@@ -1,0 +1,157 @@
+package keyring
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/segments"
+)
+
+// DATA has the ring twice. Each is overwritten in place, one after the other. That works on a full disk, and leaves no old slot behind.
+var names = [...]string{"keys", "keys.copy"}
+
+// fileBytes keeps the two rings further apart on the disk than a burst of damage reaches.
+const fileBytes = disk.BlockBytes + 64<<10
+
+// ErrLost says that neither file has a ring.
+var ErrLost = fmt.Errorf("its files %q and %q, without which no passphrase opens it, are missing or damaged; put back either from a backup", names[0], names[1])
+
+// IsIn reports whether DATA has a ring.
+func IsIn(dir disk.Dir) bool {
+	found, _ := readCopies(dir)
+	return found != copies{}
+}
+
+// locked keeps apart a daemon and the commands that change keys beside it. The directory of segments is the one thing in DATA that is never replaced.
+func locked(dir disk.Dir, how int, work func() error) error {
+	lock, err := dir.OpenRaw(segments.Dir, os.O_RDONLY)
+	if err == nil {
+		defer lock.Close()
+		err = unix.Flock(int(lock.Fd()), how)
+	}
+	if disk.IgnoreMissing(err) != nil {
+		return err
+	}
+	return work()
+}
+
+// copies has nil for a file that is missing or damaged.
+type copies [len(names)]*Ring
+
+func readCopies(dir disk.Dir) (found copies, err error) {
+	for i, name := range names {
+		disk.Uncache(dir, name)
+		if ring, err := readFile(dir, name); err == nil {
+			found[i] = &ring
+		} else if !disk.IsDamage(err) {
+			return found, err
+		}
+	}
+	return found, nil
+}
+
+func readFile(dir disk.Dir, name string) (Ring, error) {
+	file, err := dir.Open(name)
+	if err != nil {
+		return Ring{}, err
+	}
+	defer file.Close()
+	block, err := io.ReadAll(io.NewSectionReader(file, 0, disk.BlockBytes))
+	if err != nil {
+		return Ring{}, err
+	}
+	return Decode(block)
+}
+
+// newest returns the index of the copy that counts.
+func (c copies) newest() int {
+	if c[0] == nil || c[1] != nil && c[1].Revision > c[0].Revision {
+		return 1
+	}
+	return 0
+}
+
+func (c copies) ring() (Ring, error) {
+	if ring := c[c.newest()]; ring != nil {
+		return *ring, nil
+	}
+	return Ring{}, ErrLost
+}
+
+// Read returns the newer of DATA's rings. Only a key can tell whether that is to be trusted.
+func Read(dir disk.Dir) (ring Ring, err error) {
+	err = locked(dir, unix.LOCK_SH, func() error {
+		found, err := readCopies(dir)
+		if err == nil {
+			ring, err = found.ring()
+		}
+		return err
+	})
+	return ring, err
+}
+
+// Change gives both files the ring that edit makes of the one in force. That is nil if both are lost.
+func Change(dir disk.Dir, edit func(*Ring) (Ring, error)) error {
+	return locked(dir, unix.LOCK_EX, func() error {
+		found, err := readCopies(dir)
+		if err != nil {
+			return err
+		}
+		ring, err := edit(found[found.newest()])
+		// The copy that counts goes last, so a crash leaves one of the two whole.
+		for _, i := range [...]int{1 - found.newest(), found.newest()} {
+			if err == nil && (found[i] == nil || !found[i].Equal(ring)) {
+				err = writeFile(dir, names[i], ring, found[i] == nil)
+			}
+		}
+		return err
+	})
+}
+
+// writeFile takes new blocks for a file that was bad.
+func writeFile(dir disk.Dir, name string, ring Ring, isNew bool) error {
+	contents := ring.Encode()
+	if contents = append(contents, disk.Padding(int64(len(contents)))...); isNew {
+		if err := errors.Join(disk.CreateInPlace(dir, name), dir.Sync(".")); err != nil {
+			return err
+		}
+		// A filesystem that compresses would keep no zeros.
+		filler := make([]byte, fileBytes-len(contents))
+		_, _ = rand.Read(filler) // It never fails.
+		contents = append(contents, filler...)
+	}
+	file, err := dir.OpenForWriting(name)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if _, err := file.WriteAt(contents, 0); err != nil {
+		return err
+	}
+	return file.Sync()
+}
+
+// Damage returns what is wrong with the files. One that a crash has left behind the other is none.
+func Damage(dir disk.Dir, isSound func(Ring) bool) (damage []error, err error) {
+	err = locked(dir, unix.LOCK_SH, func() error {
+		found, err := readCopies(dir)
+		for i, ring := range found {
+			if err == nil && (ring == nil || !isSound(*ring)) {
+				damage = append(damage, fmt.Errorf("the file %q is missing or damaged", names[i]))
+			}
+		}
+		return err
+	})
+	return damage, err
+}
+
+// Remove is for a store whose creation never finished.
+func Remove(dir disk.Dir) error {
+	return errors.Join(disk.IgnoreMissing(dir.Remove(names[0])), disk.IgnoreMissing(dir.Remove(names[1])))
+}

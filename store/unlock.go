@@ -1,0 +1,180 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+
+	"bczfs/store/internal/disk"
+	"bczfs/store/internal/keyring"
+	"bczfs/store/internal/replica"
+	"bczfs/store/internal/seal"
+)
+
+var (
+	// ErrLocked is from opening an encrypted store with no Unlocker.
+	ErrLocked = errors.New("the store is encrypted, and needs its passphrase")
+	// ErrWrongPassphrase says that no key of the store's is the one given.
+	ErrWrongPassphrase = keyring.ErrWrong
+
+	errNotEncrypted = errors.New("the store is not encrypted; if it should be, it has been replaced. " +
+		"Otherwise leave out --encrypt and the passfile, or make an encrypted copy with bczfs encrypt")
+)
+
+// Unlocker opens encrypted stores. It keeps the last master key, so opening a store again takes no passphrase. It is safe for concurrent use.
+type Unlocker struct {
+	// Passphrase is asked only when one is needed. The store wipes what it returns.
+	// If it is nil, new stores get a key that only this Unlocker has.
+	Passphrase func(isNew bool) ([]byte, error)
+	// OfferRecovery, unless nil, is asked whether a new store is to have a recovery key too. It must show the key if so.
+	OfferRecovery func(key []byte) (taken bool, err error)
+	// Encrypts has a new store encrypted. Insists refuses a store that is not encrypted, and so does Encrypts.
+	Encrypts, Insists bool
+
+	mu     sync.Mutex
+	master atomic.Pointer[seal.Key]
+	// slot is the one that the passphrase has opened.
+	slot keyring.Slot
+}
+
+// HasKey reports whether an encrypted store has been opened.
+func (u *Unlocker) HasKey() bool { return u != nil && u.master.Load() != nil }
+
+// Prove returns what only one who has the store's key can work out for a text, or nil if there is no key.
+func (u *Unlocker) Prove(text string) []byte {
+	if !u.HasKey() {
+		return nil
+	}
+	return u.master.Load().Sign([]byte("proof " + text))
+}
+
+func (u *Unlocker) insists() bool { return u != nil && (u.Encrypts || u.Insists) }
+
+// Unlock gets the key of the store at path, if that is encrypted. Another process may have the store.
+func (u *Unlocker) Unlock(path string) error {
+	if _, err := u.unlock(disk.OS(path), nil); err != nil {
+		return fmt.Errorf("open %q: %w", path, err)
+	}
+	return nil
+}
+
+// unlock returns nil unless DATA is encrypted. fetch, unless nil, gives the bucket's keys, which may be newer.
+func (u *Unlocker) unlock(dir disk.Dir, fetch func() (keyring.Ring, error)) (*keyring.Keeper, error) {
+	switch found, err := readLabel(dir); {
+	case err != nil || found.version > formatVersion:
+		return nil, err
+	case found.version == 0:
+		// An index that was being downloaded has its keys before its label.
+		if blank, _ := replica.IsBlank(dir); !blank || !keyring.IsIn(dir) {
+			return nil, nil
+		}
+	case !found.isEncrypted && !keyring.IsIn(dir) && u.insists():
+		return nil, errNotEncrypted
+	case !found.isEncrypted && !keyring.IsIn(dir):
+		return nil, nil
+	}
+	ring, err := keyring.Read(dir)
+	if errors.Is(err, keyring.ErrLost) && fetch != nil {
+		if fetched, fetchErr := fetch(); fetchErr == nil {
+			ring, err = fetched, nil
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return u.open(dir, ring, fetch)
+}
+
+func (u *Unlocker) open(dir disk.Dir, ring keyring.Ring, fetch func() (keyring.Ring, error)) (*keyring.Keeper, error) {
+	if u == nil {
+		return nil, ErrLocked
+	}
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if master := u.master.Load(); master != nil && ring.IsOf(master) {
+		return keyring.NewKeeper(dir, master, ring), nil
+	} else if u.Passphrase == nil {
+		return nil, ErrLocked
+	}
+	passphrase, err := u.Passphrase(false)
+	if err != nil {
+		return nil, err
+	}
+	defer clear(passphrase)
+	master, slot, err := ring.Unlock(passphrase)
+	if errors.Is(err, keyring.ErrWrong) && fetch != nil {
+		// The writer may have added it since DATA last looked.
+		if newer, fetchErr := fetch(); fetchErr == nil && newer.Revision > ring.Revision {
+			if other, otherSlot, otherErr := newer.Unlock(passphrase); otherErr == nil && ring.IsOf(other) {
+				ring, master, slot, err = newer, other, otherSlot, nil
+			}
+		}
+	}
+	if errors.Is(err, keyring.ErrWrong) {
+		return nil, fmt.Errorf("%w; give one of the store's, or its recovery key", err)
+	} else if err != nil {
+		return nil, err
+	}
+	u.master.Store(master)
+	u.slot = slot
+	return keyring.NewKeeper(dir, master, ring), nil
+}
+
+// create returns the keys for a new store, which are not saved yet, or nil if it is not to be encrypted.
+func (u *Unlocker) create(dir disk.Dir) (*keyring.Keeper, error) {
+	switch {
+	case !u.insists():
+		return nil, nil
+	case !u.Encrypts:
+		return nil, errors.New("there is no store for the passphrase to open; add --encrypt to make one, or name the right DATA")
+	}
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	master := u.master.Load()
+	if master == nil || u.Passphrase != nil {
+		master = seal.RandomKey()
+	}
+	ring := keyring.New(master)
+	if u.Passphrase != nil {
+		passphrase, err := u.Passphrase(true)
+		defer clear(passphrase)
+		if err == nil {
+			ring, err = ring.With(master, passphrase, false)
+		}
+		if err != nil {
+			return nil, err
+		}
+		u.slot = ring.Slots[0]
+	}
+	if u.OfferRecovery != nil {
+		key := keyring.NewRecoveryKey()
+		taken, err := u.OfferRecovery(key)
+		if taken && err == nil {
+			ring, err = ring.With(master, key, true)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	u.master.Store(master)
+	return keyring.NewKeeper(dir, master, ring), nil
+}
+
+// unlock goes before DATA's index is read. r is nil unless the store has a bucket.
+func (s *Store) unlock(ctx context.Context, r replica.Replica) (err error) {
+	var fetch func() (keyring.Ring, error)
+	if r != nil {
+		fetch = func() (keyring.Ring, error) { return r.FetchKeys(ctx, true) }
+	}
+	s.keys, err = s.options.Unlocker.unlock(s.dir, fetch)
+	return err
+}
+
+// Prove is Unlocker.Prove with this store's key.
+func (s *Store) Prove(text string) []byte {
+	var u Unlocker
+	u.master.Store(s.keys.Key())
+	return u.Prove(text)
+}
