@@ -185,7 +185,7 @@ func misplacedPart(name, value string) error {
 	const noCapacity = "size= sets no capacity, since a store grows with the disk under DATA"
 	switch _, err := policies.Parse(spec); {
 	case name == "size" && err != nil:
-		return errors.New(noCapacity + "; leave it out, or limit memory with memory= or cache=")
+		return errors.New(noCapacity + "; leave it out, and limit the files with bczfs quota set, or memory with memory=")
 	case name == "size":
 		return fmt.Errorf("%s; to compress files to that share of their size, write policy=%s", noCapacity, spec)
 	case err != nil:

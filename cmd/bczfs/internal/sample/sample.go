@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"iter"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -49,9 +50,13 @@ func Take(ctx context.Context, top string, compared []policies.Policy, scope Sco
 	}
 	var s Sample
 	var squares float64
-	err := eachFile(ctx, top, scope, func(_ string, stat *syscall.Stat_t) error {
-		s.Files, s.Bytes, s.Stored = s.Files+1, s.Bytes+stat.Size, s.Stored+512*stat.Blocks
-		squares += float64(stat.Size) * float64(stat.Size)
+	err := eachFile(ctx, top, scope, func(path string, stat *syscall.Stat_t) error {
+		var bytes int64
+		for _, length := range dataRuns(path, stat.Size) {
+			bytes += length
+		}
+		s.Files, s.Bytes, s.Stored = s.Files+1, s.Bytes+bytes, s.Stored+512*stat.Blocks
+		squares += float64(bytes) * float64(bytes)
 		return nil
 	})
 	if err != nil || s.Bytes == 0 {
@@ -63,16 +68,51 @@ func Take(ctx context.Context, top string, compared []policies.Policy, scope Sco
 	stride := max(s.Bytes/max(budgetBytes/pieceBytes, 1), pieceBytes)
 	next, offset := (stride-pieceBytes)/2, int64(0)
 	err = eachFile(ctx, top, scope, func(path string, stat *syscall.Stat_t) error {
-		start := offset
-		for offset += stat.Size; next < offset; next += stride {
-			from, to := max(next, start), min(next+pieceBytes, offset)
-			if err := s.read(path, from-start, to-from); err != nil || to < next+pieceBytes {
-				return err
+		for at, length := range dataRuns(path, stat.Size) {
+			start := offset
+			for offset += length; next < offset; next += stride {
+				from, to := max(next, start), min(next+pieceBytes, offset)
+				if err := s.read(path, at+from-start, to-from); err != nil {
+					return err
+				}
+				if to < next+pieceBytes {
+					break
+				}
 			}
 		}
 		return nil
 	})
 	return s, err
+}
+
+// dataRuns yields the offset and the length of each stretch between a file's holes, which no store keeps.
+// A small file is not worth opening for that, and what cannot be asked counts as data.
+func dataRuns(path string, size int64) iter.Seq2[int64, int64] {
+	return func(yield func(at, length int64) bool) {
+		if size <= leastPieceBytes {
+			yield(0, size)
+			return
+		}
+		file, err := os.Open(path)
+		if err != nil {
+			yield(0, size)
+			return
+		}
+		defer file.Close()
+		for end := int64(0); end < size; {
+			start, err := file.Seek(end, unix.SEEK_DATA)
+			if errors.Is(err, unix.ENXIO) {
+				return
+			}
+			start = max(start, end)
+			if end, err = file.Seek(start, unix.SEEK_HOLE); err != nil || end <= start {
+				end = size
+			}
+			if !yield(start, max(end-start, 0)) {
+				return
+			}
+		}
+	}
 }
 
 // asOneFile returns the policy that does to the sample, taken as one file, what policy does to the files.
