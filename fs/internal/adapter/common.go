@@ -86,7 +86,7 @@ func (c *common) DoSpareWork() { c.prefetcher.Work() }
 func (c *common) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
 
 func (c *common) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, input []byte, _ *fuse.IoctlOut, output []byte) fuse.Status {
-	return c.status(c.control.Answer(in.Cmd, in.NodeId, in.Uid, func() store.Viewer { return quirks.ViewerOf(in.Caller) }, input, output))
+	return c.status(c.control.Answer(in.Cmd, in.NodeId, quirks.Asker{Caller: in.Caller, Device: c.connection.DeviceNumber()}, input, output))
 }
 
 func (c *common) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {

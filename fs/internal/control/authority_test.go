@@ -7,8 +7,10 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"bczfs/fs/internal/quirks"
 	"bczfs/store"
 )
 
@@ -65,7 +67,7 @@ func TestAJobIsOnlyItsCallers(t *testing.T) {
 	send := func(p packet) (packet, error) {
 		buffer := make([]byte, packetBytes)
 		p.encode(buffer)
-		if err := server.Answer(controlCommand, store.Root, mounter.UID, func() store.Viewer { return mounter }, buffer, buffer); err != nil {
+		if err := server.Answer(controlCommand, store.Root, quirks.Asker{Caller: fuse.Caller{Owner: *fuse.CurrentOwner(), Pid: uint32(os.Getpid())}}, buffer, buffer); err != nil {
 			return packet{}, err
 		}
 		return decodePacket(buffer)

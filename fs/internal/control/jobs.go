@@ -70,6 +70,8 @@ func (c *Server) runOnStore(ctx context.Context, j *job, r Request, tell func(Re
 	case SyncRemote:
 		c.Store.Gather()
 		err = transfer(ctx, c.Store.SyncRemote, tell)
+	case SyncKeys:
+		err = c.Store.SyncKeys(ctx)
 	case Detach:
 		err = transfer(ctx, c.Store.Detach, tell)
 	default:

@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"bczfs/fs/internal/quirks"
 	"bczfs/store"
 )
 
@@ -58,8 +59,8 @@ type job struct {
 	done chan struct{}
 }
 
-// Answer answers one ioctl about an inode. viewer, which is restricted, is asked only if it starts a job.
-func (c *Server) Answer(command uint32, ino uint64, uid uint32, viewer func() store.Viewer, input, output []byte) error {
+// Answer answers one ioctl about an inode.
+func (c *Server) Answer(command uint32, ino uint64, asker quirks.Asker, input, output []byte) error {
 	if command != controlCommand {
 		return refuse(syscall.ENOTTY)
 	}
@@ -68,14 +69,14 @@ func (c *Server) Answer(command uint32, ino uint64, uid uint32, viewer func() st
 		return refuse(syscall.EINVAL)
 	}
 	if call.job == 0 {
-		if call.job, err = c.open(ino, viewer(), call.proof); err != nil {
+		if call.job, err = c.open(ino, quirks.ViewerOf(asker.Caller), call.proof); err != nil {
 			return err
 		}
 	}
 	c.mu.Lock()
 	j := c.jobs[call.job]
 	c.mu.Unlock()
-	if j == nil || j.viewer.UID != uid || j.proof != call.proof || !j.abandon.Stop() {
+	if j == nil || j.viewer.UID != asker.Uid || j.proof != call.proof || !j.abandon.Stop() {
 		return refuse(syscall.ESRCH)
 	}
 	answer := packet{job: call.job}

@@ -60,7 +60,9 @@ func (m *Mount) restored(changes store.Restored) {
 		}
 	}
 	m.connection.Tell(notices...)
-	m.echo(changes.Inodes...)
+	if m.echo(changes.Inodes...); changes.Copied {
+		return
+	}
 	if err := m.revisit(changes.Paths); err != nil {
 		m.Log.Warn("could not look up what a restore has moved, so a program in such a directory has its old parent until someone does", "error", err)
 		return

@@ -97,7 +97,7 @@ func (tx *Tx) keepItem(item record.Item, keeper record.SnapshotID, next []byte) 
 
 // keepInodes follows the edited nodes. What the optimiser does to them is no change.
 func (tx *Tx) keepInodes() {
-	living := tx.Snapshots().All()
+	living := tx.catalog.snapshots.living
 	if len(living) == 0 {
 		return
 	}

@@ -43,11 +43,11 @@ func (c *Catalog) loadSnapshots(tx *Tx, onDamage func(error) error) error {
 }
 
 // All returns those there are, oldest first. The caller must not change them.
-func (tx Snapshots) All() []record.Snapshot { return tx.catalog.snapshots.living }
+func (tx Snapshots) All() []record.Snapshot { return withoutInstant(tx.catalog.snapshots.living) }
 
 // snapshotsUpTo leaves out those after an id.
 func (tx Snapshots) snapshotsUpTo(id record.SnapshotID) []record.Snapshot {
-	living := tx.All()
+	living := tx.catalog.snapshots.living
 	return living[:sort.Search(len(living), func(i int) bool { return living[i].ID > id })]
 }
 

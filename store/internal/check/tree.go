@@ -58,6 +58,7 @@ func (m *model) checkTree() {
 		}
 	}
 	m.reach(root)
+	defer m.reachHidden()()
 
 	// The tops of cut-off subtrees go first, so that what is under them keeps its place.
 	named := map[uint64]bool{}

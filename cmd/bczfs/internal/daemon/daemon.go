@@ -170,6 +170,7 @@ type server interface {
 }
 
 func mount(ctx context.Context, data, point string, options fs.Options) (server, error) {
+	defer noteCoveredFiles(point)()
 	if options.Snapshot != "" {
 		return fs.MountSnapshot(ctx, data, point, options)
 	}
