@@ -57,6 +57,7 @@ func (s *Store) move(oldDir uint64, oldName string, newDir uint64, newName strin
 	}
 	defer s.orphans.Task.Wake()
 	return update(func(tx *catalog.Tx) error {
+		tx.HeedQuotas()
 		from, to := place{name: oldName}, place{name: newName}
 		var err error
 		if from.dir, from.node, err = editEntry(tx, oldDir, oldName); err != nil {

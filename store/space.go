@@ -1,6 +1,8 @@
 package store
 
 import (
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
 	"bczfs/store/internal/space"
 )
 
@@ -10,6 +12,8 @@ type Space struct {
 	CapacityBytes, FreeBytes, UsedBytes int64
 	// Inodes counts the files, directories and other inodes in the store.
 	Inodes int64
+	// MaxInodes is a quota's limit on them, or 0.
+	MaxInodes int64
 }
 
 // bucketFreeBytes stands in for a bucket's room, which nothing tells.
@@ -36,5 +40,20 @@ func (s *Store) Space() (Space, error) {
 	}
 	counters, err := s.catalog.Counters()
 	report.Inodes = counters.Inodes
+	return report, err
+}
+
+// SpaceAt is Space under the tightest of the quotas that apply at an inode.
+func (s *Store) SpaceAt(ino uint64) (Space, error) {
+	report, err := s.Space()
+	// Only a follower can be asked about an inode that has gone, and that is in no quota.
+	over, _ := s.catalog.QuotasOver(ino)
+	quota := catalog.Tightest(over)
+	if limit, used := quota.Limit.Bytes, quota.Used.Bytes; limit != record.NoLimit {
+		report.CapacityBytes, report.UsedBytes, report.FreeBytes = limit, min(used, limit), min(max(limit-used, 0), report.FreeBytes)
+	}
+	if limit := quota.Limit.Files; limit != record.NoLimit {
+		report.MaxInodes, report.Inodes = limit, min(quota.Used.Files, limit)
+	}
 	return report, err
 }

@@ -34,6 +34,7 @@ type (
 	OptimiserStats = report.OptimiserStats
 	PolicyInForce  = report.PolicyInForce
 	Assignment     = report.Assignment
+	OwnerStats     = report.OwnerStats
 )
 
 // The actions of a Suggestion.
@@ -66,6 +67,15 @@ func (s *Store) Stats(ctx context.Context, ino uint64, query StatsQuery) (Stats,
 		stats.Disk.OtherBytes += health.ParityBytes
 	}
 	return stats, err
+}
+
+// Owners sums the files that Stats does by their owners. Its time grows with the number of files.
+func (s *Store) Owners(ctx context.Context, ino uint64, viewer Viewer) ([]OwnerStats, error) {
+	if err := checkLive(ino); err != nil {
+		return nil, err
+	}
+	_ = s.buffers.FlushAll() // As in Stats.
+	return s.reports().Owners(ctx, ino, viewer)
 }
 
 // Policy returns the policy in force for an inode. A file with several names follows the directory of the oldest.

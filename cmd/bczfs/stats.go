@@ -22,7 +22,7 @@ const pageDepth = 5
 
 func newStatsCommand() *cobra.Command {
 	var query store.StatsQuery
-	var asJSON, asPrometheus, verbose bool
+	var asJSON, asPrometheus, verbose, byOwner bool
 	var htmlPath string
 	command := &cobra.Command{
 		Use:   "stats [flags] [PATH]",
@@ -61,7 +61,7 @@ places, and the cache. Programs should read --json or --prometheus.`,
 			if formats > 1 {
 				return usageError{errors.New("give only one of --json, --prometheus and --html")}
 			}
-			reports, err := gatherReports(command.Context(), args, query)
+			reports, err := gatherReports(command.Context(), args, query, byOwner)
 			if len(reports) == 0 {
 				return err
 			}
@@ -79,6 +79,7 @@ places, and the cache. Programs should read --json or --prometheus.`,
 	flags.StringVar(&htmlPath, "html", "", "write a self-contained page to `FILE`")
 	flags.IntVar(&query.Depth, "depth", 0, "list directories down to `N` levels")
 	flags.IntVar(&query.Top, "top", 0, "list the `N` files that take the most space")
+	flags.BoolVar(&byOwner, "owners", false, "list how much each user's files take")
 	return command
 }
 
@@ -105,13 +106,22 @@ func eachTarget(ctx context.Context, args []string, visit func(*fs.Client, targe
 	return err
 }
 
-func gatherReports(ctx context.Context, args []string, query store.StatsQuery) (reports []report.Report, err error) {
+func gatherReports(ctx context.Context, args []string, query store.StatsQuery, byOwner bool) (reports []report.Report, err error) {
 	err = eachTarget(ctx, args, func(opened *fs.Client, place target.Place) error {
 		stats, err := opened.Stats(ctx, query)
 		if err != nil {
 			return err
 		}
 		found := report.Report{Place: place, Stats: stats}
+		// It fails for a daemon that is older than quotas.
+		found.Quotas, _ = opened.Quotas(ctx)
+		if byOwner {
+			owners, err := opened.Owners(ctx)
+			if err != nil {
+				return err
+			}
+			found.Owners = report.NameOwners(owners)
+		}
 		found.Live, _ = fs.PointOf(place.Data)
 		if stats.Disk != nil {
 			// It fails for a local store.

@@ -153,8 +153,8 @@ func (a *Adapter) Forget(ino, count uint64) {
 	a.Quirks.Forget(ino, count)
 }
 
-func (a *Adapter) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
-	space, err := a.store.Space()
+func (a *Adapter) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	space, err := a.store.SpaceAt(in.NodeId)
 	*out = kernelSpace(space)
 	return a.status(err)
 }
@@ -164,6 +164,9 @@ func kernelSpace(space store.Space) fuse.StatfsOut {
 	free := max(space.CapacityBytes-space.UsedBytes, space.FreeBytes)
 	// Inodes are limited only by space, of which one takes well under a kilobyte.
 	freeInodes := uint64(space.FreeBytes) / 1024
+	if space.MaxInodes > 0 {
+		freeInodes = uint64(space.MaxInodes - space.Inodes)
+	}
 	return fuse.StatfsOut{
 		Blocks: uint64(space.CapacityBytes) / blockBytes, Bfree: uint64(free) / blockBytes, Bavail: uint64(space.FreeBytes) / blockBytes,
 		Files: uint64(space.Inodes) + freeInodes, Ffree: freeInodes,

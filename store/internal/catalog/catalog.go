@@ -30,6 +30,7 @@ type Catalog struct {
 	known           knownDirs
 	policies        policyTable
 	snapshots       snapshotTable
+	quotas          quotaTable
 	// format1Contents stands in until the counters have a sum of their own.
 	format1Contents record.Contents
 
@@ -64,7 +65,7 @@ func Format(db *index.DB, uid, gid uint32) error {
 	})
 }
 
-// Open loads what the catalog keeps in memory. It fails on a snapshot or a policy that is malformed, unless onDamage returns nil.
+// Open loads what the catalog keeps in memory. It fails on a snapshot, a policy or a quota that is malformed, unless onDamage returns nil.
 func Open(db *index.DB, afterUpdate func(), onDamage func(error) error) (*Catalog, error) {
 	c := &Catalog{db: db, afterUpdate: afterUpdate}
 	return c, c.View(func(tx *Tx) error {
@@ -72,7 +73,7 @@ func Open(db *index.DB, afterUpdate func(), onDamage func(error) error) (*Catalo
 		if c.salt = counters.Salt; !counters.Summed {
 			c.format1Contents = tx.sumFolders()
 		}
-		return errors.Join(c.loadSnapshots(tx, onDamage), c.loadPolicies(tx, onDamage))
+		return errors.Join(c.loadSnapshots(tx, onDamage), c.loadPolicies(tx, onDamage), c.loadQuotas(tx, onDamage))
 	})
 }
 
@@ -90,6 +91,7 @@ type Tx struct {
 	records, owed int
 	accepted      []func()
 	keepNothing   bool
+	heedsQuotas   bool
 	// releasedPolicies each lose a user when the transaction ends.
 	releasedPolicies []record.PolicyID
 }
@@ -120,13 +122,23 @@ func (c *Catalog) Update(edit func(*Tx) error) error {
 	return err
 }
 
-// Apply is Update for a caller that paces itself.
+// Apply is Update for a caller that paces itself. An edit that moves a large tree past a quota's border runs again once that is counted.
 func (c *Catalog) Apply(edit func(*Tx) error) error {
+	if err := c.applyOnce(edit); err != nil {
+		return c.applyCounted(edit, err)
+	}
+	return nil
+}
+
+func (c *Catalog) applyOnce(edit func(*Tx) error) error {
 	return c.db.Update(func(raw *index.Tx) error {
 		tx := &Tx{Tx: raw, catalog: c}
 		defer tx.report()
 		if err := edit(tx); err != nil {
 			return err
+		}
+		if tx.chargeQuotas(); tx.Err() != nil {
+			return nil
 		}
 		tx.saveNodes()
 		tx.saveExtents()

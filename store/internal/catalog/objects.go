@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"context"
+	"errors"
 	"iter"
 
 	"bczfs/store/internal/index"
@@ -78,5 +79,5 @@ func (c *Catalog) Reload(tx *Tx) error {
 	if err := c.loadSnapshots(tx, refuse); err != nil {
 		return err
 	}
-	return c.loadPolicies(tx, refuse)
+	return errors.Join(c.loadPolicies(tx, refuse), c.loadQuotas(tx, refuse))
 }

@@ -17,6 +17,8 @@ type (
 	Health struct{ *Tx }
 	// Heat is how much the extents under auto are read, and what they would take if none were.
 	Heat struct{ *Tx }
+	// Quotas is the limits on directories.
+	Quotas struct{ *Tx }
 )
 
 func (tx *Tx) Xattrs() Xattrs             { return Xattrs{tx} }
@@ -25,6 +27,7 @@ func (tx *Tx) Snapshots() Snapshots       { return Snapshots{tx} }
 func (tx *Tx) Fingerprints() Fingerprints { return Fingerprints{tx} }
 func (tx *Tx) Health() Health             { return Health{tx} }
 func (tx *Tx) Heat() Heat                 { return Heat{tx} }
+func (tx *Tx) Quotas() Quotas             { return Quotas{tx} }
 func (tx *Tx) Segments() Segments         { return Segments{tx} }
 
 // ReadSnapshots is Read for that table.

@@ -33,6 +33,10 @@ func (w *Writer) Allocate(ino uint64, offset, length int64, mode AllocateMode) e
 	if err == nil {
 		err = w.Room.AdmitEdit()
 	}
+	if err == nil {
+		defer w.Catalog.Unpromise(ino)
+		err = w.promise(ino, end)
+	}
 	if err == nil && lacking > 0 {
 		err = w.Room.Reserve(lacking, func() error { return w.EditReservations(ino, offset, end, catalog.Reservations.Reserve) })
 	}
@@ -48,6 +52,18 @@ func (w *Writer) Allocate(ino uint64, offset, length int64, mode AllocateMode) e
 		}
 		return nil
 	}))
+}
+
+// promise has the quotas admit all of a reservation before its first step. With it, a file is charged as far as any has reached.
+func (w *Writer) promise(ino uint64, end int64) error {
+	err := w.Catalog.ViewNode(ino, func(_ *catalog.Tx, file *catalog.Node) error {
+		end = max(end, file.GrantedEnd)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return w.Catalog.Promise(ino, end, true)
 }
 
 // EditReservations calls edit with the parts of [from, to) in turn, each in a transaction of its own.

@@ -109,6 +109,7 @@ func (w *Writer) Truncate(ino uint64, size int64, finish func(*catalog.Tx, *cata
 		w.Instant.RLock()
 		defer w.Instant.RUnlock()
 		w.Buffers.Drop(ino)
+		w.Catalog.Unpromise(ino)
 	}
 	if err := w.Flush(ino); err != nil {
 		return err
@@ -119,6 +120,9 @@ func (w *Writer) Truncate(ino uint64, size int64, finish func(*catalog.Tx, *cata
 		fate = KeepReserved
 	}
 	return w.Erase(ino, size, MaxFileBytes, fate, func(tx *catalog.Tx, file *catalog.Node, from int64) {
+		if size > was {
+			tx.HeedQuotas()
+		}
 		if file.Size = from; fate == DropReserved {
 			file.GrantedEnd = min(file.GrantedEnd, from)
 		}

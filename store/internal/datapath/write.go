@@ -53,15 +53,20 @@ func (w *Writer) Write(ctx context.Context, kind room.Kind, ino uint64, offset i
 		return err
 	}
 	defer w.Pacer.Pauses.EndWrite(ino, w.Pacer.Pauses.BeginWrite())
-	if err := w.Room.Admit(ctx, room.Request{Kind: kind, Ino: ino, Offset: offset, Data: int64(len(data)), Records: room.NodeBytes}); err != nil {
+	request := room.Request{Kind: kind, Ino: ino, Offset: offset, Data: int64(len(data)), Records: room.NodeBytes}
+	if err := w.Room.Admit(ctx, request); err != nil {
 		return err
 	}
 	w.Instant.RLock()
 	defer w.Instant.RUnlock()
+	if err := w.Room.Promise(request); err != nil {
+		return err
+	}
 	cell := w.Buffers.Cell(ino)
 	if cell == 0 || !w.Stamp.covers(ino) {
 		var err error
 		if cell, err = w.stamp(ino, cell); err != nil {
+			w.Catalog.Unpromise(ino)
 			return err
 		}
 	}

@@ -29,6 +29,7 @@ const (
 	HealthTable      Table = 'i' // see health.go
 	ChangeTable      Table = 'j' // snapshot, item that is kept for it
 	KeptTable        Table = 'k' // item, snapshot
+	QuotaTable       Table = 'l' // directory
 	NodeTable        Table = 'n' // inode, then nothing or a Part
 	OrphanTable      Table = 'o' // inode with no name left
 	PolicyTable      Table = 'p' // policy, then nothing or a Part

@@ -65,6 +65,7 @@ func FuzzRecords(f *testing.F) {
 	f.Add("", Folder{TallyOf(&file)}.Encode())
 	f.Add("", Health{ParityPercent: 3, LastScrub: time.Unix(5, 0)}.Encode())
 	f.Add("", Counters{NextIno: 2}.Encode())
+	f.Add("", Quota{Limit: Use{9, NoLimit}, Used: Use{-1, 2}}.Encode())
 	f.Fuzz(func(t *testing.T, key string, value []byte) {
 		stable(t, value, func(v []byte) (*Inode, error) { n, err := DecodeInode(v); return &n, err })
 		stable(t, value, func(v []byte) (Slice, error) { return DecodeSlice(key, v) })
@@ -72,6 +73,7 @@ func FuzzRecords(f *testing.F) {
 		stable(t, value, DecodeFolder)
 		stable(t, value, DecodeCounters)
 		stable(t, value, DecodeHealth)
+		stable(t, value, DecodeQuota)
 		if lost, err := DecodeLostRanges(value); err == nil && len(EncodeLostRanges(lost)) > len(value) {
 			t.Fatalf("the ranges %x grow when written again", value)
 		}

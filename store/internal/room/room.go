@@ -113,15 +113,27 @@ func (k *Keeper) AdmitRecords(bytes int64) error {
 	return k.Admit(context.Background(), Request{Kind: Addition, Records: bytes})
 }
 
-// Update admits an Edit, and runs it.
+// Promise admits a write to the quotas. It comes last, since the room stays taken until the write is stored, or Catalog.Unpromise is called.
+func (k *Keeper) Promise(r Request) error {
+	return k.Catalog.Promise(r.Ino, r.Offset+r.Data, r.Kind != Accepted)
+}
+
+// Update admits an Edit, and runs it. It is refused if it turns out to add past a quota.
 func (k *Keeper) Update(edit func(*catalog.Tx) error) error {
+	return k.update(func(tx *catalog.Tx) error {
+		tx.HeedQuotas()
+		return edit(tx)
+	})
+}
+
+func (k *Keeper) update(edit func(*catalog.Tx) error) error {
 	if err := k.AdmitEdit(); err != nil {
 		return err
 	}
 	return k.Pacer.Apply(edit)
 }
 
-// Shrink is Update for a deletion. One that would have to keep records for a snapshot is an Edit after all.
+// Shrink is Update for a deletion, which no quota refuses. One that would have to keep records for a snapshot is an Edit after all.
 func (k *Keeper) Shrink(edit func(*catalog.Tx) error) error {
 	if err := k.Writable(); err != nil {
 		return err
@@ -135,7 +147,7 @@ func (k *Keeper) Shrink(edit func(*catalog.Tx) error) error {
 	})
 	if errors.Is(err, catalog.ErrMustKeep) {
 		k.explainHeldSpace()
-		return k.Update(edit)
+		return k.update(edit)
 	}
 	if k.Catalog.KeptData.Swap(false) && k.Gauge.Short() {
 		k.explainHeldSpace()

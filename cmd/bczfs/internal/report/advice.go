@@ -30,6 +30,7 @@ func (r Report) advice() (advice []string) {
 	if r.MissedSchedule != nil {
 		advice = append(advice, "remove what holds up the scheduled snapshot, which is then taken")
 	}
+	advice = append(advice, r.quotaAdvice()...)
 	switch {
 	case r.PendingBytes == 0:
 	case r.Optimiser != nil && r.Optimiser.Paused:

@@ -21,6 +21,7 @@ type section struct {
 	Title                      string
 	Answers, Details           []fact
 	Policies, Largest, Hottest [][]string
+	Owners, Quotas             [][]string
 	Tree                       *folder
 	Chart                      template.URL
 }
@@ -39,6 +40,12 @@ func WriteHTML(w io.Writer, reports ...Report) error {
 		}
 		if len(r.Largest) > 0 {
 			s.Largest = pathRows("FILE", r.Largest)
+		}
+		if len(r.Owners) > 0 {
+			s.Owners = ownerRows(r.Owners)
+		}
+		if len(r.Quotas) > 0 {
+			s.Quotas = quotaRows(r.Quotas)
 		}
 		sections[i] = s
 	}

@@ -53,6 +53,8 @@ func WritePrometheus(w io.Writer, reports ...Report) error {
 				e.add("directory_heat", "Recent small reads of the files under a directory.", labels, dir.Reads)
 			}
 		}
+		e.addOwners(place, r.Owners)
+		e.addQuotas(place, r.Quotas)
 		if disk := r.Disk; disk != nil {
 			e.add("disk_bytes", "Space that DATA takes.", place, float64(disk.TotalBytes))
 			e.add("index_bytes", "Space that the index, its copy and its journal take.", place, float64(disk.IndexBytes))

@@ -17,6 +17,10 @@ type Report struct {
 	Live string `json:"-"`
 	// Remote is set for the root of a store that has a bucket.
 	Remote *store.RemoteStatus `json:"remote,omitempty"`
+	// Owners is set if it is asked for.
+	Owners []Owner `json:"owners,omitempty"`
+	// Quotas has those above the place, on it and under it.
+	Quotas []store.Quota `json:"quotas,omitempty"`
 }
 
 // WriteJSON writes each value by itself.

@@ -29,6 +29,9 @@ func writeText(w io.Writer, reports []Report, verbose bool) error {
 		if len(r.Largest) > 0 {
 			sections = append(sections, pathTable("FILE", r.Largest))
 		}
+		if len(r.Owners) > 0 {
+			sections = append(sections, text.Table(ownerRows(r.Owners)))
+		}
 		if verbose {
 			sections = append(sections, r.verboseSections()...)
 		}
@@ -40,6 +43,9 @@ func writeText(w io.Writer, reports []Report, verbose bool) error {
 func (r Report) verboseSections() (sections []string) {
 	if len(r.Policies) > 0 {
 		sections = append(sections, text.Table(r.policyRows())+"The times are for decoding all of a row's data once, on one core.\n")
+	}
+	if len(r.Quotas) > 0 {
+		sections = append(sections, QuotaTable(r.Quotas))
 	}
 	if r.File != nil && len(r.File.Slices) > 0 {
 		sections = append(sections, sliceTable(r.File))
