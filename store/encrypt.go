@@ -58,7 +58,8 @@ func Encrypt(ctx context.Context, from, to string, options EncryptOptions) (err 
 	if err := errors.Join(s.cover(ctx, parity.All), s.Close()); err != nil {
 		return err
 	}
-	return cmp.Or(s.dir.Remove(encryptingName), s.dir.Sync("."))
+	dir := disk.OS(to)
+	return cmp.Or(dir.Remove(encryptingName), dir.Sync("."))
 }
 
 func beginEncrypting(from, to string) error {
