@@ -89,6 +89,9 @@ func (k *Keeper) beginRestore(ctx context.Context, name string, names []string, 
 	if err := k.gates.drain(ctx, g); err != nil {
 		return err
 	}
+	if err := k.checkQuotas(ctx, inos[len(names)], names); err != nil {
+		return err
+	}
 	source, _ := record.SplitIno(inos[0])
 	present, err := k.closeEpoch(timeName("before-restore-"), false, func(tx *catalog.Tx, taken record.Snapshot) {
 		tx.Snapshots().SetRestoring(source, record.Restore{Path: "/" + strings.Join(names, "/"), Saved: taken.ID, Began: taken.Time})

@@ -18,6 +18,7 @@ func (r *restorer) link(dir uint64, name string, arrive func(*catalog.Tx) (*cata
 	var aside place
 	var ino uint64
 	err := r.Room.Update(func(tx *catalog.Tx) error {
+		tx.IgnoreQuotas()
 		parent := tx.Edit(dir)
 		if parent == nil || parent.Orphaned() {
 			return errInterfered
@@ -60,6 +61,7 @@ func (r *restorer) link(dir uint64, name string, arrive func(*catalog.Tx) (*cata
 }
 
 func (r *restorer) unlink(tx *catalog.Tx, dir *catalog.Node, name string, node *catalog.Node) {
+	tx.IgnoreQuotas()
 	if tx.Unlink(dir, name, node); node.Orphaned() {
 		r.Orphans.SetDisplaced(node.Ino, true)
 	}
