@@ -98,9 +98,24 @@ func TestLinksAndNamelessFilesUnderAQuota(t *testing.T) {
 
 	nameless, err := f.CreateUnnamed(q, NewInode{Mode: syscall.S_IFREG})
 	f.must(err)
-	f.must(f.Write(nameless.Ino, 0, prose(1, 201)))
+	f.must(f.Write(nameless.Ino, 0, prose(1, 200)))
+	f.put("q/tiny", prose(1, 1))
 	f.refused(link(nameless.Ino, "late"), syscall.EDQUOT)
-	f.expectUse("q", 800, 2)
+	f.expectUse("q", 801, 3)
+}
+
+func TestADeletedFileGrowsOnlyByWhatItsQuotaHasLeft(t *testing.T) {
+	t.Parallel()
+	f := limited(t, 1000, 0)
+	log := f.put("q/log", prose(1, 600))
+	f.Retain(log)
+	f.remove("q/log")
+	f.put("q/next", prose(1, 900))
+	f.must(f.Write(log, 600, prose(1, 100)))
+	f.refused(f.Write(log, 700, []byte{1}), syscall.EDQUOT)
+	f.expectUse("q", 900, 1)
+	f.must(f.UnsetQuota(f.ino("q")))
+	f.must(f.Write(log, 700, []byte{1}))
 }
 
 func TestWhatIsReservedCountsOnceAndCanBeWritten(t *testing.T) {

@@ -147,6 +147,12 @@ func (c *charges) chargeFile(file *Node) {
 	if old == nil {
 		old = &record.Inode{}
 	}
+	if _, confined := c.table.nameless[file.Ino]; confined && (file.removed || !file.Orphaned()) {
+		table := c.table
+		c.onAccept(func() { delete(table.nameless, file.Ino) })
+	} else if file.Orphaned() && !old.Orphaned() && !file.removed {
+		c.Quotas().Confine(file, old.Home())
+	}
 	if len(file.Links) > 1 {
 		c.askForLink(file, old)
 	}

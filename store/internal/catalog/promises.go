@@ -31,6 +31,9 @@ func (t *quotaTable) replacePromise(ino uint64, next promise) {
 // Promise counts a file as reaching an offset, before it does. If heed is set, it refuses what does not fit.
 func (c *Catalog) Promise(ino uint64, end int64, heed bool) error {
 	return c.viewQuotas(ino, func(tx *Tx, file *Node) error {
+		if left, ok := c.quotas.nameless[ino]; ok && heed && end > max(left.bytes, file.Charged()) {
+			return tx.chainBefore(left.dir).admit(record.Use{Bytes: end - left.bytes})
+		}
 		old := c.quotas.promises[ino]
 		if end <= max(file.Charged(), old.end) || !file.IsFile() {
 			return nil
@@ -52,4 +55,19 @@ func (c *Catalog) Unpromise(ino uint64) {
 		c.quotas.replacePromise(ino, promise{})
 		return nil
 	})
+}
+
+// nameless is the nearest quota that a file without a name was under, and its bytes then. Such a file is not counted, so that deleting
+// frees at once, however late the kernel lets go of it. But it may grow by no more than is left there, or it could fill the disk.
+type nameless struct {
+	dir   uint64
+	bytes int64
+}
+
+// Confine holds a file that has no name to the quotas of a directory.
+func (tx Quotas) Confine(file *Node, dir uint64) {
+	if quotas, table := tx.chainBefore(dir), &tx.catalog.quotas; len(quotas) > 0 {
+		ino, left := file.Ino, nameless{quotas[0].dir, max(file.Charged(), table.promises[file.Ino].end)}
+		tx.onAccept(func() { table.nameless[ino] = left })
+	}
 }

@@ -75,6 +75,7 @@ type quotaTable struct {
 	byDir    map[uint64]*quota
 	chains   map[uint64]chain
 	promises map[uint64]promise
+	nameless map[uint64]nameless
 	censuses []*census
 }
 
@@ -82,12 +83,14 @@ func (t *quotaTable) noteUse() {
 	if t.inUse.Store(len(t.byDir)+len(t.censuses) > 0); len(t.byDir) == 0 {
 		clear(t.chains)
 		clear(t.promises)
+		clear(t.nameless)
 	}
 }
 
 func (c *Catalog) loadQuotas(tx *Tx, onDamage func(error) error) error {
 	table := &c.quotas
-	table.byDir, table.chains, table.promises = map[uint64]*quota{}, map[uint64]chain{}, map[uint64]promise{}
+	table.byDir, table.chains = map[uint64]*quota{}, map[uint64]chain{}
+	table.promises, table.nameless = map[uint64]promise{}, map[uint64]nameless{}
 	defer table.noteUse()
 	for dir, value := range tx.numbered(record.In(record.QuotaTable), 0) {
 		if found, err := record.DecodeQuota(value); err == nil {
