@@ -57,10 +57,17 @@ func (s *sealedBlocks) load(branch *child, height int) error {
 		return nil
 	}
 	children, err := s.children(height, branch.pointer)
-	for err == nil && children.next() {
-		branch.children = append(branch.children, child{upTo: string(children.key), pointer: readPointer(new(wire.NewReader(children.value)))})
+	if err == nil {
+		branch.children, err = decodeChildren(children)
 	}
 	return err
+}
+
+func decodeChildren(from changeReader) (children []child, err error) {
+	for from.next() {
+		children = append(children, child{upTo: string(from.key), pointer: readPointer(new(wire.NewReader(from.value)))})
+	}
+	return children, from.fields.Finish()
 }
 
 func (s *sealedBlocks) find(key string) (block, error) {

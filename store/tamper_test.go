@@ -1,0 +1,83 @@
+package store
+
+import (
+	"errors"
+	"maps"
+	"os"
+	"slices"
+	"testing"
+
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/segments"
+)
+
+func TestSealedUnitsStandInForNoOthers(t *testing.T) {
+	t.Parallel()
+	f := closedFixture(t)
+	f.must(errors.Join(makeData(f.data), f.openWith(testUnlocker)))
+	f.close()
+	fork := f.clone()
+	// Both have their extents under the same numbers, in the same places.
+	for seed, each := range []*fixture{f, fork} {
+		each.must(each.openWith(testUnlocker))
+		each.put("file", noise(uint64(seed), 512<<10))
+		each.must(each.SyncAll())
+	}
+	all := f.extents(func(*record.Extent) bool { return true })
+	ids := slices.Sorted(maps.Keys(all))
+	first, name := all[ids[0]], "/"+segments.Name(all[ids[0]].Segment)
+	f.close()
+	fork.close()
+	own, ownErr := os.ReadFile(f.data + name)
+	other, err := os.ReadFile(fork.data + name)
+	f.must(errors.Join(ownErr, err))
+	target := first.Unit(1)
+	for what, source := range map[string][]byte{
+		"the extent's next unit": own[first.Unit(2).Offset:], "another extent's": own[all[ids[1]].Unit(1).Offset:], "a copy's": other[target.Offset:],
+	} {
+		victim, changed := f.clone(), slices.Clone(own)
+		copy(changed[target.Offset:][:target.Stored], source)
+		victim.dropParity()
+		victim.must(os.WriteFile(victim.data+name, changed, 0o600))
+		if report, err := Check(t.Context(), victim.data, CheckOptions{Unlocker: testUnlocker}); err != nil || len(report.Problems) == 0 {
+			t.Errorf("fsck does not find %s: %v", what, err)
+		}
+		victim.must(victim.openWith(testUnlocker))
+		if _, err := victim.readAll(victim.attr("file")); !errors.Is(err, ErrUnreadable) {
+			t.Errorf("%s gives %v", what, err)
+		}
+	}
+}
+
+func TestDataNoticesABucketThatIsSetBackOrReplaced(t *testing.T) {
+	t.Parallel()
+	for what, replacement := range map[string]*Unlocker{"set back": testUnlocker, "not encrypted": nil, "another": {Encrypts: true}} {
+		site, saved := newSite(t), t.TempDir()
+		writer, follower := site.machineWith(testUnlocker).mount(), site.machineWith(testUnlocker)
+		writer.publish()
+		writer.must(os.CopyFS(saved, os.DirFS(site.path(""))))
+		writer.put("later", []byte("later"))
+		writer.close()
+		follower.options.ReadOnly = true
+		follower.mount()
+		writer.must(os.RemoveAll(site.path("")))
+		if replacement == testUnlocker {
+			writer.must(os.CopyFS(site.path(""), os.DirFS(saved)))
+		} else {
+			// It gets as many manifests.
+			other := site.machineWith(replacement).mount()
+			other.publish()
+			other.close()
+		}
+		if err := follower.SyncRemote(t.Context(), nil); !errors.Is(err, ErrOutOfDate) {
+			t.Errorf("a running follower of a bucket that is %s gives %v", what, err)
+		}
+		follower.attr("later")
+		follower.close()
+		follower.expectError(follower.tryMount(), ErrOutOfDate)
+		writer.expectError(writer.tryMount(), ErrOutOfDate)
+		if empty := site.machineWith(testUnlocker); replacement == nil {
+			empty.expectError(empty.tryMount(), ErrOutOfDate, "not encrypted")
+		}
+	}
+}
