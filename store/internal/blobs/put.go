@@ -23,6 +23,14 @@ func (s *Set) Put(stream segments.Stream, extent *record.Extent, encoded []byte)
 	return err
 }
 
+// AsStored returns an extent's record with the sizes that Put would give it.
+func (s *Set) AsStored(extent record.Extent) *record.Extent {
+	if s.key != nil {
+		extent.SealAs(seal.RandomID())
+	}
+	return &extent
+}
+
 // putSealed takes the units' bodies, each followed by a gap. It is the only place that seals an extent, and always with a new ID.
 func (s *Set) putSealed(stream segments.Stream, extent *record.Extent, bodies []byte, gap int64) (err error) {
 	extent.SealAs(seal.RandomID())

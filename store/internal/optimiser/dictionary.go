@@ -55,9 +55,10 @@ func (p *pass) turnToDictionary(next *dictionary) error {
 	if p.sharedOut = next; d == nil || d == next || d.lastUser == 0 {
 		return nil
 	}
-	rest := d.encoded.Cost
+	whole := p.Blobs.AsStored(d.encoded.Extent).Cost
+	rest := whole
 	rest.Add(d.borne, -1)
-	if d.borne, d.lent = d.encoded.Cost, d.planned; rest.Stored <= 0 {
+	if d.borne, d.lent = whole, d.planned; rest.Stored <= 0 {
 		return nil
 	}
 	var references []catalog.Reference

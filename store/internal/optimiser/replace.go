@@ -100,7 +100,7 @@ func (p *pass) replace(j *job) error {
 		// That is a change, which calls for another look.
 		p.Heat.Give(old.Extent, old.In.Policy, p.Heat.Take(old.Extent))
 		return p.update(func(tx *catalog.Tx) {
-			tx.Heat().Measure(old.Extent, j.encoded.Weight(), heat.ReadNs(&j.encoded.Extent))
+			tx.Heat().Measure(old.Extent, p.Blobs.AsStored(j.encoded.Extent).Weight(), heat.ReadNs(&j.encoded.Extent))
 		})
 	}
 	written, err := p.putWith(&j.encoded, j.dictionary, j.owner)
