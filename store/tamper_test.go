@@ -52,18 +52,18 @@ func TestSealedUnitsStandInForNoOthers(t *testing.T) {
 func TestDataNoticesABucketThatIsSetBackOrReplaced(t *testing.T) {
 	t.Parallel()
 	for what, replacement := range map[string]*Unlocker{"set back": testUnlocker, "not encrypted": nil, "another": {Encrypts: true}} {
-		site, saved := newSite(t), t.TempDir()
+		site := newSite(t)
 		writer, follower := site.machineWith(testUnlocker).mount(), site.machineWith(testUnlocker)
 		writer.publish()
-		writer.must(os.CopyFS(saved, os.DirFS(site.path(""))))
+		setBack := site.backUp("")
 		writer.put("later", []byte("later"))
 		writer.close()
 		follower.options.ReadOnly = true
 		follower.mount()
-		writer.must(os.RemoveAll(site.path("")))
 		if replacement == testUnlocker {
-			writer.must(os.CopyFS(site.path(""), os.DirFS(saved)))
+			setBack()
 		} else {
+			writer.must(os.RemoveAll(site.path("")))
 			// It gets as many manifests.
 			other := site.machineWith(replacement).mount()
 			other.publish()
