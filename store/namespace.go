@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"syscall"
 	"time"
@@ -27,10 +28,7 @@ func (s *Store) Lookup(dir uint64, name string) (attr Attr, err error) {
 		return Attr{}, err
 	}
 	err = s.catalog.View(func(tx *catalog.Tx) error {
-		ino := tx.Lookup(dir, name)
-		if ino == 0 && dir == Root && name == record.ControlName && tx.Counters().LastSnapshot != record.Present {
-			ino = record.ControlDir
-		}
+		ino := lookup(tx, dir, name)
 		if ino == 0 {
 			return refusal.ErrNotFound
 		}
@@ -40,6 +38,15 @@ func (s *Store) Lookup(dir uint64, name string) (attr Attr, err error) {
 		return s.checkShown(ino)
 	})
 	return attr, err
+}
+
+// lookup also finds the way to the snapshots.
+func lookup(tx *catalog.Tx, dir uint64, name string) uint64 {
+	ino := tx.Lookup(dir, name)
+	if ino == 0 && dir == Root && name == record.ControlName && tx.Counters().LastSnapshot != record.Present {
+		return record.ControlDir
+	}
+	return ino
 }
 
 // NewInode describes what Create makes.
@@ -55,7 +62,7 @@ type NewInode struct {
 
 // Create makes a file, directory, symbolic link or special file.
 func (s *Store) Create(dir uint64, name string, inode NewInode) (Attr, error) {
-	if err := checkName(name); err != nil {
+	if err := cmp.Or(checkName(name), s.checkChallenge(dir, name)); err != nil {
 		return Attr{}, err
 	}
 	return s.create(dir, inode, func(tx *catalog.Tx, parent, node *catalog.Node) error {

@@ -52,6 +52,7 @@ var parts = map[string]func(*bench){
 	"auto":            (*bench).auto,
 	"shared":          (*bench).shared,
 	"meanwhile":       (*bench).meanwhile,
+	"copies":          (*bench).copies,
 	"files":           (*bench).manyFiles,
 	"snapshot-scale":  (*bench).snapshotScale,
 	"stalls":          (*bench).stalls,

@@ -61,7 +61,7 @@ const (
 // needs returns the authority without which an operation is refused.
 func (o Operation) needs() authority {
 	switch o {
-	case Describe, Stats, Policy, Policies, Snapshots, Diff, History, Schedule, Quotas:
+	case Describe, Stats, Policy, Policies, Snapshots, Diff, History, Schedule, Quotas, Import, Clone:
 		return outsider
 	case Sync, Scrub, RemoteStatus, SyncRemote:
 		return reader
@@ -69,6 +69,8 @@ func (o Operation) needs() authority {
 		return writer
 	}
 }
+
+func (o Operation) copies() bool { return o == Import || o == Clone }
 
 // ShowsSnapshots reports whether an operation tells anyone of the snapshots of the place that they have opened.
 func (o Operation) ShowsSnapshots() bool {

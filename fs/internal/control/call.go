@@ -41,6 +41,10 @@ func runAlone(ctx context.Context, opened *store.Store, j *job, r Request, tell 
 }
 
 func run(ctx context.Context, file *os.File, shown proof, r Request, hear func(Reply) error) error {
+	return (&call{ctx: ctx, file: file, proof: shown}).run(r, hear)
+}
+
+func (c *call) run(r Request, hear func(Reply) error) error {
 	request, err := json.Marshal(r)
 	if err != nil {
 		return err
@@ -48,7 +52,7 @@ func run(ctx context.Context, file *os.File, shown proof, r Request, hear func(R
 	if len(request) > maxRequestBytes {
 		return errors.New("the command has too many names, or too long ones; give fewer at a time")
 	}
-	c := &call{ctx: ctx, file: file, proof: shown, request: request, buffer: make([]byte, packetBytes)}
+	c.request, c.buffer = request, make([]byte, packetBytes)
 	defer c.stop()
 	for decoder, heard := gob.NewDecoder(c), false; ; heard = true {
 		var answer Reply
@@ -59,8 +63,10 @@ func run(ctx context.Context, file *os.File, shown proof, r Request, hear func(R
 			return nil
 		case err != nil:
 			return fmt.Errorf("read the daemon's reply: %w", err)
+		case answer.Error != "" && r.Operation.copies():
+			return RemoteError{answer.Error, answer.Errno, answer.Kind}
 		case answer.Error != "":
-			return fmt.Errorf("%q: %w", file.Name(), RemoteError{answer.Error, answer.Errno, answer.Kind})
+			return fmt.Errorf("%q: %w", c.file.Name(), RemoteError{answer.Error, answer.Errno, answer.Kind})
 		}
 		if err := hear(answer); err != nil {
 			return err

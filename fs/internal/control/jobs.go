@@ -19,7 +19,7 @@ func (c *Server) run(ctx context.Context, j *job, r Request, tell func(Reply) er
 		return c.runOnView(ctx, j, r, tell)
 	case (op == Snapshots || op == Schedule) && !j.seesSnapshots():
 		return Reply{}, errPartialView
-	case op != CreateSnapshot && op != Restore && op != Sync && op != SyncRemote:
+	case op != CreateSnapshot && op != Restore && op != Sync && op != SyncRemote && (op != Clone || j.viewer.Restricted):
 		return c.runOnStore(ctx, j, r, tell)
 	}
 	// The success of these says that all that was written before them is kept.
@@ -63,6 +63,8 @@ func (c *Server) runOnStore(ctx context.Context, j *job, r Request, tell func(Re
 		answer = Reply{PID: os.Getpid(), PIDNamespace: PIDNamespace(), Remote: c.remoteStatus(), Scrubbing: c.Store.IsScrubbing()}
 	case CreateSnapshot, Snapshots, Diff, History, Restore, DeleteSnapshots, Schedule, SetSchedule:
 		return c.runOnSnapshots(ctx, j, r, tell)
+	case Import, Clone:
+		return c.runCopy(ctx, j, r, tell)
 	case Quotas, SetQuota:
 		return c.runOnQuotas(ctx, j, r, tell)
 	case RemoteStatus:

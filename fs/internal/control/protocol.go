@@ -94,6 +94,9 @@ const (
 	Schedule        Operation = "snapshot schedule"
 	SetSchedule     Operation = "snapshot schedule set"
 
+	Import Operation = "import"
+	Clone  Operation = "clone"
+
 	Quotas   Operation = "quota list"
 	SetQuota Operation = "quota set"
 
@@ -119,6 +122,7 @@ type Request struct {
 	Schedule store.Schedule
 	Past     PastRequest
 	Quota    QuotaRequest
+	Copy     CopyRequest
 }
 
 // name returns "" for one that is not given.
@@ -151,6 +155,7 @@ type Reply struct {
 	Scrub     store.ScrubReport
 	Past      PastReply
 	Quota     QuotaReply
+	Copy      CopyReply
 	Trouble   store.SnapshotTrouble
 	// Remote is nil for a store that has no bucket.
 	Remote   *store.RemoteStatus

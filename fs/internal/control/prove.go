@@ -25,7 +25,7 @@ func prove(ctx context.Context, file *os.File, data string, operation Operation)
 	}) // The call that follows meets any failure too.
 
 	flags, kind := unix.O_RDONLY|unix.O_DIRECTORY, int16(unix.F_RDLCK)
-	if operation.needs() == writer {
+	if operation.needs() == writer || operation.copies() {
 		data, flags, kind = data+"/"+store.LabelName, unix.O_RDWR|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_NOCTTY, unix.F_WRLCK
 	}
 	fd, err := unix.Open(data, flags|unix.O_CLOEXEC, 0)

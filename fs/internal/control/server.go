@@ -8,6 +8,7 @@ import (
 	"encoding/gob"
 	"os"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -53,6 +54,8 @@ type job struct {
 	cancel    context.CancelFunc
 	abandon   *time.Timer
 	replies   *replies
+	// copying is set for an import or a clone, before it starts.
+	copying atomic.Pointer[copying]
 	// The rest is for whoever has stopped abandon.
 	request []byte
 	// done is nil until the request is whole.
@@ -61,7 +64,9 @@ type job struct {
 
 // Answer answers one ioctl about an inode.
 func (c *Server) Answer(command uint32, ino uint64, asker quirks.Asker, input, output []byte) error {
-	if command != controlCommand {
+	if command == feedCommand {
+		return c.feed(asker.Uid, input)
+	} else if command != controlCommand {
 		return refuse(syscall.ENOTTY)
 	}
 	call, err := decodePacket(input)
@@ -85,7 +90,7 @@ func (c *Server) Answer(command uint32, ino uint64, asker quirks.Asker, input, o
 		j.cancel()
 		answer.last = j.done == nil
 	} else if j.done == nil {
-		err = c.gather(j, call)
+		err = c.gather(j, call, asker)
 	}
 	if j.done != nil {
 		answer.payload, answer.last = j.replies.next()
@@ -140,7 +145,7 @@ func (c *Server) drop(id uint64, j *job) {
 }
 
 // gather takes a part of a job's request, and starts the job once it has all.
-func (c *Server) gather(j *job, call packet) error {
+func (c *Server) gather(j *job, call packet, asker quirks.Asker) error {
 	switch j.request = append(j.request, call.payload...); {
 	case call.more && j.viewer.Restricted:
 		return refuse(syscall.EPERM)
@@ -152,6 +157,9 @@ func (c *Server) gather(j *job, call packet) error {
 	r, err := decodeRequest(j.request)
 	if err != nil {
 		return err
+	}
+	if r.Operation.copies() {
+		j.prepareCopy(asker)
 	}
 	j.request, j.done = nil, make(chan struct{})
 	c.running.Go(func() {

@@ -38,7 +38,7 @@ func (c *Server) runOnView(ctx context.Context, j *job, r Request, tell func(Rep
 		return answer, nil
 	case r.Operation == Sync || r.Operation == Flags:
 		return Reply{PID: os.Getpid(), PIDNamespace: PIDNamespace()}, nil
-	case r.Operation.needs() == writer:
+	case r.Operation.needs() == writer || r.Operation.copies():
 		return Reply{}, errViewIsReadOnly
 	case j.viewer.Restricted && r.Operation != Policy:
 		return Reply{}, errViewIsPast

@@ -4,6 +4,7 @@ package acl
 import (
 	"encoding/binary"
 	"errors"
+	"math/bits"
 )
 
 // The extended attributes that hold the lists.
@@ -23,6 +24,8 @@ const (
 	namedGroupTag = 0x08
 	maskTag       = 0x10
 	otherTag      = 0x20
+
+	namedTags = namedUserTag | namedGroupTag
 )
 
 // errInvalid reports bytes that are no list.
@@ -70,4 +73,30 @@ func (l List) SetPermissions(mode uint32) {
 	for class, at := range l.classes {
 		l.Encoded[at] = byte(mode >> (3 * class) & 7)
 	}
+}
+
+// Translate returns a list from a caller with the ids that the store knows. It checks all that the kernel would.
+func (c *Caller) Translate(encoded []byte) ([]byte, error) {
+	list, err := Parse(encoded)
+	var seen, last uint16
+	for at := headerSize; at < len(list.Encoded); at += entrySize {
+		entry := list.Encoded[at:]
+		tag, id := binary.LittleEndian.Uint16(entry), uint32(NoID)
+		switch tag {
+		case namedUserTag:
+			id = c.UIDs.Outside(binary.LittleEndian.Uint32(entry[4:]))
+		case namedGroupTag:
+			id = c.GIDs.Outside(binary.LittleEndian.Uint32(entry[4:]))
+		}
+		named := tag&namedTags != 0
+		if bits.OnesCount16(tag) != 1 || tag > otherTag || tag < last || tag == last && !named || named && id == NoID || binary.LittleEndian.Uint16(entry[2:]) > 7 {
+			return nil, errInvalid
+		}
+		binary.LittleEndian.PutUint32(entry[4:], id)
+		seen, last = seen|tag, tag
+	}
+	if seen&namedTags != 0 && seen&maskTag == 0 {
+		return nil, errInvalid
+	}
+	return list.Encoded, err
 }

@@ -78,7 +78,7 @@ func (b *encodedBatch) encode(runs []Run, haste Haste, refused bool) error {
 		}
 	}
 	b.runs = runs
-	if b.extents, err = b.storeRuns(runs, policy, haste != Leisurely); err != nil {
+	if b.extents, err = b.StoreRuns(runs, policy, haste != Leisurely); err != nil {
 		b.Release()
 	}
 	return err
@@ -128,12 +128,17 @@ func (b *encodedBatch) Place() error {
 }
 
 func (b *encodedBatch) Release() {
-	for _, extent := range b.extents {
+	b.Unpin(b.extents)
+	b.runs, b.extents = nil, nil
+}
+
+// Unpin says that the index now names what StoreRuns has returned, or never will.
+func (e *Encoder) Unpin(stored []record.Extent) {
+	for _, extent := range stored {
 		if extent.Length > 0 {
-			b.Segments.Unpin(extent.Location)
+			e.Segments.Unpin(extent.Location)
 		}
 	}
-	b.runs, b.extents = nil, nil
 }
 
 func ignoreDeleted(err error) error {
@@ -143,8 +148,8 @@ func ignoreDeleted(err error) error {
 	return err
 }
 
-// storeRuns returns the extents that it wrote, after an error too. That of a run of zeros is empty.
-func (e *Encoder) storeRuns(runs []Run, policy record.PolicyID, hurry bool) ([]record.Extent, error) {
+// StoreRuns returns the extents that it wrote, after an error too. That of a run of zeros is empty.
+func (e *Encoder) StoreRuns(runs []Run, policy record.PolicyID, hurry bool) ([]record.Extent, error) {
 	total := 0
 	for _, run := range runs {
 		total += len(run.Data)
@@ -175,7 +180,7 @@ func (e *Encoder) storeRuns(runs []Run, policy record.PolicyID, hurry bool) ([]r
 const minBytesPerCore = 64 << 10
 
 func (e *Encoder) storeRun(stream segments.Stream, data []byte, policy record.PolicyID) (record.Extent, error) {
-	if isZero(data) {
+	if IsZero(data) {
 		return record.Extent{}, nil
 	}
 	encoded := extents.Raw(data, policy)
@@ -189,5 +194,7 @@ func (e *Encoder) storeRun(stream segments.Stream, data []byte, policy record.Po
 	return extents.Write(e.Blobs, stream, &encoded)
 }
 
-// isZero compares data with itself, shifted by a byte, which is as fast as memory.
-func isZero(data []byte) bool { return data[0] == 0 && bytes.Equal(data[1:], data[:len(data)-1]) }
+// IsZero compares data with itself, shifted by a byte, which is as fast as memory.
+func IsZero(data []byte) bool {
+	return len(data) == 0 || data[0] == 0 && bytes.Equal(data[1:], data[:len(data)-1])
+}

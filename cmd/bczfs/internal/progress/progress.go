@@ -32,6 +32,14 @@ func New(label string) *Bar {
 // Visible reports whether Set draws anything.
 func (b *Bar) Visible() bool { return b.visible }
 
+// Count is Set for work whose total is not known.
+func (b *Bar) Count(done int64) {
+	if b.visible && time.Since(b.drawn) >= Interval/2 {
+		b.drawn = time.Now()
+		fmt.Fprintf(os.Stderr, "\r%s %s\x1b[K", b.label, text.Bytes(done))
+	}
+}
+
 // Set redraws the bar, unless it has just been drawn.
 func (b *Bar) Set(done, total int64) {
 	if !b.visible || total <= 0 || time.Since(b.drawn) < Interval/2 {

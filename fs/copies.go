@@ -1,0 +1,148 @@
+package fs
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"bczfs/fs/internal/control"
+	"bczfs/internal/parcel"
+	"bczfs/store"
+)
+
+// Clone is store.Store.CloneTree for a path from the client's file or directory, as it is now or was in a snapshot.
+// The copy is at to or, as with cp, in it if that is a directory. For a store that is not mounted, to starts with DATA or at the store's root.
+func (c *Client) Clone(ctx context.Context, path, snapshot, to string) (copied store.Copied, err error) {
+	r := control.Request{Operation: control.Clone, Path: []byte(path), Names: namesOf(snapshot)}
+	hear := func(answer control.CopyReply, _ io.Writer) { copied = answer.Copied }
+	if c.opened != nil {
+		data, rest, found := SplitData(to)
+		if found && resolve(data) != resolve(c.opened.Path()) {
+			return copied, errOtherStore(to)
+		}
+		if r.Copy.To, r.Copy.Name = []byte(rest), []byte(nameOf("/"+path)); !found {
+			r.Copy.To = []byte(to)
+		}
+		err = control.CallStoreCopy(ctx, c.opened.Store, r, hear)
+		copied.Path = filepath.Join(data, copied.Path)
+		return copied, err
+	}
+	here, err := os.Readlink(procPath(c.file))
+	if err != nil {
+		return copied, err
+	}
+	if snapshot != "" && c.restricted {
+		return c.cloneFromTop(ctx, filepath.Join(here, path), snapshot, to)
+	}
+	dir, name := to, nameOf(filepath.Join(here, path))
+	if info, err := os.Stat(to); err != nil || !info.IsDir() {
+		dir, name = filepath.Split(strings.TrimRight(to, "/"))
+	}
+	into, err := c.openBeside(cmp.Or(dir, "."))
+	if err != nil {
+		return copied, err
+	}
+	defer into.Close()
+	r.Copy.To = []byte(name)
+	err = control.CallCopy(ctx, c.file, c.source, into, r, hear)
+	copied.Path = filepath.Join(dir, name)
+	return copied, explainDead(err)
+}
+
+// nameOf returns the last name of an absolute path, or "".
+func nameOf(path string) string { return strings.TrimPrefix(filepath.Base(filepath.Clean(path)), "/") }
+
+// cloneFromTop goes to the snapshot through the caller's mount, which must show the top of the store.
+func (c *Client) cloneFromTop(ctx context.Context, path, snapshot, to string) (store.Copied, error) {
+	if c.through == nil || c.through.Root != "/" {
+		return store.Copied{}, errors.New("snapshots are of the whole store, and this mount shows only a part of it; run it outside any container, on the mount itself")
+	}
+	top, err := Dial(filepath.Join(c.through.Mountpoint, ".bczfs/snapshots"))
+	if err != nil {
+		return store.Copied{}, err
+	}
+	defer top.Close()
+	return top.Clone(ctx, snapshot+"/"+inFilesystem(c.through, path), "", to)
+}
+
+func errOtherStore(to string) error {
+	return fmt.Errorf("%q is not in the source's store, and a clone shares data only within one; copy with bczfs import or cp -a. "+
+		"If the source is a snapshot's own mount, name it under MNT/.bczfs/snapshots instead: %w", to, unix.EXDEV)
+}
+
+// openBeside opens, as a path only, a directory of the client's own filesystem.
+func (c *Client) openBeside(dir string) (*os.File, error) {
+	opened, err := openFile(dir, unix.O_PATH|unix.O_DIRECTORY)
+	if err != nil {
+		return nil, explainDead(err)
+	}
+	var own, other unix.Stat_t
+	if err = errors.Join(unix.Fstat(int(c.file.Fd()), &own), unix.Fstat(int(opened.Fd()), &other)); err == nil && own.Dev != other.Dev {
+		err = errOtherStore(dir)
+	}
+	if err != nil {
+		return nil, errors.Join(err, opened.Close())
+	}
+	return opened, nil
+}
+
+// SplitData divides a path such as DATA/some/file into a store's DATA and a path in that store.
+func SplitData(path string) (data, rest string, found bool) {
+	for data = filepath.Clean(path); ; data, rest = filepath.Dir(data), filepath.Join(filepath.Base(data), rest) {
+		label, labelErr := os.Lstat(filepath.Join(data, store.LabelName))
+		if _, err := os.Lstat(filepath.Join(data, "segments")); err == nil && labelErr == nil && label.Mode().IsRegular() {
+			return data, rest, true
+		}
+		if data == filepath.Dir(data) {
+			return "", "", false
+		}
+	}
+}
+
+// Import is store.Store.Import into the client's directory or, for a store that is not mounted, a path in that.
+// send runs in a goroutine of its own, and is not waited for after a failure. What it has sent is kept even if it fails.
+func (c *Client) Import(ctx context.Context, path string, options store.ImportOptions, send func(*parcel.Writer) error, hear func(store.ImportNews)) (copied store.Copied, err error) {
+	answers, sent, ended := make(chan int64, 1), make(chan error, 1), make(chan struct{})
+	defer close(ended)
+	awaitAnswer := func() (int64, error) {
+		select {
+		case answer := <-answers:
+			return answer, nil
+		case <-ended:
+			return 0, io.ErrClosedPipe
+		}
+	}
+	follow := func(answer control.CopyReply, stream io.Writer) {
+		switch news := answer.News; {
+		case answer.Ready:
+			go func() {
+				out := parcel.NewWriter(stream, awaitAnswer)
+				sent <- send(out)
+				_ = out.Close() // It fails only if the job has, which says why.
+			}()
+		case news == nil:
+			copied = answer.Copied
+		case news.Reason == "":
+			answers <- news.Answer
+		default:
+			hear(*news)
+		}
+	}
+	r := control.Request{Operation: control.Import, Copy: control.CopyRequest{ImportOptions: options, To: []byte(path)}}
+	if c.opened != nil {
+		err = control.CallStoreCopy(ctx, c.opened.Store, r, follow)
+	} else {
+		err = explainDead(control.CallCopy(ctx, c.file, c.source, c.file, r, follow))
+	}
+	if err != nil {
+		return copied, err
+	}
+	return copied, <-sent
+}

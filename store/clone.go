@@ -1,0 +1,338 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"math"
+	"path"
+	"slices"
+	"syscall"
+	"time"
+
+	"bczfs/store/internal/acl"
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/refusal"
+	"bczfs/store/internal/room"
+)
+
+// CloneRequest says what CloneTree is to copy, and for whom.
+type CloneRequest struct {
+	From Place
+	// Snapshot, unless empty, is the one that From's live path is taken from.
+	Snapshot string
+	// To must not exist. If it is a directory and Name is not empty, the copy goes into it under that.
+	To     Place
+	Name   string
+	Caller Caller
+	Sight  Sight
+}
+
+// CloneTree copies a file or a tree as it is at one instant by sharing its extents, and keeps what cp -a would.
+// The copy appears whole or not at all, and is durable on success. Copied.Path is its path from To.Dir.
+// Snapshots, restores and other clones wait meanwhile.
+func (s *Store) CloneTree(ctx context.Context, r CloneRequest) (Copied, error) {
+	base, err := s.newCopier(ctx, &r.Caller, r.Sight, r.From.Dir, r.To.Dir)
+	if err != nil {
+		return Copied{}, err
+	}
+	c := &cloner{copier: base, linked: map[uint64]uint64{}}
+	// Writers are held up only for what they write after this.
+	if r.Snapshot == "" && !record.IsPast(r.From.Dir) {
+		s.Gather()
+	}
+	var at Subject
+	err = s.snapshots.Alone(func() (err error) {
+		if at, err = c.findTarget(r); err == nil {
+			err = c.cloneTo(at, r)
+		}
+		return err
+	})
+	if err != nil {
+		return Copied{}, err
+	}
+	c.tell([]Subject{at})
+	return c.Copied, s.commit()
+}
+
+// cloner builds a copy under a directory that has no name, and then moves it to its place in one transaction.
+type cloner struct {
+	*copier
+	Copied
+	// trail has the inodes that are being copied, each in the one before it.
+	trail []*cloning
+	// linked has the copies of the inodes with several names.
+	linked map[uint64]uint64
+	// spare has the numbers that the next step may use.
+	spare, spareEnd uint64
+	use             record.Use
+	// meeting is the name of the entry in hand.
+	meeting string
+}
+
+// cloning is an inode whose copy is not complete.
+type cloning struct {
+	name     string
+	from, to uint64
+	xattrs   []string
+	// A file goes on at offset, and a directory with entries and then those after cookie.
+	offset, size int64
+	entries      []record.Entry
+	cookie       uint64
+	listed       bool
+}
+
+var errTaken = refusal.New(syscall.EEXIST, "the destination exists, and a clone replaces nothing; remove it, or name another")
+
+func (c *cloner) findTarget(r CloneRequest) (at Subject, err error) {
+	err = c.catalog.View(func(tx *catalog.Tx) error {
+		names := namesIn(r.To.Path)
+		if node, _ := c.follow(tx, r.To.Dir, names); node != nil && node.IsDir() && r.Name != "" {
+			names = append(names, r.Name)
+		}
+		if len(names) == 0 {
+			return errTaken
+		}
+		dir, err := c.follow(tx, r.To.Dir, names[:len(names)-1])
+		if err != nil {
+			return fmt.Errorf("the destination's directory: %w", err)
+		}
+		at, c.Path = Subject{Ino: dir.Ino, Name: names[len(names)-1]}, path.Join(names...)
+		return c.checkFree(tx, dir, at.Name)
+	})
+	return at, err
+}
+
+func (c *cloner) checkFree(tx *catalog.Tx, dir *catalog.Node, name string) error {
+	if taken, err := c.step(tx, dir, name); err != nil {
+		return err
+	} else if taken != nil {
+		return errTaken
+	}
+	return c.checkChange(tx, dir)
+}
+
+func (c *cloner) cloneTo(at Subject, r CloneRequest) (err error) {
+	holder, err := c.makeHidden(at.Ino, syscall.S_IFDIR)
+	if err != nil {
+		return err
+	}
+	var top uint64
+	defer func() {
+		c.Release(top, 1)
+		// No snapshot may come before what is left of a failure has gone.
+		if c.Release(holder, 1); err != nil {
+			c.warn("delete an unfinished clone", c.orphans.Reap(context.Background()))
+		}
+	}()
+	build := func(from Place) (err error) {
+		top, err = c.build(from, holder, at.Ino)
+		return err
+	}
+	switch {
+	case r.Snapshot != "":
+		snapshot, findErr := c.snapshots.Find(r.Snapshot)
+		if err = findErr; err == nil {
+			err = build(Place{snapshot.ID.Ino(Root), c.Store.Path(r.From.Dir) + "/" + r.From.Path})
+		}
+	case record.IsPast(r.From.Dir), r.From.Dir == Root && slices.Index(namesIn(r.From.Path), record.ControlName) == 0 && c.showsSnapshots():
+		err = build(r.From)
+	default:
+		err = c.snapshots.WithInstant(c.ctx, func(id record.SnapshotID) error {
+			for _, ino := range slices.Collect(maps.Keys(c.covered)) {
+				c.covered[id.Ino(ino)] = true
+			}
+			return build(Place{id.Ino(r.From.Dir), r.From.Path})
+		})
+	}
+	if err != nil {
+		return err
+	}
+	return c.room.Update(func(tx *catalog.Tx) error {
+		dir, node := tx.Edit(at.Ino), tx.Edit(top)
+		if err := errors.Join(c.ctx.Err(), c.checkFree(tx, dir, at.Name)); err != nil {
+			return err
+		}
+		if node.IsDir() {
+			tx.Unlink(tx.Edit(holder), hiddenName, node)
+		}
+		tx.Reconsider(node)
+		return addName(tx, dir, at.Name, node, time.Now())
+	})
+}
+
+func (c *cloner) showsSnapshots() bool {
+	ino, _ := catalog.Read(c.catalog, func(tx *catalog.Tx) uint64 { return lookup(tx, Root, record.ControlName) }) // What follows meets any failure.
+	return ino == record.ControlDir
+}
+
+// hiddenName is the holder's one entry. A copy of anything but a directory has no name at all until the end.
+const hiddenName = "clone"
+
+const (
+	// inosPerStep is more than a step's records allow.
+	inosPerStep    = 128
+	entriesAtOnce  = 256
+	cloneStepBytes = inosPerStep * room.NodeBytes
+)
+
+// build returns the top of the copy, retained once, also if it fails later on.
+func (c *cloner) build(from Place, holder, target uint64) (top uint64, err error) {
+	for first := true; err == nil && (first || len(c.trail) > 0); first = false {
+		if err = errors.Join(c.ctx.Err(), c.room.AdmitRecords(cloneStepBytes)); err == nil && c.spare == c.spareEnd {
+			c.spare, err = c.takeInos(inosPerStep)
+			c.spareEnd = c.spare + inosPerStep
+		}
+		if err != nil {
+			return top, err
+		}
+		if first {
+			top = c.spare
+			c.Retain(top)
+			c.orphans.Keeps(top)
+		}
+		err = c.room.Update(func(tx *catalog.Tx) error {
+			if first {
+				return c.begin(tx, from, tx.Edit(holder))
+			}
+			return c.advance(tx)
+		})
+		if err != nil {
+			return top, c.explain(err)
+		}
+		c.pacer.Background()
+		err = c.catalog.CheckQuotas(target, c.use)
+	}
+	return top, err
+}
+
+// explain names the file that a step has failed at.
+func (c *cloner) explain(err error) error {
+	var names []string
+	for _, above := range c.trail {
+		names = append(names, above.name)
+	}
+	if at := path.Join(append(names, c.meeting)...); at != "" {
+		return fmt.Errorf("%q in the source: %w", at, err)
+	}
+	return fmt.Errorf("the source: %w", err)
+}
+
+func (c *cloner) begin(tx *catalog.Tx, from Place, holder *catalog.Node) error {
+	source, err := c.follow(tx, from.Dir, namesIn(from.Path))
+	if err != nil {
+		return err
+	}
+	if LeadsToSnapshots(source.Ino) {
+		return refusal.New(syscall.EINVAL, "it only leads to the snapshots; name one of them, or a path in it")
+	}
+	node, err := c.copyInode(tx, source, holder)
+	if err == nil && node.IsDir() {
+		tx.Link(holder, hiddenName, node)
+	}
+	c.count(node)
+	return err
+}
+
+func (c *cloner) count(named *catalog.Node) {
+	if c.use.Files++; named != nil && !named.IsDir() {
+		c.Files++
+	}
+}
+
+// advance does a step's work.
+func (c *cloner) advance(tx *catalog.Tx) error {
+	for len(c.trail) > 0 && c.spare < c.spareEnd && !tx.Spent() && tx.Err() == nil {
+		switch last := c.trail[len(c.trail)-1]; {
+		case len(last.xattrs) > 0:
+			// Each may be large.
+			if c.copyXattrs(tx, last) {
+				return nil
+			}
+		case last.offset < last.size:
+			c.copyData(tx, last)
+		case len(last.entries) > 0:
+			if err := c.copyEntry(tx, last); err != nil {
+				return err
+			}
+		case !last.listed:
+			last.entries, last.cookie = tx.SomeEntries(last.from, last.cookie, entriesAtOnce)
+			last.listed = last.cookie == 0
+			// Neighbours in the index are read together, and become neighbours again.
+			slices.SortFunc(last.entries, func(a, b record.Entry) int { return cmp.Compare(a.Ino, b.Ino) })
+		default:
+			c.trail = c.trail[:len(c.trail)-1]
+		}
+	}
+	return nil
+}
+
+func (c *cloner) copyEntry(tx *catalog.Tx, in *cloning) (err error) {
+	entry, dir := in.entries[0], tx.Edit(in.to)
+	in.entries, c.meeting = in.entries[1:], entry.Name
+	var node *catalog.Node
+	if c.covered[entry.Ino] {
+		return errCovered
+	} else if copied := c.linked[entry.Ino]; copied != 0 {
+		node = tx.Edit(copied)
+	} else if source := tx.Named(entry.Ino); source == nil {
+		return tx.Err()
+	} else if node, err = c.copyInode(tx, source, dir); err != nil {
+		return err
+	}
+	tx.Link(dir, entry.Name, node)
+	c.count(node)
+	c.meeting = ""
+	return nil
+}
+
+// copyInode makes the copy, and puts what it still lacks on the trail.
+func (c *cloner) copyInode(tx *catalog.Tx, source, dir *catalog.Node) (*catalog.Node, error) {
+	switch {
+	case source.IsDir() && source.Size > 0 && !c.who.May(tx, source, acl.ToSearch), (source.IsDir() || source.IsFile()) && !c.who.May(tx, source, acl.ToRead):
+		return nil, errDenied
+	case !c.who.MayMake(source.Mode, source.Device):
+		return nil, errNoDevice
+	}
+	node := c.makeNode(tx, c.spare, dir, source.Type())
+	c.spare++
+	c.who.Give(&node.Inode, source.UID, source.GID, source.Mode)
+	node.Atime, node.Mtime, node.Target, node.Device, node.Policy = source.Atime, source.Mtime, source.Target, source.Device, source.Policy
+	rest := &cloning{name: c.meeting, from: source.Ino, to: node.Ino, listed: !source.IsDir() || source.Size == 0}
+	names := tx.Xattrs().Names(source)
+	if rest.xattrs = slices.DeleteFunc(names, func(name string) bool { return !c.who.MaySet(&node.Inode, name) }); len(rest.xattrs) < len(names) {
+		c.Stripped++
+	}
+	if source.IsFile() {
+		rest.size, node.Size = source.Size, source.Size
+		c.Bytes += min(source.Size, math.MaxInt64-c.Bytes)
+		c.use.Bytes = c.Bytes
+	}
+	if !source.IsDir() && source.Names() > 1 {
+		c.linked[source.Ino] = node.Ino
+	}
+	c.trail = append(c.trail, rest)
+	return node, nil
+}
+
+// copyXattrs reports whether it has done a step's work.
+func (c *cloner) copyXattrs(tx *catalog.Tx, of *cloning) (spent bool) {
+	source, node, bytes := tx.Named(of.from), tx.Edit(of.to), 0
+	for ; source != nil && len(of.xattrs) > 0 && bytes < room.NodeBytes; of.xattrs = of.xattrs[1:] {
+		value := tx.Xattrs().Value(source, of.xattrs[0])
+		tx.Xattrs().Set(node, of.xattrs[0], value)
+		bytes += len(value)
+	}
+	return bytes >= room.NodeBytes
+}
+
+func (c *cloner) copyData(tx *catalog.Tx, of *cloning) {
+	end := tx.StepEnd(of.from, of.offset, of.size, room.SlicesPerStep/2)
+	for _, slice := range tx.Clipped(of.from, of.offset, end) {
+		tx.WriteClone(tx.Edit(of.to), of.from, slice)
+	}
+	of.offset = end
+}

@@ -1,0 +1,122 @@
+package store
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+
+	"github.com/zeebo/xxh3"
+
+	"bczfs/internal/parcel"
+	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/pool"
+	"bczfs/store/internal/record"
+	"bczfs/store/internal/refusal"
+)
+
+// A large file is written as any program's is, but to an inode with no name, which a crash takes away. So one that takes long
+// is written to a partial file beside its place, from which the next import can go on, and is cloned from that at the end.
+// Its own inode is thus one that no one has seen at another size, or has open.
+const minPartialBytes = 64 << 20
+
+func partialAt(at Subject) Subject {
+	return Subject{Ino: at.Ino, Name: fmt.Sprintf(".bczfs-partial-%016x", xxh3.HashString(at.Name))}
+}
+
+// eachRun visits a file's data, and reports whether its sender has had all of it.
+func (im *importer) eachRun(visit func(offset int64, data []byte) error) (whole bool, err error) {
+	buffer := pool.Get(parcel.MaxRunBytes)
+	defer pool.Put(buffer)
+	for {
+		offset, length, err := im.in.NextRun()
+		if errors.Is(err, parcel.ErrAbandoned) {
+			return false, nil
+		} else if err != nil || length == 0 {
+			return err == nil, err
+		}
+		if err := cmp.Or(im.in.Fill(buffer[:length]), im.ctx.Err()); err != nil {
+			return false, err
+		}
+		if err := visit(offset, buffer[:length]); err != nil {
+			return false, err
+		}
+	}
+}
+
+func (im *importer) takeLarge(item *importItem) (err error) {
+	im.closeBatch()
+	if item.large, err = im.makeHidden(item.at.Ino, syscall.S_IFREG); err != nil {
+		return err
+	}
+	added := false
+	defer func() {
+		if !added {
+			im.Release(item.large, 1)
+			im.Release(item.partial, 1)
+		}
+	}()
+	var from int64
+	if item.Size >= minPartialBytes {
+		if from, err = im.openPartial(item); err != nil {
+			return err
+		}
+	}
+	im.answer(item.Entry, from)
+	target := cmp.Or(item.partial, item.large)
+	whole, err := im.eachRun(func(offset int64, data []byte) error {
+		leave, err := im.enter([]Subject{{Ino: target}})
+		if err != nil {
+			return err
+		}
+		defer leave()
+		return im.Write(im.ctx, target, offset, data)
+	})
+	if item.partial != 0 {
+		// A restore that has taken its data back would leave a hole.
+		if err = cmp.Or(err, im.buffers.Flush(target)); err == nil && whole {
+			_, err = im.Clone(item.partial, 0, item.large, 0, item.Size)
+		}
+		im.tell(nil, item.partial)
+	}
+	if added = err == nil && whole; added {
+		return im.add(item)
+	}
+	return err
+}
+
+// openPartial finds the partial file that an import of the same version has left, or makes one. It returns where that goes on.
+func (im *importer) openPartial(item *importItem) (from int64, err error) {
+	at, version := partialAt(item.at), record.Numbers(item.Version, uint64(item.Size))
+	err = im.makeAt(at, func(tx *catalog.Tx, dir *catalog.Node, ino uint64) (*catalog.Node, error) {
+		old, err := im.find(tx, dir, at.Name)
+		switch {
+		case err != nil:
+			return nil, err
+		case old != nil && (!old.IsFile() || tx.Xattrs().Value(old, unfinishedXattr) == nil):
+			return nil, skip{fmt.Errorf("%q is in the way; remove it", at.Name)}
+		case old != nil && old.UID == im.who.UID && old.Mode == syscall.S_IFREG|0o600 && old.Names() == 1 && old.Size <= item.Size &&
+			bytes.Equal(tx.Xattrs().Value(old, unfinishedXattr), version):
+			item.partial, from = old.Ino, old.Size-old.Size%parcel.MaxRunBytes
+			im.Retain(item.partial)
+			return nil, nil
+		case im.checkChange(tx, dir) != nil || old != nil && !im.who.MayRemove(&dir.Inode, &old.Inode):
+			return nil, skip{refusal.ErrNotPermitted}
+		}
+		node := im.makeNode(tx, ino, dir, syscall.S_IFREG)
+		tx.Xattrs().Set(node, unfinishedXattr, version)
+		item.partial = ino
+		im.Retain(item.partial)
+		return old, replaceName(tx, dir, at.Name, old, node)
+	})
+	return from, err
+}
+
+func (im *importer) removePartial(tx *catalog.Tx, p *placement, dir *catalog.Node, item *importItem) {
+	if name := partialAt(item.at).Name; im.checkChange(tx, dir) == nil && tx.Lookup(dir.Ino, name) == item.partial {
+		removeName(tx, dir, name, tx.Edit(item.partial), time.Now())
+		p.changed = append(p.changed, item.partial)
+	}
+}
