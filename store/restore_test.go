@@ -232,16 +232,16 @@ func TestAnUnfinishedRestoreSurvivesRepairAndShowsUntilTheNextWritableOpen(t *te
 	if found := f.fsck(true); len(found.Problems) > 0 || found.UnfinishedRestore == nil {
 		t.Errorf("fsck finds %+v", found)
 	}
-	report, err := Export(t.Context(), f.data, t.TempDir(), ExportOptions{})
+	report, err := Export(t.Context(), f.data, t.TempDir(), ExportOptions{Unlocker: unlockerFor(t)})
 	if f.must(err); !strings.Contains(fmt.Sprint(report.Problems), "partly restored") {
 		t.Errorf("export reports %+v", report.Problems)
 	}
-	f.Store, err = Open(t.Context(), f.data, Options{ReadOnly: true})
+	f.Store, err = Open(t.Context(), f.data, Options{ReadOnly: true, Unlocker: unlockerFor(t)})
 	if f.must(err); f.trouble().UnfinishedRestore == nil {
 		t.Error("a read-only store does not tell")
 	}
 	f.close()
-	f.Store, err = Open(t.Context(), f.data, Options{})
+	f.Store, err = Open(t.Context(), f.data, Options{Unlocker: unlockerFor(t)})
 	f.must(err)
 	f.expectRestored("top")
 }
@@ -360,7 +360,7 @@ func TestAScheduleThatCannotTakeSnapshotsShows(t *testing.T) {
 	f.frozen.Store(false)
 	f.close()
 
-	f.Store, err = Open(t.Context(), f.data, Options{ReadOnly: true})
+	f.Store, err = Open(t.Context(), f.data, Options{ReadOnly: true, Unlocker: unlockerFor(t)})
 	if f.must(err); f.trouble().MissedSchedule == nil {
 		t.Error("a read-only store does not tell")
 	}
