@@ -54,3 +54,35 @@ func TestHistoryForOtherUsers(t *testing.T) {
 		fails 'only a part' as_nobody bczfs snapshot history view/notes
 		equal "$(versions bczfs snapshot history view/early)" 'closed:added open:removed (now):none'`)
 }
+
+func TestRestoreToAnotherPlace(t *testing.T) {
+	t.Parallel()
+	s := mounted(t, "-o", "allow_other")
+	s.sh(`
+		cp -a "$SRC/fmt" mnt/tree; mkdir -m 777 mnt/open; echo first >mnt/notes; echo hidden >mnt/secret; chmod 600 mnt/secret; ln -s notes mnt/link
+		bczfs snapshot create mnt s; echo other >mnt/notes; rm -r mnt/tree mnt/link; chmod 644 mnt/secret; touch mnt/new
+		restore() { bczfs snapshot restore "$@"; }
+
+		equal "$(restore mnt/notes s --to mnt/old)" 'restored mnt/notes from s to mnt/old'
+		echo more >>mnt/old; equal "$(cat mnt/{old,notes,.bczfs/snapshots/s/notes} | xargs)" 'first more other first'
+		restore mnt/tree s --to mnt/open; diff -r "$SRC/fmt" mnt/open/tree
+		restore mnt/tree/doc.go s --to mnt/open/; cmp "$SRC/fmt/doc.go" mnt/open/doc.go
+		restore mnt/link s --to data/open; equal "$(readlink mnt/open/link)" notes
+		restore mnt s --to mnt/all; equal "$(ls mnt/all | xargs)" 'link notes open secret tree'
+
+		fails 'exists|already' restore mnt/notes s --to mnt/old
+		fails 'no snapshot named' restore mnt/notes typo --to mnt/x
+		fails '"mnt/new" from the snapshot "s".*no such file' restore mnt/new s --to mnt/x
+		fails 'not in the store' restore mnt/notes s --to outside
+		fails 'is empty' restore mnt/notes s --to ''
+		fails 'is empty' restore mnt/notes '' --to mnt/x
+
+		as_nobody bczfs snapshot restore mnt/notes s --to mnt/open/mine; equal "$(stat -c %u mnt/open/mine) $(cat mnt/open/mine)" '65534 first'
+		fails 'ermission denied|may not' as_nobody bczfs snapshot restore mnt/secret s --to mnt/open/x
+		fails 'ermission denied|may not' as_nobody bczfs snapshot restore mnt/notes s --to mnt/x
+		equal "$(ls mnt mnt/.bczfs/snapshots | xargs) $(cat mnt/notes)" 'mnt: all new notes old open secret mnt/.bczfs/snapshots: s other'`)
+	s.unmount()
+	s.sh(`bczfs snapshot restore data/tree s --to data/back; fails 'not in the store' bczfs snapshot restore data/tree s --to /back`)
+	s.mount()
+	s.sh(`diff -r "$SRC/fmt" mnt/back`)
+}

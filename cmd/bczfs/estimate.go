@@ -11,6 +11,7 @@ import (
 	"bczfs/cmd/bczfs/internal/progress"
 	"bczfs/cmd/bczfs/internal/sample"
 	"bczfs/cmd/bczfs/internal/text"
+	"bczfs/fs"
 	"bczfs/policies"
 )
 
@@ -26,7 +27,7 @@ func withPresets(asked []policies.Policy) []policies.Policy {
 
 // checkNotData keeps a store's compressed segments from being measured in place of its files.
 func checkNotData(dir string) error {
-	if looksLikeData(dir) {
+	if _, rest, found := fs.SplitData(dir); found && rest == "" {
 		return fmt.Errorf("%q is a store's DATA, which is compressed already; mount it, and name a directory on the mount", dir)
 	}
 	return nil

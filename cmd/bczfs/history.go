@@ -1,16 +1,11 @@
 package main
 
 import (
-	"os"
-	"path/filepath"
-	"strings"
-
 	"github.com/spf13/cobra"
 
 	"bczfs/cmd/bczfs/internal/report"
 	"bczfs/cmd/bczfs/internal/target"
 	"bczfs/fs"
-	"bczfs/store"
 )
 
 func newSnapshotHistoryCommand() *cobra.Command {
@@ -48,28 +43,9 @@ DATA/PATH.`,
 
 // splitInStore is target.Split that also takes DATA/PATH for a path in the store.
 func splitInStore(path string) (dir, rest string) {
-	if dir, rest = target.Split(path); rest != "" {
-		return dir, rest
+	dir, rest, mounted := findInStore(path)
+	if mounted {
+		return target.Split(dir)
 	}
-	if client, err := fs.Dial(dir); err == nil {
-		_ = client.Close() // It has only read.
-		return dir, ""
-	}
-	for data := dir; ; {
-		if looksLikeData(data) {
-			return data, strings.TrimPrefix(dir, data)
-		}
-		cut := strings.LastIndex(data, "/")
-		if cut <= 0 {
-			return dir, ""
-		}
-		data = data[:cut]
-	}
-}
-
-// looksLikeData does not open the store, which could take a passphrase or the network.
-func looksLikeData(dir string) bool {
-	_, labelErr := os.Lstat(filepath.Join(dir, store.LabelName))
-	_, indexErr := os.Lstat(filepath.Join(dir, "index.db"))
-	return labelErr == nil && indexErr == nil
+	return dir, rest
 }

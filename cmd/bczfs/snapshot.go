@@ -1,6 +1,9 @@
 package main
 
 import (
+	"errors"
+	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -22,7 +25,7 @@ space until something changes. Each is a read-only directory:
 MNT/.bczfs/snapshots/NAME.
 
 MNT is any place on a mount, or a store's DATA. Only root and the user who
-mounted it may create, restore, delete and schedule snapshots.`,
+mounted it may create, delete and schedule snapshots, and restore in place.`,
 		Example: `  bczfs snapshot create /mnt/bcz before-upgrade
   bczfs snapshot diff /mnt/bcz before-upgrade
   bczfs snapshot restore /mnt/bcz/etc before-upgrade`,
@@ -149,8 +152,9 @@ or --json, a further field says whether its contents differ, or only metadata.`,
 }
 
 func newSnapshotRestoreCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "restore PATH NAME",
+	var to string
+	command := &cobra.Command{
+		Use:   "restore [flags] PATH NAME",
 		Short: "Put a file, a directory or everything back",
 		Long: `Make PATH what it was in the snapshot NAME, by sharing its data. PATH is a file
 or a directory, there or not, or MNT for the whole tree. In a store that is not
@@ -158,11 +162,20 @@ mounted, write it as DATA/PATH. What has been added under it since is removed.
 
 It first takes a snapshot of the present, so nothing is lost, and changes under
 PATH wait until it ends. If it is interrupted, the mount goes on with it, or the
-next mount does. A file that is damaged in the snapshot is left as it is.`,
+next mount does. A file that is damaged in the snapshot is left as it is.
+
+With --to, PATH stays as it is, and what it was appears at DEST in the same
+store, or in DEST if that is a directory. That is a clone: it replaces nothing,
+takes no snapshot, and needs only the rights that cp would.`,
 		Example: `  bczfs snapshot restore /mnt/bcz/notes.txt monday
+  bczfs snapshot restore /mnt/bcz/notes.txt monday --to /mnt/bcz/notes.old
   bczfs snapshot restore /mnt/bcz monday`,
 		Args: needs("PATH", "NAME"),
 		RunE: func(command *cobra.Command, args []string) error {
+			// An empty DEST, as from a variable that is not set, must not mean a restore in place.
+			if command.Flags().Changed("to") {
+				return restoreTo(command, args[0], args[1], to)
+			}
 			dir, rest := splitInStore(args[0])
 			return withStore(command.Context(), dir, false, func(opened *fs.Client) error {
 				begun := false
@@ -179,6 +192,34 @@ next mount does. A file that is damaged in the snapshot is left as it is.`,
 			})
 		},
 	}
+	command.Flags().StringVar(&to, "to", "", "put the old version at `DEST`, and leave PATH alone")
+	return command
+}
+
+func restoreTo(command *cobra.Command, path, name, dest string) error {
+	// To a clone, no snapshot means the present.
+	if name == "" || dest == "" {
+		return usageError{errors.New("NAME or DEST is empty; name the snapshot, and where its version is to go")}
+	}
+	dir, rest := splitInStore(path)
+	to, toRest, mounted := findInStore(dest)
+	if _, _, inData := fs.SplitData(to); !mounted && !inData {
+		return fmt.Errorf("%q is not in the store; name a place on its mount, or DATA/PATH. To copy a version out, use cp -a on MNT/.bczfs/snapshots", dest)
+	}
+	if toRest != "" {
+		to = filepath.Join(to, toRest)
+	}
+	var copied store.Copied
+	err := withStore(command.Context(), dir, false, func(opened *fs.Client) (err error) {
+		copied, err = opened.Clone(command.Context(), rest, name, to)
+		return err
+	})
+	if err != nil {
+		return fmt.Errorf("restore %q from the snapshot %q: %w", path, name, err)
+	}
+	command.Printf("restored %s from %s to %s\n", text.Name(path), text.Name(name), text.Name(copied.Path))
+	warnOfStripped(command, copied)
+	return nil
 }
 
 func newSnapshotDeleteCommand() *cobra.Command {
