@@ -46,7 +46,7 @@ func (m *Mount) lost(ino uint64, status fuse.Status) {
 	defer m.forgetLater(ino)
 	path := sync.OnceValue(func() string { return m.store.Path(ino) })
 	if m.losses.note(ino, syscall.Errno(status), path) {
-		m.Log.Warn("a file has lost writes that the kernel held", "path", path(), "error", syscall.Errno(status))
+		m.Log.Warn("a file has lost writes that the kernel held", "path", path(), "inode", ino, "error", syscall.Errno(status))
 	}
 	m.alarm(ino)
 }

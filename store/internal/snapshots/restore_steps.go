@@ -50,7 +50,7 @@ func (r *restorer) reserve(ino uint64, part record.Range) error {
 	}
 	if disk.IsFull(err) {
 		r.unreserved, err = ino, nil
-		r.Log.Warn("there is no room to reserve again what a restore has emptied; free some, and call fallocate", "path", r.Catalog.Path(ino))
+		r.Log.Warn("there is no room to reserve again what a restore has emptied; free some, and call fallocate", "path", r.Catalog.Path(ino), "inode", ino)
 	}
 	return err
 }
