@@ -265,6 +265,7 @@ func TestALostDictionaryIsNamedAndHealed(t *testing.T) {
 
 func TestOptimizeCutsTheExtentsOfFormat2IntoBlocks(t *testing.T) {
 	t.Parallel()
+	keepUnencrypted(t)
 	f := (&fixture{t: t, data: golden2 + "local"}).clone()
 	f.open(disk.OS(f.data))
 	isOld := func(e *record.Extent) bool {

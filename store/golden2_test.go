@@ -27,6 +27,7 @@ const golden2 = "testdata/format2/"
 
 func TestStoreOfFormat2OpensWhole(t *testing.T) {
 	t.Parallel()
+	keepUnencrypted(t)
 	if *newGolden2 != "" {
 		t.Run("write", writeGolden2)
 	}
@@ -65,6 +66,7 @@ func TestStoreOfFormat2OpensWhole(t *testing.T) {
 // A change to how fingerprints or anchors are made would do no harm that any other test could see.
 func TestFingerprintsAndAnchorsOfFormat2StillLeadToTheirData(t *testing.T) {
 	t.Parallel()
+	keepUnencrypted(t)
 	f := (&fixture{t: t, data: golden2 + "local"}).clone()
 	f.open(disk.OS(f.data))
 	first, _, _ := golden2States()

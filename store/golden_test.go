@@ -91,6 +91,7 @@ func writeGolden(t *testing.T, dir string) {
 
 func TestStoreOfFormat1OpensWhole(t *testing.T) {
 	t.Parallel()
+	keepUnencrypted(t)
 	if *newGolden != "" {
 		writeGolden(t, *newGolden)
 	}

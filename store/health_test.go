@@ -185,7 +185,7 @@ func TestOneBadBlockAnywhereLosesNothing(t *testing.T) {
 			}
 			when := fmt.Sprintf("with %s %s at byte %d (killed: %v)", name, kind, offset, killed)
 			var err error
-			for _, options := range []Options{{ReadOnly: true}, {}} {
+			for _, options := range []Options{{ReadOnly: true, Unlocker: unlockerFor(t)}, {Unlocker: unlockerFor(t)}} {
 				if f.Store, err = open(dir, options, openMode{}); err != nil {
 					t.Fatalf("%s: %v", when, err)
 				}
@@ -426,7 +426,7 @@ func TestHolesLeaveNoStaleParity(t *testing.T) {
 	f.must(f.Punch(ino, 1<<20, 1<<20))
 	clear(data[1<<20:])
 	f.must(errors.Join(f.collector.Run(t.Context(), collector.Routine), f.cover(t.Context(), parity.All)))
-	if info, err := f.dir.Stat(name); err != nil || info.Size != 2<<20 || info.Allocated > 3<<19 {
+	if info, err := f.dir.Stat(name); err != nil || info.Size != rawBytes(t, 2<<20) || info.Allocated > 3<<19 {
 		t.Fatalf("the segment has no hole: %+v, %v", info, err)
 	}
 	f.close()
@@ -496,7 +496,7 @@ func TestScrubGoesOnWhereItWasAndComesOnceAMonth(t *testing.T) {
 	if f.reopen(); !errors.Is(err, context.Canceled) || !f.status().ScrubUnfinished {
 		t.Fatalf("the scrub gives %v, and the health is %+v", err, f.status())
 	}
-	if report := f.scrub(); report.CheckedBytes != 2<<20 || report.Health.LastScrub == nil || report.Health.ScrubUnfinished {
+	if report := f.scrub(); report.CheckedBytes != rawBytes(t, 2<<20) || report.Health.LastScrub == nil || report.Health.ScrubUnfinished {
 		t.Errorf("the rest of the scrub gives %+v", report)
 	}
 	f.spoil(f.segmentOf("0"), 0, []byte("bad"))
@@ -563,6 +563,7 @@ func TestStoreFollowsModelThroughDamage(t *testing.T) {
 
 func TestStoresOfEarlierFormatsGetParity(t *testing.T) {
 	t.Parallel()
+	keepUnencrypted(t)
 	for _, golden := range []string{"testdata/format1", golden2 + "local"} {
 		f := (&fixture{t: t, data: golden}).clone()
 		f.open(disk.OS(f.data))

@@ -162,7 +162,7 @@ func (f *fixture) expect(name string, want []byte) {
 	}
 }
 
-// tree maps the paths of files to their contents, and those of directories to "/". It includes the snapshots.
+// tree maps the paths of files to their contents, of links to their targets, and those of directories to "/". It includes the snapshots.
 type tree map[string]string
 
 func (f *fixture) tree() tree {
@@ -177,6 +177,11 @@ func (f *fixture) tree() tree {
 			if entry.Attr.Mode&syscall.S_IFMT == syscall.S_IFDIR {
 				all[name] = "/"
 				walk(entry.Attr.Ino, name)
+				continue
+			}
+			if entry.Attr.Mode&syscall.S_IFMT == syscall.S_IFLNK {
+				all[name], err = f.Readlink(entry.Attr.Ino)
+				f.must(err)
 				continue
 			}
 			data, err := f.readAll(entry.Attr)

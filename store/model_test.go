@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"maps"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -27,6 +28,8 @@ func steps(full int) int {
 func eachSeed(t *testing.T, count uint64, test func(t *testing.T, seed uint64)) {
 	if testing.Short() {
 		count = 1
+	} else if strings.HasPrefix(t.Name(), "TestEncrypted/") {
+		count = (count + 1) / 2
 	}
 	for seed := range count * *seeds {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { test(t, seed) })

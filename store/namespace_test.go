@@ -200,8 +200,9 @@ func TestStatsByDirectoryAndLargestFiles(t *testing.T) {
 	for _, entry := range append(stats.Directories, stats.Largest[0]) {
 		got = append(got, fmt.Sprint(entry.Path, " ", entry.Policy, " ", entry.Files, " ", entry.StoredBytes))
 	}
-	want := []string{". balanced 3 3600", "a none 2 3100", "a/b none 1 3000", "a/b/c/big none 1 3000"}
-	if !slices.Equal(got, want) || len(stats.Largest) != 2 || stats.Largest[1].StoredBytes != 500 {
+	big, small, top := rawBytes(t, 3000), rawBytes(t, 100), rawBytes(t, 500)
+	want := []string{fmt.Sprint(". balanced 3 ", big+small+top), fmt.Sprint("a none 2 ", big+small), fmt.Sprint("a/b none 1 ", big), fmt.Sprint("a/b/c/big none 1 ", big)}
+	if !slices.Equal(got, want) || len(stats.Largest) != 2 || stats.Largest[1].StoredBytes != top {
 		t.Errorf("got %q and %+v, want %q", got, stats.Largest, want)
 	}
 }

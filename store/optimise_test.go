@@ -172,7 +172,7 @@ func TestNoneStoresDataAsItIs(t *testing.T) {
 	f.optimize()
 	f.setPolicy(".", "none")
 	f.optimize()
-	if stats := f.stats("file"); stats.StoredBytes != 300000 || stats.PendingBytes != 0 {
+	if stats := f.stats("file"); stats.StoredBytes != rawBytes(t, 300000) || stats.PendingBytes != 0 {
 		t.Errorf("got %+v", stats.Totals)
 	}
 }
@@ -302,7 +302,7 @@ func TestZerosAndHolesTakeNoSpace(t *testing.T) {
 	sparse := f.put("sparse", nil)
 	f.must(f.Write(sparse, 1<<40, []byte("x")))
 	f.optimize()
-	if stats := f.stats("."); stats.StoredBytes != 1 || stats.LogicalBytes != 5<<20+1<<40+1 {
+	if stats := f.stats("."); stats.StoredBytes != rawBytes(t, 1) || stats.LogicalBytes != 5<<20+1<<40+1 {
 		t.Errorf("got %+v", stats.Totals)
 	}
 	if offset, err := f.SeekData(sparse, 0); offset != 1<<40 || err != nil {

@@ -33,7 +33,7 @@ func TestDamageIsMendedBeforeHolesTakeItsParity(t *testing.T) {
 	f.open(reportingDir{disk.OS(f.data), disk.Space{Capacity: 128 << 20, Free: 8 << 20}})
 	f.must(errors.Join(f.Punch(ino, 1<<20, 1<<20), f.collector.Run(t.Context(), collector.Routine)))
 	clear(data[1<<20:])
-	if info, err := f.dir.Stat(name); err != nil || info.Size != 2<<20 || info.Allocated > 3<<19 {
+	if info, err := f.dir.Stat(name); err != nil || info.Size != rawBytes(t, 2<<20) || info.Allocated > 3<<19 {
 		t.Fatalf("the segment has no hole: %+v, %v", info, err)
 	}
 	f.expect("file", data)
@@ -208,7 +208,7 @@ func (d tally) Open(name string) (disk.File, error) {
 }
 
 func (d tally) OpenRaw(name string, flags int) (*os.File, error) {
-	if strings.HasPrefix(name, segments.Dir) {
+	if strings.HasPrefix(name, segments.Dir+"/") {
 		d.uncached.Add(1)
 	}
 	return d.Dir.OpenRaw(name, flags)
@@ -229,7 +229,7 @@ func TestFsckReadsASoundSegmentFromTheDiskOnce(t *testing.T) {
 	f.must(err)
 	report, err := s.checkAndScrub(t.Context(), CheckOptions{})
 	// The extents are read from the kernel's cache, where the check of the parity has left them.
-	if f.must(errors.Join(err, s.release())); len(report.Problems) > 0 || dir.bytes.Load() != 2<<20 || dir.uncached.Load() != 1 {
+	if f.must(errors.Join(err, s.release())); len(report.Problems) > 0 || dir.bytes.Load() != 2*rawBytes(t, 1<<20) || dir.uncached.Load() != 1 {
 		t.Errorf("fsck has read %d bytes, gone to the disk %d times, and found %+v", dir.bytes.Load(), dir.uncached.Load(), report.Problems)
 	}
 	f.spoil(strings.TrimPrefix(f.dataFiles("parity/0*")[0], f.data), disk.BlockBytes, []byte("bad"))
@@ -341,11 +341,13 @@ func TestParityThatCannotMendIsNotReplacedByThatOfZeros(t *testing.T) {
 	f.put("file", data)
 	f.must(errors.Join(f.SyncAll(), f.cover(t.Context(), parity.All)))
 	name := f.segmentOf("file")
+	stored, err := os.ReadFile(filepath.Join(f.data, name))
+	f.must(err)
 	f.spoil(name, 0, make([]byte, 2*disk.BlockBytes))
 	f.put("more", noise(2, 10<<10))
 	f.must(errors.Join(f.SyncAll(), f.cover(t.Context(), parity.All)))
 	// The disk gives one of the two blocks after all.
-	f.spoil(name, 0, data[:disk.BlockBytes])
+	f.spoil(name, 0, stored[:disk.BlockBytes])
 	f.reopen()
 	f.expect("file", data)
 }

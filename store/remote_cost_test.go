@@ -87,16 +87,18 @@ func TestSmallChangeToALargeIndexSendsLittle(t *testing.T) {
 	}
 	m.must(m.collect(t.Context(), collector.Routine, index.Tight))
 	m.remount()
+	// A sync lists any keys, and checks both copies. So does a recovery, once it has unlocked and once before.
+	forKeys := ifEncrypted(t, 3)
 	for i := range 100 {
 		m.proxy.Reset()
 		m.put(fmt.Sprint("new", i), prose(1, 100))
 		m.publish()
 		// Now and then the changes get a new base, which keeps a recovery short.
-		if counts := m.proxy.Counts(); (counts.Up > 2000 || counts.ByKind[s3test.Put] != 5 || counts.Requests > 8) && i%47 > 2 && i%47 < 45 {
+		if counts := m.proxy.Counts(); (counts.Up > 2000 || counts.ByKind[s3test.Put] != 5 || counts.Requests > 8+forKeys) && i%47 > 2 && i%47 < 45 {
 			t.Fatalf("change %d took %+v", i, counts)
 		}
 	}
-	if counts := site.follower().proxy.Counts(); counts.Requests > 55 {
+	if counts := site.follower().proxy.Counts(); counts.Requests > 55+2*forKeys {
 		t.Errorf("a recovery took %d requests", counts.Requests)
 	}
 }

@@ -368,7 +368,13 @@ func TestSegmentThatDiesDuringItsUploadStillArrives(t *testing.T) {
 	m := site.writer()
 	m.put("file", noise(1, 1000))
 	// A later mount asks for the object before it reads the file, which is the moment that is wanted.
-	m.proxy.SetRule(s3test.ReadOnly)
+	m.proxy.SetRule(func(r s3test.Request) s3test.Fault {
+		if strings.Contains(r.Key, "/keys/") {
+			// Those go first, and without them the object would never be named.
+			return s3test.Pass
+		}
+		return s3test.ReadOnly(r)
+	})
 	m.expectError(m.Close(), ErrUnsent)
 	m.proxy.SetRule(func(r s3test.Request) s3test.Fault {
 		if r.Kind == s3test.Get && strings.Contains(r.Key, "/data/") {

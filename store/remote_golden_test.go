@@ -18,6 +18,7 @@ import (
 
 // goldenSite uploads the objects of format 2, without the manifests whose keys sort after one.
 func goldenSite(t *testing.T, lastManifest string) *site {
+	keepUnencrypted(t)
 	site := newSite(t)
 	client, err := bucket.Open(bucket.Config{URL: "s3://" + s3test.Bucket + "/" + site.prefix, Endpoint: site.server.Endpoint})
 	if err == nil {

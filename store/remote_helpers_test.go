@@ -15,6 +15,7 @@ import (
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/replica"
+	"bczfs/store/internal/seal"
 	"bczfs/store/internal/segments"
 	"bczfs/store/internal/wire"
 )
@@ -48,6 +49,8 @@ type machine struct {
 	site    *site
 	proxy   *s3test.Proxy
 	options Options
+	// wrap, unless nil, stands between the store and DATA.
+	wrap func(disk.Dir) disk.Dir
 }
 
 // newMachine does not open its DATA. Its grace is next to none.
@@ -61,7 +64,11 @@ func (s *site) newMachine() *machine {
 }
 
 func (m *machine) tryMount() (err error) {
-	m.Store, err = open(disk.OS(m.data), m.options, openMode{create: !m.options.ReadOnly, dial: m.proxy.Dial})
+	dir := disk.OS(m.data)
+	if m.wrap != nil {
+		dir = m.wrap(dir)
+	}
+	m.Store, err = open(dir, m.options, openMode{create: !m.options.ReadOnly, dial: m.proxy.Dial})
 	return err
 }
 
@@ -170,7 +177,7 @@ func (s *site) keys(under string) (keys []string) {
 
 func (s *site) path(key string) string { return s.server.Path(s.prefix + "/" + key) }
 
-// expectNoLeaks fails unless the bucket has just the writer's segments, the parts that a recovery reads, the newest manifest, their copies and the claims.
+// expectNoLeaks fails unless the bucket has just the writer's segments, the parts that a recovery reads, the newest manifest, any keys, their copies and the claims.
 func (m *machine) expectNoLeaks() {
 	m.t.Helper()
 	m.publish()
@@ -191,12 +198,15 @@ func (m *machine) expectNoLeaks() {
 	for _, request := range reader.proxy.Requests() {
 		if request.Kind == s3test.Get {
 			key := strings.TrimPrefix(request.Key, m.site.prefix+"/")
+			if strings.HasPrefix(key, "keys/") {
+				// Both copies of those are read.
+				key = strings.TrimSuffix(key, ".copy")
+			}
 			want = append(want, key, key+".copy")
 		}
 	}
 	for _, key := range m.site.keys("head/") {
-		object, err := os.ReadFile(m.site.path(key))
-		if m.must(err); isClaim(object) {
+		if isClaim(m.site.manifest(key)) {
 			want = append(want, key)
 		}
 	}
@@ -204,6 +214,23 @@ func (m *machine) expectNoLeaks() {
 	if got := m.site.keys(""); !slices.Equal(got, slices.Compact(want)) {
 		m.t.Fatalf("the bucket has\n%q, want\n%q", got, slices.Compact(want))
 	}
+}
+
+// sealedManifestHead is what comes before the sealed manifest of an encrypted store.
+const sealedManifestHead = len("bczfs manifest 2, encrypted\n") + seal.NameBytes
+
+// manifest returns one as a store that is not encrypted has it, or nil if it does not open.
+func (s *site) manifest(key string) []byte {
+	object := s.object(key)
+	if !isEncrypted(s.t) {
+		return object
+	}
+	body, isSound := seal.OpenObject(object, 0)
+	if !isSound {
+		return nil
+	}
+	plain, _, _ := testUnlocker.master.Load().Open(body[sealedManifestHead:], []byte(strings.TrimSuffix(key, ".copy")))
+	return plain
 }
 
 // isClaim reads a manifest as docs/internals/format.md describes it.

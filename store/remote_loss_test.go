@@ -120,16 +120,15 @@ func TestSyncWithNothingToSendMendsADamagedManifest(t *testing.T) {
 	site := newSite(t)
 	m := site.withHistory(2)
 	newest := strings.TrimSuffix(slices.Max(site.keys("head/")), ".copy")
-	want, err := os.ReadFile(site.path(newest))
-	m.must(err)
+	want := site.manifest(newest)
 	for _, keys := range [][]string{{newest, newest + ".copy"}, {newest}, {newest + ".copy"}} {
 		for _, key := range keys {
 			site.spoil(key, spoilers[2])
 		}
 		m.publish()
 		for _, key := range keys {
-			if got, err := os.ReadFile(site.path(key)); !slices.Equal(got, want) {
-				t.Fatalf("after damage to %q, %s is not as it was: %v", keys, key, err)
+			if got := site.manifest(key); got == nil || !slices.Equal(got, want) {
+				t.Fatalf("after damage to %q, %s is not as it was", keys, key)
 			}
 		}
 	}
@@ -266,8 +265,8 @@ func TestSyncOfALargeBucketChecksWhatIsNewAndSomeOfTheRest(t *testing.T) {
 	for i := range 2 {
 		m.proxy.Reset()
 		m.publish()
-		// Two are for the newest manifest.
-		if lists := m.proxy.Counts().ByKind[s3test.List]; lists > 14 {
+		// Two are for the newest manifest, and one for any keys.
+		if lists := m.proxy.Counts().ByKind[s3test.List]; lists > 14+ifEncrypted(t, 1) {
 			t.Errorf("sync %d took %d listings", i, lists)
 		}
 		if site.has(keys[1]) != (i == 1) || !site.has(keys[3]) || !site.has(part) {

@@ -254,7 +254,13 @@ func TestAllThatIsDownloadedOrCachedIsChecked(t *testing.T) {
 		return s3test.Pass
 	})
 	reader.expectError(reader.tryMount(), nil, "/index/", "damaged")
-	reader.proxy.SetRule(s3test.Next(s3test.Pass, s3test.Corrupt, s3test.Pass, s3test.Corrupt))
+	var asked sync.Map
+	reader.proxy.SetRule(func(r s3test.Request) s3test.Fault {
+		if _, again := asked.LoadOrStore(r.Key, true); r.Kind == s3test.Get && !again {
+			return s3test.Corrupt
+		}
+		return s3test.Pass
+	})
 	reader.mount().expect("file", contents)
 }
 

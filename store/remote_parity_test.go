@@ -348,11 +348,12 @@ func TestDamageToAnObjectThatHoldsNothingIsNone(t *testing.T) {
 
 func TestObjectKeepsTheParityThatItWasNamedWith(t *testing.T) {
 	t.Parallel()
+	const stored = 100 * disk.BlockBytes
 	site := newSite(t)
 	m, lengths := site.newMachine(), []int{}
 	for i, percent := range []int{0, ParityOff, 25} {
 		m.options.ParityPercent = percent
-		m.mount().put(fmt.Sprint(i), noise(uint64(i), 100*disk.BlockBytes))
+		m.mount().put(fmt.Sprint(i), noise(uint64(i), int(2*stored-rawBytes(t, stored))))
 		m.close()
 		lengths = append(lengths, len(site.object(site.newest("data/")))/disk.BlockBytes)
 	}

@@ -117,6 +117,7 @@ func TestAttachAndRecoverBeforeAnyDataIsFetched(t *testing.T) {
 
 func TestFormat1StoreIsUpgradedWhenAttached(t *testing.T) {
 	t.Parallel()
+	keepUnencrypted(t)
 	site := newSite(t)
 	m := site.newMachine()
 	m.must(os.CopyFS(m.data, os.DirFS("testdata/format1")))

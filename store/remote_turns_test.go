@@ -62,13 +62,19 @@ func TestDataCatchesUpOnlyIfThatLosesNothing(t *testing.T) {
 
 func TestFailedAttachLeavesALocalStore(t *testing.T) {
 	t.Parallel()
-	site := newSite(t)
+	site, local := newSite(t), "testdata/format1"
+	if isEncrypted(t) {
+		f := newFixture(t)
+		f.put("earlier", prose(2, 1000))
+		f.close()
+		local = f.data
+	}
 	for _, fault := range []s3test.Fault{s3test.Deny, s3test.LoseReply} {
 		for n := int64(1); ; n++ {
 			site.prefix += "x"
 			m := site.newMachine()
 			remote := m.options.Remote
-			m.must(os.CopyFS(m.data, os.DirFS("testdata/format1")))
+			m.must(os.CopyFS(m.data, os.DirFS(local)))
 			m.options.Remote.Patience = 1
 			rule := atWrite(n, func() s3test.Fault { return fault }, s3test.Drop)
 			m.proxy.SetRule(func(r s3test.Request) s3test.Fault {

@@ -43,6 +43,7 @@ func TestSegmentNumbersAreNeverUsedAgain(t *testing.T) {
 
 func TestFormat1IsUpgradedByTheFirstChangeOnly(t *testing.T) {
 	t.Parallel()
+	keepUnencrypted(t)
 	f := (&fixture{t: t, data: "testdata/format1"}).clone()
 	expectFormat := func(version int) {
 		t.Helper()
@@ -63,6 +64,7 @@ func TestFormat1IsUpgradedByTheFirstChangeOnly(t *testing.T) {
 
 func TestPowerCutAtEveryStepOfAnUpgrade(t *testing.T) {
 	t.Parallel()
+	keepUnencrypted(t)
 	f := (&fixture{t: t, data: "testdata/format1"}).clone()
 	dir, err := disktest.New(f.data)
 	f.must(err)
@@ -92,6 +94,7 @@ func TestPowerCutAtEveryStepOfAnUpgrade(t *testing.T) {
 // A program that knows only format 1 would take a packed run for damage, and a repair would then drop its records.
 func TestNothingIsPackedUnderTheLabelOfFormat1(t *testing.T) {
 	t.Parallel()
+	keepUnencrypted(t)
 	for _, lost := range []string{"index.db", "index.copy"} {
 		f := newFixture(t)
 		for i := range 300 {
