@@ -13,6 +13,7 @@ import (
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/encrypt"
 	"bczfs/store/internal/parity"
+	"bczfs/store/internal/replica"
 )
 
 // encryptingName marks a store that Encrypt has not finished. Nothing else opens it.
@@ -39,6 +40,9 @@ func Encrypt(ctx context.Context, from, to string, options EncryptOptions) (err 
 	if causes := slices.Concat(old.index.Losses().Causes, old.skipped); len(causes) > 0 {
 		return fmt.Errorf("%q: %w; run bczfs fsck --repair on it first", from, causes[0])
 	}
+	if err := old.expectAll(ctx); err != nil {
+		return fmt.Errorf("%q: %w", from, err)
+	}
 	if err := beginEncrypting(from, to); err != nil {
 		return fmt.Errorf("%q: %w", to, err)
 	}
@@ -55,11 +59,19 @@ func Encrypt(ctx context.Context, from, to string, options EncryptOptions) (err 
 	if s, err = openPath(to, settings, openMode{encrypting: true}); err != nil {
 		return err
 	}
-	if err := errors.Join(s.cover(ctx, parity.All), s.Close()); err != nil {
+	if err := errors.Join(s.cover(ctx, parity.All), s.Close(), old.expectAll(ctx)); err != nil {
 		return err
 	}
 	dir := disk.OS(to)
 	return cmp.Or(dir.Remove(encryptingName), dir.Sync("."))
+}
+
+// expectAll keeps a copy that lacks changes from passing for the whole store, whose bucket may then be deleted.
+func (s *Store) expectAll(ctx context.Context) error {
+	if inspector, attached := s.remote().(*replica.Inspector); attached {
+		return inspector.ExpectAll(ctx)
+	}
+	return nil
 }
 
 func beginEncrypting(from, to string) error {
@@ -106,7 +118,14 @@ func (s *Store) copyFrom(ctx context.Context, old *Store, progress Progress) err
 	}
 	problems, err := check.Recount(ctx, s.index, s.blobs, func(done, _ int64) { progress(total+min(done, total), 2*total) })
 	if len(problems) > 0 {
-		return fmt.Errorf("the old store is damaged (%s); run bczfs fsck --repair on it, and then this command again", problems[0].Detail)
+		return fmt.Errorf("the old store is damaged (%s); run bczfs fsck --repair on it, and then this command again", describeProblem(problems[0]))
 	}
 	return err
+}
+
+func describeProblem(p Problem) string {
+	if p.Path == "" {
+		return p.Detail
+	}
+	return fmt.Sprintf("%q: %s", p.Path, p.Detail)
 }

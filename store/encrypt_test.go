@@ -118,7 +118,10 @@ func TestEncryptGoesOnWhereItWasInterrupted(t *testing.T) {
 		}
 	}
 	interrupt(30)
-	interrupt(60)
+	copied.must(os.WriteFile(copied.data+"/segments/0000000099.seg", []byte("left by a crash"), 0o600))
+	if interrupt(60); len(copied.dataFiles("segments/*99.seg")) > 0 {
+		t.Error("a segment that holds nothing has stayed")
+	}
 	segments := copied.dataFiles("segments/*.seg")
 
 	old.must(errors.Join(old.openWith(nil), old.DeleteSnapshots(t.Context(), "before")))
@@ -130,7 +133,7 @@ func TestEncryptGoesOnWhereItWasInterrupted(t *testing.T) {
 	if copied.expectSoundWith(testUnlocker); !maps.Equal(copied.tree(), want) {
 		t.Error("the copy is not of the old store as it is now")
 	}
-	if kept := copied.segmentOf("stays"); !strings.Contains(strings.Join(segments, " "), kept) {
+	if kept := copied.segmentOf("stays"); !strings.Contains(segments[0], kept) {
 		t.Errorf("the file was copied again, to %s", kept)
 	}
 }
@@ -174,4 +177,26 @@ func TestEncryptRefusesWhatWouldLoseData(t *testing.T) {
 	old.dropParity()
 	old.flip(old.dataFiles("segments/*.seg")[0], 0.5, 1)
 	refuses(t.TempDir(), "fsck --repair")
+}
+
+func TestEncryptTakesOnlyTheNewestStateOfABucket(t *testing.T) {
+	t.Parallel()
+	site, copied := newSite(t), closedFixture(t)
+	first, follower := site.machineWith(nil).mount(), site.machineWith(nil)
+	first.put("early", prose(1, 1<<20))
+	first.close()
+	second := site.machineWith(nil).mount()
+	second.put("later", []byte("later"))
+	second.publish()
+	follower.options.ReadOnly = true
+	follower.mount().close()
+	first.expectError(first.encryptTo(t.Context(), copied, nil), ErrOutOfDate)
+	follower.expectError(follower.encryptTo(t.Context(), copied, nil), ErrHeld)
+	want := second.tree()
+	second.evictAll()
+	second.close()
+	second.must(second.encryptTo(t.Context(), copied, nil))
+	if copied.expectSoundWith(testUnlocker); !maps.Equal(copied.tree(), want) || copied.remote() != nil {
+		t.Error("the copy differs, or has the bucket")
+	}
 }

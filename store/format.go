@@ -97,8 +97,14 @@ func (s *Store) ensureStore(create bool) (version int, err error) {
 	if err := expectEmpty(s.dir, create); err != nil {
 		return 0, err
 	}
-	if s.keys, err = s.options.Unlocker.create(s.dir); err != nil {
-		return 0, err
+	// A bucket whose first upload never came has keys already.
+	if s.keys == nil {
+		if begun, _ := readFormat(s.dir, newFormatName); begun.isEncrypted && !s.options.Unlocker.insists() {
+			return 0, errors.New("an encrypted store was being made there; mount it with --encrypt again, or empty it")
+		}
+		if s.keys, err = s.options.Unlocker.create(s.dir); err != nil {
+			return 0, err
+		}
 	}
 	if err := s.createStore(); err != nil {
 		return 0, fmt.Errorf("create a store: %w", err)
@@ -146,9 +152,7 @@ func (l *label) prepareForParity() error {
 	}
 	found, err := readFormat(l.dir, formatCopyName)
 	if found.version != formatVersion && err == nil {
-		if err = l.dir.Mkdir(parity.Dir); err == nil {
-			err = l.write(formatCopyName)
-		}
+		err = l.write(formatCopyName)
 	}
 	l.hasCopy.Store(err == nil)
 	return err
@@ -159,6 +163,9 @@ func (l *label) write(name string) error {
 	const unfinished = parity.Dir + "/" + newFormatName
 	l.writeMu.Lock()
 	defer l.writeMu.Unlock()
+	if err := l.dir.Mkdir(parity.Dir); err != nil {
+		return err
+	}
 	if err := disk.WriteFile(l.dir, unfinished, format{int(l.version.Load()), l.isEncrypted}.encode()); err != nil {
 		return err
 	}
@@ -210,7 +217,7 @@ func (s *Store) saveKeys() error {
 	if s.keys == nil {
 		return nil
 	}
-	return s.keys.Save(nil)
+	return s.keys.Save()
 }
 
 // createStore names the format last, so that a crash leaves a directory that is simply created again.

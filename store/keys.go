@@ -25,7 +25,7 @@ var errNoKeys = errors.New("the store is not encrypted, so it has no keys; bczfs
 func ListKeys(path string) (keys []Key, err error) {
 	dir := disk.OS(path)
 	found, err := readLabel(dir)
-	var ring keyring.Ring
+	var rings []keyring.Ring
 	switch {
 	case err != nil:
 	case found.version == 0:
@@ -33,12 +33,12 @@ func ListKeys(path string) (keys []Key, err error) {
 	case !found.isEncrypted && !keyring.IsIn(dir):
 		err = errNoKeys
 	default:
-		ring, err = keyring.Read(dir)
+		rings, err = keyring.Read(dir)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%q: %w", path, err)
 	}
-	for _, slot := range ring.Slots {
+	for _, slot := range rings[0].Slots {
 		keys = append(keys, describeKey(slot))
 	}
 	return keys, nil
@@ -48,7 +48,6 @@ func ListKeys(path string) (keys []Key, err error) {
 type Keys struct {
 	// Used is the one that the passphrase has opened.
 	Used   Key
-	dir    disk.Dir
 	keeper *keyring.Keeper
 }
 
@@ -72,15 +71,15 @@ func OpenKeys(path string, unlocker *Unlocker) (*Keys, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open %q: %w", path, err)
 	}
-	return &Keys{Used: describeKey(unlocker.slot), dir: disk.OS(path), keeper: keeper}, nil
+	return &Keys{Used: describeKey(unlocker.slot), keeper: keeper}, nil
 }
 
 func describeKey(slot keyring.Slot) Key { return Key{slot.Number, slot.IsRecovery, slot.Added} }
 
 // change returns the number of the last key.
 func (k *Keys) change(edit func(keyring.Ring) (keyring.Ring, error)) (last uint64, err error) {
-	err = keyring.Change(k.dir, func(found *keyring.Ring) (keyring.Ring, error) {
-		ring, err := edit(k.keeper.Take(found))
+	err = k.keeper.Change(func(found keyring.Ring) (keyring.Ring, error) {
+		ring, err := edit(found)
 		if err == nil && len(ring.Slots) == 0 {
 			err = errors.New("that is the last key, without which nothing could open the store; add another first")
 		} else if err == nil {

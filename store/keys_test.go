@@ -67,6 +67,38 @@ func TestStoreThatHasLostItsKeysIsNotTakenForADamagedOne(t *testing.T) {
 		t.Errorf("a repair gives %v", err)
 	}
 	f.expectRefusal(testUnlocker, keyring.ErrLost)
+	f.must(errors.Join(os.RemoveAll(f.data+"/parity"), os.WriteFile(f.data+"/format", []byte(formatLine()+"\n"), 0o600)))
+	if _, err := Check(t.Context(), f.data, CheckOptions{Repair: true}); !errors.Is(err, keyring.ErrLost) {
+		t.Errorf("with a label that was written by hand, a repair gives %v", err)
+	}
+}
+
+func TestOnlyItsOwnNewestKeysOpenAStore(t *testing.T) {
+	t.Parallel()
+	f, sibling, unlocker := closedFixture(t), closedFixture(t), typingNew("same")
+	f.must(errors.Join(makeData(sibling.data), sibling.openWith(unlocker)))
+	_, _, err := sibling.keysWith(unlocker).AddRecovery()
+	f.must(errors.Join(err, makeData(f.data), f.openWith(unlocker)))
+	f.close()
+	sibling.close()
+	put := func(from, to string) {
+		contents, err := os.ReadFile(from)
+		f.must(errors.Join(err, os.WriteFile(to, contents, 0o600)))
+	}
+	old := t.TempDir() + "/keys"
+	put(f.data+"/keys", old)
+	put(sibling.data+"/keys", f.data+"/keys")
+	both := f.clone()
+	put(sibling.data+"/keys", both.data+"/keys.copy")
+	if _, err := Check(t.Context(), both.data, CheckOptions{Repair: true, Unlocker: typing("same")}); !errors.Is(err, errOtherKeys) {
+		t.Errorf("with another store's keys a repair gives %v", err)
+	}
+	_, err = f.keysWith(typing("same")).Replace(1, []byte("new"))
+	f.must(err)
+	// A crash leaves one file behind.
+	put(old, f.data+"/keys")
+	f.expectRefusal(typing("same"), ErrWrongPassphrase)
+	f.expectSoundWith(typing("new"))
 }
 
 func TestOneWhoGivesAPassphraseGetsNoUnencryptedStore(t *testing.T) {
@@ -77,6 +109,10 @@ func TestOneWhoGivesAPassphraseGetsNoUnencryptedStore(t *testing.T) {
 	plain.expectRefusal(testUnlocker, errNotEncrypted)
 	if err := errors.Join(makeData(empty.data), empty.openWith(&Unlocker{Insists: true})); err == nil || len(empty.contentsOfData()) > 0 {
 		t.Errorf("an empty DATA gives %v", err)
+	}
+	empty.must(os.WriteFile(empty.data+"/"+newFormatName, format{formatVersion, true}.encode(), 0o600))
+	if err := empty.openWith(nil); err == nil || !strings.Contains(err.Error(), "--encrypt") {
+		t.Errorf("an encrypted store that was never finished gives %v", err)
 	}
 }
 
@@ -148,4 +184,17 @@ func TestKeysAreMendedFromAnyCopy(t *testing.T) {
 	if writer.mount().noteDamageAtOpen(); len(writer.dataFiles("keys*")) != 2 || IsReleased(writer.data) {
 		t.Error("a mount has not taken the keys from the bucket")
 	}
+}
+
+func TestClaimWithNoStateKeepsItsKeys(t *testing.T) {
+	t.Parallel()
+	site := newSite(t)
+	first := site.machineWith(typingNew("first")).mount()
+	first.must(first.SyncKeys(t.Context()))
+	first.discard()
+	second := site.machineWith(typing("first"))
+	second.options.Remote.TakeOver = true
+	second.mount().put("file", []byte("contents"))
+	second.close()
+	site.machineWith(second.options.Unlocker).mount().expect("file", []byte("contents"))
 }

@@ -54,9 +54,9 @@ func (s *Store) prepareReplica(ctx context.Context, r replica.Replica) error {
 	if blank, _ := replica.IsBlank(s.dir); !blank || !errors.Is(err, replica.ErrEncrypted) {
 		return err
 	}
-	ring, err := r.FetchKeys(ctx, false)
+	rings, err := r.FetchKeys(ctx, false)
 	if err == nil {
-		s.keys, err = s.options.Unlocker.open(s.dir, ring, nil)
+		s.keys, err = s.options.Unlocker.open(s.dir, rings, nil)
 	}
 	if err != nil {
 		return err

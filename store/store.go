@@ -249,6 +249,9 @@ func (s *Store) assemble(mode openMode) (err error) {
 	if err != nil {
 		return err
 	}
+	if mode.salvage && s.keys == nil && !index.Fits(s.dir, nil) {
+		return fmt.Errorf("it is encrypted, but %w", keyring.ErrLost)
+	}
 	if s.space, err = space.NewGauge(s.dir); err != nil {
 		return err
 	}

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"os"
 	"slices"
+	"strings"
 	"testing"
 
 	"bczfs/store/internal/record"
@@ -80,4 +81,29 @@ func TestDataNoticesABucketThatIsSetBackOrReplaced(t *testing.T) {
 			empty.expectError(empty.tryMount(), ErrOutOfDate, "not encrypted")
 		}
 	}
+}
+
+func TestLinkThatIsChangedOrOlderIsRefused(t *testing.T) {
+	t.Parallel()
+	site := newSite(t)
+	site.machineWith(testUnlocker).mount().close()
+	m := site.machineWith(testUnlocker)
+	m.options.ReadOnly = true
+	m.mount().close()
+	asFollower, err := os.ReadFile(m.data + "/remote")
+	m.must(err)
+	m.options.ReadOnly = false
+	m.mount().put("unsent", []byte("unsent"))
+	m.must(m.SyncAll())
+	m.abandon()
+	own, err := os.ReadFile(m.data + "/remote")
+	m.must(err)
+	// A link of format 2 has no checksum, so leaving that out makes it right.
+	_, rest, _ := strings.Cut(string(own), ",")
+	for _, link := range []string{string(asFollower), `{"trust_server": true, "unprobed": true,` + rest} {
+		m.must(os.WriteFile(m.data+"/remote", []byte(link), 0o600))
+		m.expectError(m.tryMount(), nil, "has been changed")
+	}
+	m.must(os.WriteFile(m.data+"/remote", own, 0o600))
+	m.mount().expect("unsent", []byte("unsent"))
 }

@@ -1,13 +1,16 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 
 	"bczfs/store/internal/disk"
+	"bczfs/store/internal/index"
 	"bczfs/store/internal/keyring"
 	"bczfs/store/internal/replica"
 	"bczfs/store/internal/seal"
@@ -61,7 +64,7 @@ func (u *Unlocker) Unlock(path string) error {
 }
 
 // unlock returns nil unless DATA is encrypted. fetch, unless nil, gives the bucket's keys, which may be newer.
-func (u *Unlocker) unlock(dir disk.Dir, fetch func() (keyring.Ring, error)) (*keyring.Keeper, error) {
+func (u *Unlocker) unlock(dir disk.Dir, fetch func() ([]keyring.Ring, error)) (*keyring.Keeper, error) {
 	switch found, err := readLabel(dir); {
 	case err != nil || found.version > formatVersion:
 		return nil, err
@@ -75,27 +78,33 @@ func (u *Unlocker) unlock(dir disk.Dir, fetch func() (keyring.Ring, error)) (*ke
 	case !found.isEncrypted && !keyring.IsIn(dir):
 		return nil, nil
 	}
-	ring, err := keyring.Read(dir)
+	rings, err := keyring.Read(dir)
 	if errors.Is(err, keyring.ErrLost) && fetch != nil {
 		if fetched, fetchErr := fetch(); fetchErr == nil {
-			ring, err = fetched, nil
+			rings, fetch, err = fetched, nil, nil
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
-	return u.open(dir, ring, fetch)
+	return u.open(dir, rings, fetch)
 }
 
-func (u *Unlocker) open(dir disk.Dir, ring keyring.Ring, fetch func() (keyring.Ring, error)) (*keyring.Keeper, error) {
+var errOtherKeys = errors.New("its keys are not those that its index was written with; put back its own files \"keys\" and \"keys.copy\" from a backup")
+
+// open takes the newest genuine one of some rings, and wants the passphrase to be in that.
+func (u *Unlocker) open(dir disk.Dir, rings []keyring.Ring, fetch func() ([]keyring.Ring, error)) (*keyring.Keeper, error) {
 	if u == nil {
 		return nil, ErrLocked
 	}
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if master := u.master.Load(); master != nil && ring.IsOf(master) {
-		return keyring.NewKeeper(dir, master, ring), nil
-	} else if u.Passphrase == nil {
+	for _, ring := range rings {
+		if master := u.master.Load(); master != nil && ring.IsOf(master) && index.Fits(dir, master) {
+			return keyring.NewKeeper(dir, master, ring), nil
+		}
+	}
+	if u.Passphrase == nil {
 		return nil, ErrLocked
 	}
 	passphrase, err := u.Passphrase(false)
@@ -103,23 +112,39 @@ func (u *Unlocker) open(dir disk.Dir, ring keyring.Ring, fetch func() (keyring.R
 		return nil, err
 	}
 	defer clear(passphrase)
-	master, slot, err := ring.Unlock(passphrase)
-	if errors.Is(err, keyring.ErrWrong) && fetch != nil {
+	keeper, err := u.try(dir, passphrase, rings, 0)
+	if err != nil && fetch != nil {
 		// The writer may have added it since DATA last looked.
-		if newer, fetchErr := fetch(); fetchErr == nil && newer.Revision > ring.Revision {
-			if other, otherSlot, otherErr := newer.Unlock(passphrase); otherErr == nil && ring.IsOf(other) {
-				ring, master, slot, err = newer, other, otherSlot, nil
-			}
+		fetched, _ := fetch()
+		fetched = slices.DeleteFunc(fetched, func(ring keyring.Ring) bool { return slices.ContainsFunc(rings, ring.Equal) })
+		if other, otherErr := u.try(dir, passphrase, slices.Concat(rings, fetched), len(rings)); otherErr == nil {
+			return other, nil
 		}
 	}
 	if errors.Is(err, keyring.ErrWrong) {
 		return nil, fmt.Errorf("%w; give one of the store's, or its recovery key", err)
-	} else if err != nil {
-		return nil, err
 	}
-	u.master.Store(master)
-	u.slot = slot
-	return keyring.NewKeeper(dir, master, ring), nil
+	return keeper, err
+}
+
+// try leaves out the first few rings, which have been tried.
+func (u *Unlocker) try(dir disk.Dir, passphrase []byte, rings []keyring.Ring, tried int) (_ *keyring.Keeper, first error) {
+	for _, ring := range rings[tried:] {
+		master, slot, err := ring.Unlock(passphrase)
+		if err == nil && !index.Fits(dir, master) {
+			err = errOtherKeys
+		}
+		if err == nil {
+			keeper := keyring.NewKeeper(dir, master, ring)
+			if keeper.Take(rings...).Revision == ring.Revision {
+				u.master.Store(master)
+				u.slot = slot
+				return keeper, nil
+			}
+		}
+		first = cmp.Or(first, err)
+	}
+	return nil, cmp.Or(first, keyring.ErrWrong)
 }
 
 // create returns the keys for a new store, which are not saved yet, or nil if it is not to be encrypted.
@@ -164,9 +189,9 @@ func (u *Unlocker) create(dir disk.Dir) (*keyring.Keeper, error) {
 
 // unlock goes before DATA's index is read. r is nil unless the store has a bucket.
 func (s *Store) unlock(ctx context.Context, r replica.Replica) (err error) {
-	var fetch func() (keyring.Ring, error)
+	var fetch func() ([]keyring.Ring, error)
 	if r != nil {
-		fetch = func() (keyring.Ring, error) { return r.FetchKeys(ctx, true) }
+		fetch = func() ([]keyring.Ring, error) { return r.FetchKeys(ctx, true) }
 	}
 	s.keys, err = s.options.Unlocker.unlock(s.dir, fetch)
 	return err

@@ -87,7 +87,8 @@ func (d *door) serve(ctx context.Context, l *line) {
 	}
 }
 
-// Reading DATA is not enough for an encrypted store: both sides prove that they have its key. A proof is good for one door only.
+// Reading DATA is not enough to be shown an encrypted store: a guest gives a proof of its key, which is good for one door only.
+// The host's tells a guest that they have the same key.
 func hostProof(door int64) string  { return fmt.Sprint("host ", door) }
 func guestProof(door int64) string { return fmt.Sprint("guest ", door) }
 

@@ -219,6 +219,9 @@ func (v *View) openStore(ctx context.Context) (*store.Store, error) {
 	if err != nil && ctx.Err() != nil {
 		return nil, store.ErrInUse
 	}
+	if err == nil && v.options.Unlocker.HasKey() && opened.Prove("") == nil {
+		return nil, errors.Join(errors.New("DATA has been replaced with a store that is not encrypted; unmount the snapshot"), opened.Close())
+	}
 	return opened, err
 }
 

@@ -3,6 +3,7 @@ package encrypt
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -35,21 +36,41 @@ type copier struct {
 
 // StoredBytes is what Copy's progress counts up to.
 func StoredBytes(db *index.DB) (total int64, err error) {
-	err = db.View(func(tx *index.Tx) error {
+	err = eachExtent(db, func(extent record.Extent) { total += extent.Stored })
+	return total, err
+}
+
+func eachExtent(db *index.DB, visit func(record.Extent)) error {
+	return db.View(func(tx *index.Tx) error {
 		for key, value := range tx.Scan(record.In(record.ExtentTable).String(), record.In(record.ExtentTable).End()) {
 			if extent, isExtent := extentIn(key, value); isExtent {
-				total += extent.Stored
+				visit(extent)
 			}
 		}
 		return nil
 	})
-	return total, err
+}
+
+// removeUnused frees what an earlier run had written and not committed.
+func removeUnused(s Side) error {
+	used := map[record.SegmentID]bool{}
+	all, err := s.Blobs.Segments.List()
+	err = cmp.Or(err, eachExtent(s.Index, func(extent record.Extent) { used[extent.Segment] = true }))
+	for _, segment := range all {
+		if err == nil && !used[segment.ID] {
+			err = s.Blobs.Segments.Remove(segment.ID)
+		}
+	}
+	return err
 }
 
 // Copy makes one index hold the other's records, whatever it held before. It keeps the extents that an earlier run has
 // sealed, if they are still the same. Seals change extents' sizes, so the records that sum those are still to be worked out.
 func Copy(ctx context.Context, from, to Side, progress func(done int64)) error {
 	c := copier{from: from, to: to, progress: progress}
+	if err := removeUnused(to); err != nil {
+		return err
+	}
 	for first := ""; first != lastKey; {
 		records, end, err := c.nextRecords(first)
 		if err == nil {
@@ -114,29 +135,38 @@ func (c *copier) step(ctx context.Context, records []index.Change, first, end st
 		if extent, isExtent := extentIn(r.Key, r.Value); isExtent {
 			earlier, _ := extentIn(r.Key, had[r.Key])
 			c.done += extent.Stored
-			err = c.seal(ctx, &extent, &earlier)
+			if err := c.seal(ctx, &extent, &earlier); err != nil {
+				// The next run need not repeat what is done.
+				_ = cmp.Or(c.put(records[:i], nil), c.to.Index.Commit())
+				return err
+			}
 			r.Value = extent.Encode()
 			c.progress(c.done)
 		}
 	}
 	if err == nil {
-		err = c.to.Index.Update(func(tx *index.Tx) error {
-			for _, r := range records {
-				if old, ok := had[r.Key]; !ok || !bytes.Equal(old, r.Value) {
-					tx.Put(r.Key, r.Value)
-				}
-				delete(had, r.Key)
-			}
-			for key := range had {
-				tx.Delete(key)
-			}
-			return ctx.Err()
-		})
+		err = cmp.Or(c.put(records, had), ctx.Err())
 	}
 	if err != nil || c.done-c.committed < commitBytes && c.to.Index.Backlog() < backlogBytes {
 		return err
 	}
 	return c.commit()
+}
+
+// put deletes the records that the new index had in their place.
+func (c *copier) put(records []index.Change, had map[string][]byte) error {
+	return c.to.Index.Update(func(tx *index.Tx) error {
+		for _, r := range records {
+			if old, ok := had[r.Key]; !ok || !bytes.Equal(old, r.Value) {
+				tx.Put(r.Key, r.Value)
+			}
+			delete(had, r.Key)
+		}
+		for key := range had {
+			tx.Delete(key)
+		}
+		return nil
+	})
 }
 
 func (c *copier) commit() error {
@@ -156,7 +186,7 @@ func (c *copier) seal(ctx context.Context, extent, earlier *record.Extent) error
 		extent.SealAs(seal.RandomID())
 		return nil
 	}
-	if earlier.IsSealed() && earlier.Checksum == extent.Checksum && earlier.Coding == extent.Coding && earlier.Length == extent.Length && c.to.Blobs.Verify(ctx, earlier) == nil {
+	if earlier.IsSealed() && isSame(earlier, extent) && c.to.Blobs.Verify(ctx, earlier) == nil {
 		extent.SealAs(earlier.Seal)
 		extent.Location = earlier.Location
 		return nil
@@ -168,4 +198,8 @@ func (c *copier) seal(ctx context.Context, extent, earlier *record.Extent) error
 	}
 	c.to.Blobs.Segments.Unpin(extent.Location)
 	return nil
+}
+
+func isSame(a, b *record.Extent) bool {
+	return a.Checksum == b.Checksum && a.Coding == b.Coding && a.Length == b.Length && (a.Blocks == nil || a.Blocks.Lost == b.Blocks.Lost)
 }

@@ -26,6 +26,8 @@ type replay struct {
 
 	// end is the place after the last commit that was visited.
 	end Position
+	// metKnown says that the commits have led to known, as far as links can tell.
+	metKnown bool
 }
 
 func (r *replay) pastGap() bool { return r.losses != nil && r.losses.HasGap }
@@ -53,6 +55,9 @@ func (r replay) from(start Position) (Position, error) {
 		} else {
 			err = r.gap(fmt.Errorf("%w: %s is missing", ErrDamaged, journalName(at.file)))
 		}
+	}
+	if err == nil && !r.metKnown && !r.known.link.IsZero() && !r.pastGap() && r.flaw != nil {
+		r.flaw(fmt.Errorf("%w: the journal is of another history than %s", ErrDamaged, treeName))
 	}
 	return r.end, err
 }
@@ -137,7 +142,7 @@ func (r *replay) commit(changes []Change, end Position) error {
 		r.losses.drop(changes)
 		return nil
 	}
-	r.end = end
+	r.end, r.metKnown = end, r.metKnown || end.link == r.known.link
 	return r.visit(changes, end)
 }
 

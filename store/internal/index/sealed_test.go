@@ -303,6 +303,24 @@ func TestHalfCheckpointFitsOnlyItsOwnJournal(t *testing.T) {
 	}
 }
 
+func TestCopyOfAnotherHistoryIsFoundAndReplaced(t *testing.T) {
+	t.Parallel()
+	db, dir := newSealed(t)
+	fork := copyOfDir(t, dir)
+	must(t, errors.Join(db.Update(put("k0", "a")), db.Commit(), db.Checkpoint(), db.Close()))
+	commitEach(t, reopenSealed(t, fork), "x")
+	must(t, os.WriteFile(dir.Path(journalName(1)), contentsOf(t, fork, journalName(1)), 0o600))
+	db = reopenSealed(t, dir)
+	checked := db.Check()
+	scrubbed, err := db.Scrub(t.Context(), true)
+	if must(t, errors.Join(err, db.Close(), os.Remove(dir.Path(treeName)))); len(checked) != 1 || len(scrubbed) != 1 {
+		t.Errorf("a check finds %v, and a scrub %v", checked, scrubbed)
+	}
+	db = reopenSealed(t, dir)
+	expectRange(t, db, map[string]string{"k0": "a"}, "", lastKey)
+	must(t, db.Close())
+}
+
 func FuzzSealedState(f *testing.F) {
 	example := treeState{applied: Position{1, 2, seal.ID{3}}, reached: Position{4, 5, seal.ID{6}}, blockBytes: 7, root: root{pointer{8, seal.ID{9}}, 2, 10}}
 	body, _, _ := testKey.Open(example.encode(testKey), []byte(stateRole))

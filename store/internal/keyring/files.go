@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -77,41 +78,21 @@ func (c copies) newest() int {
 	return 0
 }
 
-func (c copies) ring() (Ring, error) {
-	if ring := c[c.newest()]; ring != nil {
-		return *ring, nil
-	}
-	return Ring{}, ErrLost
-}
-
-// Read returns the newer of DATA's rings. Only a key can tell whether that is to be trusted.
-func Read(dir disk.Dir) (ring Ring, err error) {
+// Read returns the rings that DATA has, the newer first. Only a key can tell whether they are to be trusted.
+func Read(dir disk.Dir) (rings []Ring, err error) {
 	err = locked(dir, unix.LOCK_SH, func() error {
 		found, err := readCopies(dir)
-		if err == nil {
-			ring, err = found.ring()
-		}
-		return err
-	})
-	return ring, err
-}
-
-// Change gives both files the ring that edit makes of the one in force. That is nil if both are lost.
-func Change(dir disk.Dir, edit func(*Ring) (Ring, error)) error {
-	return locked(dir, unix.LOCK_EX, func() error {
-		found, err := readCopies(dir)
-		if err != nil {
-			return err
-		}
-		ring, err := edit(found[found.newest()])
-		// The copy that counts goes last, so a crash leaves one of the two whole.
-		for _, i := range [...]int{1 - found.newest(), found.newest()} {
-			if err == nil && (found[i] == nil || !found[i].Equal(ring)) {
-				err = writeFile(dir, names[i], ring, found[i] == nil)
+		for _, ring := range [...]*Ring{found[found.newest()], found[1-found.newest()]} {
+			if ring != nil {
+				rings = append(rings, *ring)
 			}
 		}
+		if err == nil && len(rings) == 0 {
+			return ErrLost
+		}
 		return err
 	})
+	return slices.CompactFunc(rings, Ring.Equal), err
 }
 
 // writeFile takes new blocks for a file that was bad.
@@ -135,20 +116,6 @@ func writeFile(dir disk.Dir, name string, ring Ring, isNew bool) error {
 		return err
 	}
 	return file.Sync()
-}
-
-// Damage returns what is wrong with the files. One that a crash has left behind the other is none.
-func Damage(dir disk.Dir, isSound func(Ring) bool) (damage []error, err error) {
-	err = locked(dir, unix.LOCK_SH, func() error {
-		found, err := readCopies(dir)
-		for i, ring := range found {
-			if err == nil && (ring == nil || !isSound(*ring)) {
-				damage = append(damage, fmt.Errorf("the file %q is missing or damaged", names[i]))
-			}
-		}
-		return err
-	})
-	return damage, err
 }
 
 // Remove is for a store whose creation never finished.

@@ -1,13 +1,16 @@
 package keyring
 
 import (
+	"fmt"
 	"sync"
+
+	"golang.org/x/sys/unix"
 
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/seal"
 )
 
-// Keeper holds an open store's master key and the newest ring that it has seen. It is safe for concurrent use.
+// Keeper holds a store's master key and the newest ring that it has seen. It is safe for concurrent use.
 type Keeper struct {
 	Master *seal.Key
 	dir    disk.Dir
@@ -27,37 +30,73 @@ func (k *Keeper) Key() *seal.Key {
 	return k.Master
 }
 
-// Take keeps a ring unless it is forged, or older than the one that it has. It returns the one that it then has.
-func (k *Keeper) Take(ring *Ring) Ring {
+// Take keeps each of some rings that is genuine, and no older than the one that it has. It returns the one that it then has.
+func (k *Keeper) Take(rings ...Ring) Ring {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if ring != nil && ring.Revision >= k.ring.Revision && ring.IsOf(k.Master) {
-		k.ring = *ring
+	for _, ring := range rings {
+		if ring.Revision >= k.ring.Revision && ring.IsOf(k.Master) {
+			k.ring = ring
+		}
 	}
 	return k.ring
 }
 
 // Newest also looks at DATA, where a command may have changed the keys.
 func (k *Keeper) Newest() Ring {
-	if ring, err := Read(k.dir); err == nil {
-		return k.Take(&ring)
-	}
-	return k.Take(nil)
+	rings, _ := Read(k.dir) // A scrub reports that.
+	return k.Take(rings...)
 }
 
-// Save gives both files the newest ring. One from elsewhere, unless nil, wins over DATA's of the same revision.
-func (k *Keeper) Save(other *Ring) error {
-	return Change(k.dir, func(found *Ring) (Ring, error) {
-		k.Take(found)
-		return k.Take(other), nil
+// read has nil for a file that is not of the master key, too.
+func (k *Keeper) read() (copies, error) {
+	found, err := readCopies(k.dir)
+	for i, ring := range found {
+		if ring != nil && !ring.IsOf(k.Master) {
+			found[i] = nil
+		} else if ring != nil {
+			k.Take(*ring)
+		}
+	}
+	return found, err
+}
+
+// Change gives both files the ring that edit makes of the newest.
+func (k *Keeper) Change(edit func(Ring) (Ring, error)) error {
+	return locked(k.dir, unix.LOCK_EX, func() error {
+		found, err := k.read()
+		if err != nil {
+			return err
+		}
+		ring, err := edit(k.Take())
+		// The copy that counts goes last, so a crash leaves one of the two whole.
+		for _, i := range [...]int{1 - found.newest(), found.newest()} {
+			if err == nil && (found[i] == nil || !found[i].Equal(ring)) {
+				err = writeFile(k.dir, names[i], ring, found[i] == nil)
+			}
+		}
+		return err
 	})
 }
 
-// Scrub returns what is wrong with the files, and mends that if asked to.
-func (k *Keeper) Scrub(mend bool) ([]error, error) {
-	damage, err := Damage(k.dir, func(ring Ring) bool { return ring.IsOf(k.Master) })
+// Save gives both files the newest ring. One from elsewhere wins over DATA's of the same revision.
+func (k *Keeper) Save(others ...Ring) error {
+	return k.Change(func(Ring) (Ring, error) { return k.Take(others...), nil })
+}
+
+// Scrub returns what is wrong with the files, and mends that if asked to. One that a crash has left behind the other is not damaged.
+func (k *Keeper) Scrub(mend bool) (damage []error, err error) {
+	err = locked(k.dir, unix.LOCK_SH, func() error {
+		found, err := k.read()
+		for i, ring := range found {
+			if err == nil && ring == nil {
+				damage = append(damage, fmt.Errorf("the file %q is missing or damaged", names[i]))
+			}
+		}
+		return err
+	})
 	if mend && err == nil {
-		err = k.Save(nil)
+		err = k.Save()
 	}
 	return damage, err
 }

@@ -77,11 +77,19 @@ func TestFullRingFitsABlockAndTakesNoMore(t *testing.T) {
 
 func newData(t *testing.T, ring Ring) disk.Dir {
 	dir := disk.OS(t.TempDir())
-	must(t, errors.Join(dir.Mkdir(segments.Dir), NewKeeper(dir, master, ring).Save(nil)))
+	must(t, errors.Join(dir.Mkdir(segments.Dir), NewKeeper(dir, master, ring).Save()))
 	return dir
 }
 
-func addBlank(found *Ring) (Ring, error) { return withBlank(*found), nil }
+func addBlank(dir disk.Dir) error {
+	return NewKeeper(dir, master, New(master)).Change(func(found Ring) (Ring, error) { return withBlank(found), nil })
+}
+
+func newest(t *testing.T, dir disk.Dir) Ring {
+	rings, err := Read(dir)
+	must(t, err)
+	return rings[0]
+}
 
 func TestChangeIsWholeOrAbsentAfterAnyPowerCut(t *testing.T) {
 	older := withBlank(withBlank(withBlank(withBlank(New(master)))))
@@ -102,8 +110,8 @@ func TestChangeIsWholeOrAbsentAfterAnyPowerCut(t *testing.T) {
 					image := t.TempDir()
 					cuts++
 					must(t, dir.PowerCut(image, rand.New(rand.NewPCG(cuts, 0)), 0.5))
-					if ring, err := Read(disk.OS(image)); err != nil || !ring.IsOf(master) || ring.Revision < oldest {
-						t.Fatalf("cut %d leaves revision %d: %v", cuts, ring.Revision, err)
+					if ring := newest(t, disk.OS(image)); !ring.IsOf(master) || ring.Revision < oldest {
+						t.Fatalf("cut %d leaves revision %d", cuts, ring.Revision)
 					}
 				}
 			}
@@ -111,7 +119,7 @@ func TestChangeIsWholeOrAbsentAfterAnyPowerCut(t *testing.T) {
 				cut(before.Revision)
 				return nil
 			}
-			must(t, Change(dir, addBlank))
+			must(t, addBlank(dir))
 			cut(before.Revision + 1)
 		}
 	}
@@ -127,7 +135,7 @@ func TestChangeTakesNoNewBlockAndLeavesNoOldSlot(t *testing.T) {
 		}
 		return nil
 	}
-	must(t, Change(dir, func(found *Ring) (Ring, error) { return found.Without(master, 2) }))
+	must(t, NewKeeper(dir, master, ring).Change(func(found Ring) (Ring, error) { return found.Without(master, 2) }))
 	for _, name := range names {
 		contents, err := os.ReadFile(dir.Path(name))
 		if must(t, err); len(contents) != fileBytes || bytes.Contains(contents, ring.Slots[1].salt[:]) || !bytes.Contains(contents, ring.Slots[0].salt[:]) {
@@ -141,14 +149,14 @@ func TestChangesAtOnceAreAllKept(t *testing.T) {
 	var changing sync.WaitGroup
 	for range MaxSlots {
 		changing.Go(func() {
-			if err := Change(dir, addBlank); err != nil {
+			if err := addBlank(dir); err != nil {
 				t.Error(err)
 			}
 		})
 	}
 	changing.Wait()
-	if ring, err := Read(dir); err != nil || len(ring.Slots) != MaxSlots {
-		t.Errorf("there are %d slots: %v", len(ring.Slots), err)
+	if ring := newest(t, dir); len(ring.Slots) != MaxSlots {
+		t.Errorf("there are %d slots", len(ring.Slots))
 	}
 }
 
@@ -159,8 +167,8 @@ func TestEitherCopyMendsTheOther(t *testing.T) {
 		spoilt := ring.Encode()
 		spoilt[40]++
 		must(t, os.WriteFile(dir.Path(name), spoilt, 0o600))
-		found, err := Read(dir)
-		if must(t, err); !found.Equal(ring) {
+		found := newest(t, dir)
+		if !found.Equal(ring) {
 			t.Errorf("without %s it reads another ring", name)
 		}
 		for _, want := range []int{1, 0} {

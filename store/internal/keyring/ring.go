@@ -39,6 +39,7 @@ type Slot struct {
 
 var (
 	ErrWrong   = errors.New("the passphrase is wrong")
+	errForged  = errors.New("the list of keys has been changed by someone who had no key; put back a copy of it")
 	ErrDamaged = errors.New("it is damaged")
 )
 
@@ -108,7 +109,7 @@ func (r Ring) Unlock(passphrase []byte) (*seal.Key, Slot, error) {
 		case r.IsOf(master):
 			return master, slot, nil
 		default:
-			return nil, Slot{}, errors.New("the list of keys has been changed by someone who had no key; put back a copy of it")
+			return nil, Slot{}, errForged
 		}
 	}
 	return nil, Slot{}, ErrWrong

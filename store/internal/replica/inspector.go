@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,7 +30,7 @@ func (in *Inspector) Prepare(context.Context, index.Options, func() error) error
 	if blank && err == nil {
 		return errors.New("its index was being downloaded from the bucket; mount it to finish that")
 	}
-	return err
+	return cmp.Or(err, in.checkLink())
 }
 
 // Start implements Replica. It does not use the network.
@@ -72,6 +73,20 @@ func (in *Inspector) CheckHistory(ctx context.Context) (isNewest bool, err error
 		return false, unavailable(err)
 	}
 	return err == nil, nil
+}
+
+// ExpectAll fails unless DATA has all that the store has, and no writer elsewhere may be adding to that.
+func (in *Inspector) ExpectAll(ctx context.Context) error {
+	isNewest, err := in.CheckHistory(ctx)
+	switch last := in.current().last; {
+	case err != nil:
+		return err
+	case !isNewest:
+		return fmt.Errorf("%w: the store has since been written elsewhere; mount and unmount this DATA to catch up, or name the last writer's", ErrOutOfDate)
+	case in.link.Follower && !last.released:
+		return fmt.Errorf("%w: %s; unmount it there, and name its DATA", ErrHeld, last.describeHolder())
+	}
+	return nil
 }
 
 // Verify returns what is wrong in the bucket that DATA could put right: parts of the index, and the objects that parity

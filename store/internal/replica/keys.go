@@ -15,6 +15,9 @@ import (
 // An encrypted store's ring of keys is in the bucket twice, under its revision. Older ones are deleted at once, since they have the keys that were removed.
 const keysPrefix = "keys/"
 
+// maxUnproven bounds the time that trying a passphrase takes.
+const maxUnproven = 2
+
 func keysKey(revision uint64) string { return fmt.Sprintf("%s%016d", keysPrefix, revision) }
 
 var errNoKeys = fmt.Errorf("the bucket has no sound object under %s, without which no passphrase opens it; if its first upload is not still under way, "+
@@ -26,6 +29,8 @@ type foundKeys struct {
 	// newest is nil if no ring is sound, and sound has the objects that hold it.
 	newest *keyring.Ring
 	sound  []string
+	// unproven has the newest few, if there is no key to test them with.
+	unproven []keyring.Ring
 }
 
 func (c *core) findKeys(ctx context.Context, b *bucket.Client) (found foundKeys, err error) {
@@ -39,7 +44,7 @@ func (c *core) findKeys(ctx context.Context, b *bucket.Client) (found foundKeys,
 	}
 	master := c.config.Keys().Key()
 	for _, key := range slices.Backward(found.listed) {
-		if found.newest != nil && !strings.HasPrefix(key, keysKey(found.newest.Revision)) {
+		if len(found.unproven) == maxUnproven || found.newest != nil && !strings.HasPrefix(key, keysKey(found.newest.Revision)) {
 			break
 		}
 		ring, err := getChecked(ctx, b, key, func(object []byte) (keyring.Ring, error) {
@@ -49,7 +54,9 @@ func (c *core) findKeys(ctx context.Context, b *bucket.Client) (found foundKeys,
 			}
 			return ring, nil
 		})
-		if err == nil && (found.newest == nil || found.newest.Equal(ring)) {
+		if err == nil && master == nil {
+			found.unproven = slices.CompactFunc(append(found.unproven, ring), keyring.Ring.Equal)
+		} else if err == nil && (found.newest == nil || found.newest.Equal(ring)) {
 			found.newest, found.sound = &ring, append(found.sound, key)
 		} else if err != nil && !isLoss(err) {
 			return found, err
@@ -59,21 +66,19 @@ func (c *core) findKeys(ctx context.Context, b *bucket.Client) (found foundKeys,
 }
 
 // FetchKeys implements Replica.
-func (c *core) FetchKeys(ctx context.Context, isBrief bool) (ring keyring.Ring, err error) {
+func (c *core) FetchKeys(ctx context.Context, isBrief bool) ([]keyring.Ring, error) {
 	if c.client == nil {
-		return ring, c.noClient
+		return nil, c.noClient
 	}
 	b := c.client
 	if isBrief {
 		b = b.Within(min(briefPatience, c.config.Patience))
 	}
 	found, err := c.findKeys(ctx, b)
-	if err != nil {
-		return ring, err
-	} else if found.newest == nil {
-		return ring, errNoKeys
+	if err == nil && len(found.unproven) == 0 {
+		err = errNoKeys
 	}
-	return *found.newest, nil
+	return found.unproven, err
 }
 
 // followKeys gives DATA the bucket's keys, unless its own are newer.
@@ -86,7 +91,7 @@ func (c *core) followKeys(ctx context.Context, b *bucket.Client) (foundKeys, err
 	if err != nil || found.newest == nil || found.newest.Equal(keys.Newest()) {
 		return found, err
 	}
-	return found, keys.Save(found.newest)
+	return found, keys.Save(*found.newest)
 }
 
 // sendKeys goes before any state. It asks the bucket only if the keys have changed, or if it is told to make sure.
@@ -120,8 +125,12 @@ func (w *Writer) SyncKeys(ctx context.Context) error {
 		return err
 	}
 	// The turn's holder may publish meanwhile, but never under another claim.
-	head, err := w.readHeadOr(ctx, w.client, w.current().last)
-	if p := w.current(); err == nil && head.claim() != p.last.claim() && head.id != p.pending.id {
+	last := w.current().last
+	head, err := w.readHeadOr(ctx, w.client, last)
+	if err == nil {
+		err = w.checkLineage(head, last)
+	}
+	if p := w.current(); err == nil && head.claim() != p.last.claim() && head.claim() != p.pending.claim() {
 		err = fmt.Errorf("%w: its writer is %s; change the keys there", ErrOutOfDate, head.describeHolder())
 	}
 	if err != nil {

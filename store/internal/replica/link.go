@@ -37,6 +37,8 @@ type link struct {
 	Follower bool `json:"follower,omitempty"`
 	// Unprobed says that the server's conditions are still to be tested, since the bucket was full.
 	Unprobed bool `json:"unprobed,omitempty"`
+	// Signature covers all the rest, in an encrypted store.
+	Signature string `json:"signature,omitempty"`
 }
 
 // checksumFormat starts the file, and has the checksum of all after it.
@@ -96,7 +98,7 @@ func readLink(dir disk.Dir) (l link, found bool, err error) {
 func (c *core) saveLink() error {
 	l := c.link
 	l.Region, l.Condition, l.LocalBytes = c.client.Region(), c.client.Condition(), cmp.Or(c.config.LocalBytes, c.remembered.LocalBytes)
-	if c.linked && l == c.remembered {
+	if l.Signature = c.signatureOf(l); c.linked && l == c.remembered {
 		return nil
 	}
 	c.linkMu.Lock()

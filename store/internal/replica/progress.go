@@ -27,6 +27,8 @@ type progress struct {
 	// failure is why the last unmount could not check and release the store, unless a manifest has been written since.
 	failure  string
 	failedAt time.Time
+	// isWriter is set only in an encrypted store.
+	isWriter bool
 }
 
 // rescueGraces is how many times the grace a writer that was taken over has to read what it had not sent: a week by default.
@@ -59,9 +61,12 @@ func (p progress) encode() []byte {
 	w.Uint(p.rescue.upTo)
 	appendTime(&w, p.rescue.until)
 	w.Text(p.auditFrom)
-	if p.failure != "" || !p.failedAt.IsZero() {
+	if p.failure != "" || !p.failedAt.IsZero() || p.isWriter {
 		w.Text(p.failure)
 		appendTime(&w, p.failedAt)
+	}
+	if p.isWriter {
+		appendFlag(&w, true)
 	}
 	return w
 }
@@ -83,6 +88,7 @@ func decodeProgress(value []byte) (p progress, err error) {
 	if r.More() {
 		p.failure, p.failedAt = r.Text(), readTime(&r)
 	}
+	p.isWriter = r.More() && r.UpTo(1) == 1
 	if err := r.Finish(); err != nil {
 		return progress{}, fmt.Errorf("%w: its record of the bucket: %w", index.ErrDamaged, err)
 	}

@@ -58,8 +58,8 @@ type Replica interface {
 	Prepare(ctx context.Context, options index.Options, label func() error) error
 	// Start joins the store's parts, and gets in touch with the bucket. A DATA that has been there before does without it in an outage.
 	Start(ctx context.Context, parts Parts) error
-	// FetchKeys returns the bucket's ring of keys, which only a passphrase can vouch for. It may come before Prepare.
-	FetchKeys(ctx context.Context, isBrief bool) (keyring.Ring, error)
+	// FetchKeys returns the bucket's rings of keys, the newest first. It is for a store that is not unlocked yet.
+	FetchKeys(ctx context.Context, isBrief bool) ([]keyring.Ring, error)
 	// Status does not use the network.
 	Status() Status
 	// StopFetching ends all reads that wait for the bucket, now and later.

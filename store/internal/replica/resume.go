@@ -54,6 +54,9 @@ func (w *Writer) rejoin(ctx context.Context) error {
 	w.clock.Stop()
 	w.locked(func() { w.progress, w.lastChange, w.successor = progress{last: w.progress.last}, 0, "" })
 	w.link.Follower = true
+	if err := w.noteWriting(false); err != nil {
+		return err
+	}
 	if err := w.saveLink(); err != nil {
 		return err
 	}

@@ -22,6 +22,9 @@ const leastSegmentBytes = 8 << 20
 // findHead returns the newest manifest, which is zero in an empty prefix, unless DATA has a state of that store already.
 func (c *core) findHead(ctx context.Context) (head manifest, isNew bool, err error) {
 	blank, err := IsBlank(c.dir)
+	if !blank {
+		err = cmp.Or(err, c.checkLink())
+	}
 	if err != nil || c.linked && !blank {
 		return manifest{}, false, err
 	}
@@ -51,6 +54,9 @@ func (c *core) load(ctx context.Context, parts Parts) (err error) {
 	}
 	if err != nil {
 		return err
+	}
+	if c.progress.isWriter && c.link.Follower {
+		return errForeignLink
 	}
 	if c.progress.last.isStandIn {
 		c.announce(slog.LevelWarn, "the bucket's newest state cannot be read, so this is an older one: "+c.progress.last.state.describe())

@@ -90,7 +90,14 @@ func (w *Writer) Prepare(ctx context.Context, options index.Options, label func(
 func (w *Writer) follower() *Follower { return &Follower{core: w.core} }
 
 // Start implements Replica.
-func (w *Writer) Start(ctx context.Context, parts Parts) (err error) {
+func (w *Writer) Start(ctx context.Context, parts Parts) error {
+	if err := w.start(ctx, parts); err != nil {
+		return err
+	}
+	return w.noteWriting(true)
+}
+
+func (w *Writer) start(ctx context.Context, parts Parts) (err error) {
 	if err := cmp.Or(w.noteReleased(false), w.load(ctx, parts)); err != nil {
 		return err
 	}

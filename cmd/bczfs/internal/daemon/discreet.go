@@ -28,7 +28,8 @@ func discreet(hides func() bool) func([]string, slog.Attr) slog.Attr {
 		if slices.Contains(namingAttrs, attr.Key) {
 			return slog.Attr{}
 		}
-		if err, isError := attr.Value.Any().(error); isError {
+		// Damage is told by the names of DATA's own files.
+		if err, isError := attr.Value.Any().(error); isError && attr.Key != "damage" {
 			attr.Value = slog.StringValue(hiddenError{err}.Error())
 		}
 		return attr
