@@ -39,7 +39,7 @@ func TestUnitOpensOnlyInItsPlace(t *testing.T) {
 	}
 }
 
-// These were worked out from docs/internals/format.md with another library.
+// These were worked out from docs/internals/encrypted-format.md with another library.
 func TestKnownAnswers(t *testing.T) {
 	key := NewKey([MasterBytes]byte{1, 2, 3})
 	name := key.Name()
