@@ -75,7 +75,8 @@ func (s *Store) CreateUnnamed(dir uint64, inode NewInode) (Attr, error) {
 	if inode.Mode&syscall.S_IFMT != syscall.S_IFREG {
 		return Attr{}, refusal.ErrInvalid
 	}
-	return s.create(dir, inode, func(_ *catalog.Tx, _, node *catalog.Node) error {
+	return s.create(dir, inode, func(tx *catalog.Tx, _, node *catalog.Node) error {
+		tx.Quotas().Confine(node, dir)
 		s.Retain(node.Ino)
 		s.orphans.Keeps(node.Ino)
 		return nil

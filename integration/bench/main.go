@@ -58,6 +58,8 @@ var parts = map[string]func(*bench){
 	"stalls":          (*bench).stalls,
 	"parity":          (*bench).parity,
 	"scrub":           (*bench).scrub,
+	"quota-writes":    (*bench).quotaWrites,
+	"quota-counts":    (*bench).quotaCounts,
 	"remote-read":     withBucket(bucket.reads),
 	"remote-tree":     withBucket(bucket.trees),
 	"remote-recovery": withBucket(bucket.recovery),
