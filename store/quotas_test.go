@@ -273,3 +273,20 @@ func TestViewersSeeOnlyTheirQuotasAndOwners(t *testing.T) {
 		}
 	}
 }
+
+func BenchmarkSmallWrites(b *testing.B) {
+	for _, quotas := range []int{0, 2} {
+		b.Run(fmt.Sprint("quotas=", quotas), func(b *testing.B) {
+			f, page := newFixture(b), prose(1, 4096)
+			f.mkdir("q", "")
+			for _, dir := range []string{".", "q"}[:quotas] {
+				f.setQuota(dir, 1<<40, 0)
+			}
+			ino := f.put("q/file", nil)
+			b.ReportAllocs()
+			for offset := int64(0); b.Loop(); offset += int64(len(page)) {
+				f.must(f.Write(ino, offset, page))
+			}
+		})
+	}
+}

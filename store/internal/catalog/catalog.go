@@ -137,8 +137,16 @@ func (c *Catalog) applyOnce(edit func(*Tx) error) error {
 		if err := edit(tx); err != nil {
 			return err
 		}
-		if tx.chargeQuotas(); tx.Err() != nil {
-			return nil
+		limited := c.quotas.inUse.Load()
+		if limited && tx.heedsQuotas {
+			// No write may take the room that the transaction is found to have.
+			c.quotas.mu.Lock()
+			defer c.quotas.mu.Unlock()
+		}
+		if limited {
+			if tx.chargeQuotas(); tx.Err() != nil {
+				return nil
+			}
 		}
 		tx.saveNodes()
 		tx.saveExtents()
@@ -146,6 +154,11 @@ func (c *Catalog) applyOnce(edit func(*Tx) error) error {
 			tx.Put(record.In(record.CountersTable).String(), tx.counters.Encode())
 		}
 		if tx.Err() == nil {
+			// A writer that has to wait for the flush of its own data is moved to another core, which slows it by a third.
+			if limited && !tx.heedsQuotas {
+				c.quotas.mu.Lock()
+				defer c.quotas.mu.Unlock()
+			}
 			c.recent.update(tx.nodes)
 			for _, change := range tx.accepted {
 				change()

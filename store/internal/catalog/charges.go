@@ -24,11 +24,8 @@ type charge struct {
 	asked int64
 }
 
-// chargeQuotas must come before the nodes are saved.
+// chargeQuotas must come before the nodes are saved. It needs the table locked only if the transaction heeds quotas.
 func (tx *Tx) chargeQuotas() {
-	if !tx.catalog.quotas.inUse.Load() {
-		return
-	}
 	c := charges{Tx: tx, table: &tx.catalog.quotas}
 	for _, node := range tx.nodes {
 		c.moves = c.moves || node.movesTree()
@@ -106,7 +103,7 @@ func (c *charges) chargeDir(dir *Node) {
 		}
 	}
 	table := c.table
-	c.onAccept(func() { delete(table.chains, dir.Ino) })
+	c.onAccept(func() { table.chains.forget(dir.Ino) })
 	if dir.movesTree() {
 		c.moveTree(dir)
 	}
@@ -127,8 +124,7 @@ func (c *charges) moveTree(dir *Node) {
 	if from, to := c.chainBefore(dir.saved.Home()), c.chainAfter(dir.Home()); !slices.Equal(from, to) {
 		c.add(from, weigh(-1), 0)
 		c.add(to, weigh(1), 0)
-		table := c.table
-		c.onAccept(func() { clear(table.chains) })
+		c.onAccept(c.table.chains.clear)
 	}
 	for _, running := range c.table.censuses {
 		var change record.Use
@@ -176,12 +172,16 @@ func (c *charges) chargeFile(file *Node) {
 	default:
 		return
 	}
-	if was, ok := c.table.promises[file.Ino]; ok {
-		next, table := promise{was.end, max(was.end-to, 0), c.chainAfter(file.Home())}, c.table
-		c.add(was.chain, record.Use{}, -was.bytes)
-		c.add(next.chain, record.Use{}, next.bytes)
-		c.onAccept(func() { table.replacePromise(file.Ino, next) })
+	table, ino, quotas := c.table, file.Ino, c.chainAfter(file.Home())
+	left := func() promise {
+		end := table.promises[ino].end
+		return promise{end, max(end-to, 0), quotas}
 	}
+	if c.heedsQuotas {
+		c.add(table.promises[ino].chain, record.Use{}, -table.promises[ino].bytes)
+		c.add(quotas, record.Use{}, left().bytes)
+	}
+	c.onAccept(func() { table.replacePromise(ino, left()) })
 }
 
 func hasLinkIn(inode *record.Inode, dir uint64) bool {

@@ -1,6 +1,10 @@
 package catalog
 
-import "bczfs/store/internal/record"
+import (
+	"cmp"
+
+	"bczfs/store/internal/record"
+)
 
 // promise is the room that a file's buffered writes have been given, until the file is as long as they make it.
 // A crash loses both, so it is kept in memory only.
@@ -30,23 +34,56 @@ func (t *quotaTable) replacePromise(ino uint64, next promise) {
 
 // Promise counts a file as reaching an offset, before it does. If heed is set, it refuses what does not fit.
 func (c *Catalog) Promise(ino uint64, end int64, heed bool) error {
+	if !c.quotas.inUse.Load() {
+		return nil
+	}
+	if known, err := c.promiseIfKnown(ino, end, heed); known {
+		return err
+	}
 	return c.viewQuotas(ino, func(tx *Tx, file *Node) error {
-		if left, ok := c.quotas.nameless[ino]; ok && heed && end > max(left.bytes, file.Charged()) {
-			return tx.chainBefore(left.dir).admit(record.Use{Bytes: end - left.bytes})
-		}
-		old := c.quotas.promises[ino]
-		if end <= max(file.Charged(), old.end) || !file.IsFile() {
+		if !file.IsFile() || record.IsPast(ino) {
 			return nil
 		}
-		next := promise{end, end - file.Charged(), tx.chainOf(file)}
-		if heed {
-			if err := next.chain.admit(record.Use{Bytes: next.bytes - old.bytes}); err != nil {
-				return err
-			}
-		}
-		c.quotas.replacePromise(ino, next)
-		return nil
+		return c.quotas.promise(file, tx.chainBefore(c.quotas.dirOf(file)), end, heed)
 	})
+}
+
+// promiseIfKnown spares a run of small writes a transaction each.
+func (c *Catalog) promiseIfKnown(ino uint64, end int64, heed bool) (known bool, err error) {
+	table := &c.quotas
+	table.mu.Lock()
+	defer table.mu.Unlock()
+	file := c.recent.get(ino)
+	if file == nil || !file.IsFile() {
+		return false, nil
+	}
+	quotas, known := table.chains.get(table.dirOf(file))
+	if !known {
+		return false, nil
+	}
+	return true, table.promise(file, quotas, end, heed)
+}
+
+// dirOf returns the directory whose quotas a file's writes must fit in.
+func (t *quotaTable) dirOf(file *Node) uint64 { return cmp.Or(file.Home(), t.nameless[file.Ino].dir) }
+
+func (t *quotaTable) promise(file *Node, quotas chain, end int64, heed bool) error {
+	old := t.promises[file.Ino]
+	if end <= max(file.Charged(), old.end) {
+		return nil
+	}
+	next := promise{end, end - file.Charged(), quotas}
+	more := next.bytes - old.bytes
+	if file.Orphaned() {
+		next.chain, more = nil, max(end-t.nameless[file.Ino].bytes, 0)
+	}
+	if heed {
+		if err := quotas.admit(record.Use{Bytes: more}); err != nil {
+			return err
+		}
+	}
+	t.replacePromise(file.Ino, next)
+	return nil
 }
 
 // Unpromise is told that a file will not reach the offset after all.
@@ -67,7 +104,7 @@ type nameless struct {
 // Confine holds a file that has no name to the quotas of a directory.
 func (tx Quotas) Confine(file *Node, dir uint64) {
 	if quotas, table := tx.chainBefore(dir), &tx.catalog.quotas; len(quotas) > 0 {
-		ino, left := file.Ino, nameless{quotas[0].dir, max(file.Charged(), table.promises[file.Ino].end)}
-		tx.onAccept(func() { table.nameless[ino] = left })
+		ino, bytes := file.Ino, file.Charged()
+		tx.onAccept(func() { table.nameless[ino] = nameless{quotas[0].dir, max(bytes, table.promises[ino].end)} })
 	}
 }

@@ -66,14 +66,48 @@ func (c chain) admit(change record.Use) error {
 	return nil
 }
 
-// quotaTable mirrors the index's. It is used inside transactions only.
+// knownChains holds the chains of some directories.
+type knownChains struct {
+	mu    sync.RWMutex
+	byDir map[uint64]chain
+}
+
+func (k *knownChains) get(dir uint64) (chain, bool) {
+	k.mu.RLock()
+	defer k.mu.RUnlock()
+	found, ok := k.byDir[dir]
+	return found, ok
+}
+
+func (k *knownChains) put(dir uint64, found chain) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.byDir == nil || len(k.byDir) >= maxKnownDirs {
+		k.byDir = map[uint64]chain{}
+	}
+	k.byDir[dir] = found
+}
+
+func (k *knownChains) forget(dir uint64) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	delete(k.byDir, dir)
+}
+
+func (k *knownChains) clear() {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.byDir = nil
+}
+
+// quotaTable mirrors the index's.
 type quotaTable struct {
 	// inUse spares a store that has neither a quota nor a census all the rest.
-	inUse atomic.Bool
-	// mu keeps views apart. An update runs alone, and needs no lock.
+	inUse  atomic.Bool
+	chains knownChains
+	// mu is taken after the index's lock. Only promises change outside a transaction, so an update may read all else without it.
 	mu       sync.Mutex
 	byDir    map[uint64]*quota
-	chains   map[uint64]chain
 	promises map[uint64]promise
 	nameless map[uint64]nameless
 	censuses []*census
@@ -81,7 +115,7 @@ type quotaTable struct {
 
 func (t *quotaTable) noteUse() {
 	if t.inUse.Store(len(t.byDir)+len(t.censuses) > 0); len(t.byDir) == 0 {
-		clear(t.chains)
+		t.chains.clear()
 		clear(t.promises)
 		clear(t.nameless)
 	}
@@ -89,7 +123,10 @@ func (t *quotaTable) noteUse() {
 
 func (c *Catalog) loadQuotas(tx *Tx, onDamage func(error) error) error {
 	table := &c.quotas
-	table.byDir, table.chains = map[uint64]*quota{}, map[uint64]chain{}
+	table.mu.Lock()
+	defer table.mu.Unlock()
+	table.chains.clear()
+	table.byDir = map[uint64]*quota{}
 	table.promises, table.nameless = map[uint64]promise{}, map[uint64]nameless{}
 	defer table.noteUse()
 	for dir, value := range tx.numbered(record.In(record.QuotaTable), 0) {
@@ -132,11 +169,11 @@ func (tx *Tx) climb(dir uint64, state func(uint64) *record.Inode, visit func(dir
 // chainBefore returns the quotas that a directory was in before the transaction.
 func (tx *Tx) chainBefore(dir uint64) (found chain) {
 	table := &tx.catalog.quotas
-	if known, ok := table.chains[dir]; ok || len(table.byDir) == 0 {
+	if known, ok := table.chains.get(dir); ok || len(table.byDir) == 0 {
 		return known
 	}
 	tx.climb(dir, tx.before, func(above uint64) bool {
-		known, ok := table.chains[above]
+		known, ok := table.chains.get(above)
 		if ok {
 			found = append(found, known...)
 		} else if q := table.byDir[above]; q != nil {
@@ -144,11 +181,8 @@ func (tx *Tx) chainBefore(dir uint64) (found chain) {
 		}
 		return !ok
 	})
-	if len(table.chains) >= maxKnownDirs {
-		clear(table.chains)
-	}
 	if tx.Err() == nil {
-		table.chains[dir] = found
+		table.chains.put(dir, found)
 	}
 	return found
 }
@@ -249,7 +283,7 @@ func (tx Quotas) Set(dir uint64, limit record.Use) {
 	tx.onAccept(func() {
 		if table.byDir[dir] == nil {
 			table.byDir[dir] = &quota{dir: dir}
-			clear(table.chains)
+			table.chains.clear()
 		}
 		table.byDir[dir].Quota = set
 		table.noteUse()
@@ -263,7 +297,7 @@ func (tx Quotas) Unset(dir uint64) (had bool) {
 		tx.Delete(record.QuotaKey(dir))
 		tx.onAccept(func() {
 			delete(table.byDir, dir)
-			clear(table.chains)
+			table.chains.clear()
 			table.noteUse()
 		})
 	}

@@ -6,7 +6,7 @@ import (
 )
 
 // recentNodes holds decoded inodes as they are in the index: a program's calls keep
-// returning to one file and the directories above it. It is used inside transactions only.
+// returning to one file and the directories above it. It is changed inside transactions only.
 type recentNodes [509]atomic.Pointer[Node]
 
 func (r *recentNodes) slot(ino uint64) *atomic.Pointer[Node] { return &r[ino%uint64(len(r))] }
