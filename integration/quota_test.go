@@ -112,3 +112,35 @@ func TestAQuotaIsRightAfterAKill(t *testing.T) {
 	s.mount()
 	s.sh(quotaHelpers + `equal "$(used mnt)" "$(find mnt/q -mindepth 1 -printf '%y %s\n' | awk '$1 == "f" {sum += $2} END {print sum, NR}')"`)
 }
+
+func TestCopiesStopAtAQuota(t *testing.T) {
+	t.Parallel()
+	mounted(t).sh(quotaHelpers + `
+		recount() { find "$1" -mindepth 1 -printf '%y %i %s\n' | awk '$1 == "f" && !seen[$2]++ {sum += $3} END {print sum + 0, NR}'; }
+		mkdir -p mnt/q source/d{1..40}/e{1..30}; ln -s d1 source/link
+		for i in {1..40}; do head -c 50000 /dev/urandom >source/d$i/file; done; ln source/d1/file source/d2/again
+		bczfs import source mnt/tree; bczfs snapshot create mnt s
+		read -r bytes files < <(recount source)
+
+		for limit in "$((bytes - 1))" "1GiB --files $files"; do
+			bczfs quota set mnt/q $limit
+			fails 'exceed a quota' bczfs clone mnt/tree mnt/q/copy
+			fails 'exceed a quota' bczfs snapshot restore mnt/tree s --to mnt/q/copy
+			equal "$(used mnt/q) $(ls -A mnt/q)" "0 0 "
+		done
+		bczfs quota set mnt/q $bytes --files $((files + 1))
+		bczfs clone mnt/tree mnt/q/copy
+		equal "$(used mnt/q)" "$bytes $((files + 1))"
+		rm -r mnt/q/copy
+
+		bczfs quota set mnt/q 1MB
+		fails 'exceed a quota' bczfs import source mnt/q/copy
+		equal "$(used mnt/q)" "$(recount mnt/q)"; [ "$(used mnt/q | cut -d' ' -f1)" -le 1000000 ]
+		bczfs quota set mnt/q $bytes
+		bczfs import source mnt/q/copy; diff -r source mnt/q/copy
+		equal "$(used mnt/q)" "$bytes $((files + 1))"
+
+		mkdir large; head -c 40M /dev/urandom >large/file
+		fails 'exceed a quota' bczfs import large mnt/q/large
+		equal "$(used mnt/q)" "$(recount mnt/q)"`)
+}

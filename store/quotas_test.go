@@ -290,3 +290,20 @@ func BenchmarkSmallWrites(b *testing.B) {
 		})
 	}
 }
+
+func TestQuotasAreCarriedToABucket(t *testing.T) {
+	t.Parallel()
+	site := newSite(t)
+	m := site.writer()
+	m.mkdir("q", "")
+	m.publish()
+	follower := site.follower()
+	m.setQuota("q", 1000, 0)
+	m.put("q/a", prose(1, 700))
+	m.publish()
+	follower.publish()
+	follower.expectUse("q", 700, 1)
+	m.close()
+	next := site.successor()
+	next.refused(next.Write(next.ino("q/a"), 700, prose(1, 301)), syscall.EDQUOT)
+}
