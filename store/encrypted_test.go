@@ -58,6 +58,9 @@ func rawBytes(t testing.TB, length int64) int64 {
 
 // TestEncrypted runs the tests again in which encryption has most to do. The flag -encrypted runs all.
 func TestEncrypted(t *testing.T) {
+	if *allEncrypted {
+		t.Skip("they run encrypted anyway")
+	}
 	t.Parallel()
 	for _, test := range []func(*testing.T){
 		// Models
