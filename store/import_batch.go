@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"strings"
 	"syscall"
 
 	"bczfs/internal/parcel"
@@ -84,6 +85,9 @@ func (im *importer) openBatch() *importBatch {
 func (im *importer) add(item *importItem) error {
 	b := im.openBatch()
 	b.items, b.records, b.bytes = append(b.items, item), b.records+1+len(item.slices)+len(item.Xattrs), b.bytes+len(item.Path)+len(item.Target)
+	if item.Kind == parcel.Link {
+		b.records += strings.Count(item.Target, "/") + 1
+	}
 	setsPolicy := false
 	for _, xattr := range item.Xattrs {
 		b.bytes, setsPolicy = b.bytes+len(xattr.Value), setsPolicy || xattr.Name == policies.Xattr && item.Kind == parcel.Inode

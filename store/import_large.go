@@ -20,7 +20,11 @@ import (
 // A large file is written as any program's is, but to an inode with no name, which a crash takes away. So one that takes long
 // is written to a partial file beside its place, from which the next import can go on, and is cloned from that at the end.
 // Its own inode is thus one that no one has seen at another size, or has open.
-const minPartialBytes = 64 << 20
+const (
+	minPartialBytes = 64 << 20
+	// partialStepBytes is how much of that cloning a restore may have to wait for.
+	partialStepBytes = 1 << 30
+)
 
 func partialAt(at Subject) Subject {
 	return Subject{Ino: at.Ino, Name: fmt.Sprintf(".bczfs-partial-%016x", xxh3.HashString(at.Name))}
@@ -65,19 +69,19 @@ func (im *importer) takeLarge(item *importItem) (err error) {
 		}
 	}
 	im.answer(item.Entry, from)
-	target := cmp.Or(item.partial, item.large)
+	target, written := cmp.Or(item.partial, item.large), from
 	whole, err := im.eachRun(func(offset int64, data []byte) error {
-		leave, err := im.enter([]Subject{{Ino: target}})
-		if err != nil {
-			return err
-		}
-		defer leave()
-		return im.Write(im.ctx, target, offset, data)
+		return im.whileIntact(target, written, func() error {
+			written = offset + int64(len(data))
+			return im.Write(im.ctx, target, offset, data)
+		})
 	})
 	if item.partial != 0 {
-		// A restore that has taken its data back would leave a hole.
-		if err = cmp.Or(err, im.buffers.Flush(target)); err == nil && whole {
-			_, err = im.Clone(item.partial, 0, item.large, 0, item.Size)
+		for at := int64(0); err == nil && whole && at < written; at += partialStepBytes {
+			err = im.whileIntact(target, written, func() error {
+				_, err := im.Clone(target, at, item.large, at, min(written-at, partialStepBytes))
+				return cmp.Or(err, im.ctx.Err())
+			})
 		}
 		im.tell(nil, item.partial)
 	}
@@ -85,6 +89,21 @@ func (im *importer) takeLarge(item *importItem) (err error) {
 		return im.add(item)
 	}
 	return err
+}
+
+var errCutShort = errors.New("its partial file was cut short meanwhile; run the command again")
+
+// whileIntact runs work with no restore under way, unless one or a user has taken back what was written. That would leave a hole.
+func (im *importer) whileIntact(ino uint64, written int64, work func() error) error {
+	leave, err := im.enter([]Subject{{Ino: ino}})
+	if err != nil {
+		return err
+	}
+	defer leave()
+	if attr, err := im.Attr(ino); err != nil || attr.Size < written {
+		return cmp.Or(err, errCutShort)
+	}
+	return work()
 }
 
 // openPartial finds the partial file that an import of the same version has left, or makes one. It returns where that goes on.

@@ -24,13 +24,14 @@ func (b *bench) copies() {
 		row(name, b.cell(runs, milliseconds), each(files)(median(runs)))
 	}
 	own := func() *system { return b.bczfs("balanced") }
-	// Each starts from a filesystem that is new but for what prepare has put in it.
+	// Each starts from a filesystem that is new but for what prepare has put in it, and with the source in the page cache.
 	timeOn := func(create func() *system, prepare, work string) func() time.Duration {
 		return func() time.Duration {
 			s := create()
 			defer s.discard()
 			sh(`cd "$1"; `+prepare, s.point, b.tree)
 			s.chill()
+			sh(`tar -C "$1" -cf - . | cat - "$2" >/dev/null`, b.tree, b.treeTar)
 			return timed(func() { sh(`cd "$1"; `+work, s.point, b.tree, b.treeTar) })
 		}
 	}
@@ -57,6 +58,7 @@ func (b *bench) copiesAtScale(files int) {
 		s := b.bczfs("balanced", "-o", "paused,memory=128M")
 		measure := func(command, from, to string) {
 			before := s.bytesAtRest()
+			sh(`tar -C "$1" -cf - . | cat >/dev/null`, source)
 			peak, slowest := s.watchHeap(), s.watchRequests()
 			took := timed(func() { sh(`bczfs "$@"`, command, from, s.path(to)) })
 			longest, heap := slowest(), peak()
