@@ -33,9 +33,9 @@ describe() (
 same() { diff -a <(describe "$1") <(describe "$2"); }
 `
 
-func (s *site) copying(script string) string {
+func (s *site) copying(script string) {
 	s.Helper()
-	return s.sh(copyHelpers + script)
+	s.sh(copyHelpers + script)
 }
 
 func TestImportAndCloneKeepWhatCpKeeps(t *testing.T) {
@@ -179,6 +179,24 @@ func TestImportGoesOnAfterAKill(t *testing.T) {
 		s.sh(copyHelpers+`test ! -e mnt/$1/b; bczfs import archive mnt/$1 | grep 'there already'
 			mkdir $1; tar -C $1 -xf archive; same $1 mnt/$1`, victim)
 	}
+}
+
+func TestAnInterruptedImportShowsProgressAndEnds(t *testing.T) {
+	t.Parallel()
+	s := mounted(t)
+	s.sh(`mkdir src; cat "$SRC"/net/http/*.go > src/file; tar -C src -cf archive .
+		cat > run <<-'END'
+			mkfifo pipe; exec 3<> pipe; head -c 1000000 archive >&3 &
+			bczfs import - "$1/in" < pipe & import=$!
+			until grep -q 'importing 9' screen; do sleep 0.05; done
+			kill $import; wait $import; echo "exit code $?"; rm pipe
+		END`)
+	interrupt := `rm -f screen; timeout 30 script -qfc "bash run $1" screen; grep 'same command goes on' screen; grep 'exit code 130' screen`
+	s.sh(interrupt, "mnt")
+	s.unmount()
+	s.sh(interrupt, "data")
+	s.mount()
+	s.sh(`equal "$(ls -A mnt/in) $(stat -c %a mnt/in)" " 700"; bczfs import archive mnt/in; equal "$(ls -A mnt/in) $(stat -c %a mnt/in)" "file 755"`)
 }
 
 func TestCloneHasWhatTheKernelHolds(t *testing.T) {

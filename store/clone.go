@@ -153,11 +153,11 @@ func (c *cloner) cloneTo(at Subject, r CloneRequest) (err error) {
 	}
 	return c.room.Update(func(tx *catalog.Tx) error {
 		dir, node := tx.Edit(at.Ino), tx.Edit(top)
-		if err := errors.Join(c.ctx.Err(), c.checkFree(tx, dir, at.Name)); err != nil {
+		if err := cmp.Or(tx.Err(), c.ctx.Err(), c.checkFree(tx, dir, at.Name)); err != nil {
 			return err
 		}
-		if node.IsDir() {
-			tx.Unlink(tx.Edit(holder), hiddenName, node)
+		if hidden := tx.Edit(holder); hidden != nil && node.IsDir() {
+			tx.Unlink(hidden, hiddenName, node)
 		}
 		tx.Reconsider(node)
 		return addName(tx, dir, at.Name, node, time.Now())
@@ -274,13 +274,16 @@ func (c *cloner) copyEntry(tx *catalog.Tx, in *cloning) (err error) {
 	entry, dir := in.entries[0], tx.Edit(in.to)
 	in.entries, c.meeting = in.entries[1:], entry.Name
 	var node *catalog.Node
-	if c.covered[entry.Ino] {
-		return errCovered
-	} else if copied := c.linked[entry.Ino]; copied != 0 {
-		node = tx.Edit(copied)
-	} else if source := tx.Named(entry.Ino); source == nil {
-		return tx.Err()
-	} else if node, err = c.copyInode(tx, source, dir); err != nil {
+	switch source := tx.Named(entry.Ino); {
+	case source == nil:
+	case c.covered[entry.Ino]:
+		err = errCovered
+	case c.linked[entry.Ino] != 0:
+		node = tx.Edit(c.linked[entry.Ino])
+	default:
+		node, err = c.copyInode(tx, source, dir)
+	}
+	if err = cmp.Or(tx.Err(), err); err != nil {
 		return err
 	}
 	tx.Link(dir, entry.Name, node)
@@ -307,7 +310,7 @@ func (c *cloner) copyInode(tx *catalog.Tx, source, dir *catalog.Node) (*catalog.
 		c.Stripped++
 	}
 	if source.IsFile() {
-		rest.size, node.Size = source.Size, source.Size
+		rest.size = source.Size
 		c.Bytes += min(source.Size, math.MaxInt64-c.Bytes)
 		c.use.Bytes = c.Bytes
 	}
@@ -321,7 +324,7 @@ func (c *cloner) copyInode(tx *catalog.Tx, source, dir *catalog.Node) (*catalog.
 // copyXattrs reports whether it has done a step's work.
 func (c *cloner) copyXattrs(tx *catalog.Tx, of *cloning) (spent bool) {
 	source, node, bytes := tx.Named(of.from), tx.Edit(of.to), 0
-	for ; source != nil && len(of.xattrs) > 0 && bytes < room.NodeBytes; of.xattrs = of.xattrs[1:] {
+	for ; tx.Err() == nil && len(of.xattrs) > 0 && bytes < room.NodeBytes; of.xattrs = of.xattrs[1:] {
 		value := tx.Xattrs().Value(source, of.xattrs[0])
 		tx.Xattrs().Set(node, of.xattrs[0], value)
 		bytes += len(value)
@@ -330,9 +333,12 @@ func (c *cloner) copyXattrs(tx *catalog.Tx, of *cloning) (spent bool) {
 }
 
 func (c *cloner) copyData(tx *catalog.Tx, of *cloning) {
-	end := tx.StepEnd(of.from, of.offset, of.size, room.SlicesPerStep/2)
-	for _, slice := range tx.Clipped(of.from, of.offset, end) {
-		tx.WriteClone(tx.Edit(of.to), of.from, slice)
+	file, end := tx.Edit(of.to), tx.StepEnd(of.from, of.offset, of.size, room.SlicesPerStep/2)
+	if file == nil {
+		return
 	}
-	of.offset = end
+	for _, slice := range tx.Clipped(of.from, of.offset, end) {
+		tx.WriteClone(file, of.from, slice)
+	}
+	of.offset, file.Size = end, end
 }

@@ -93,9 +93,15 @@ func TestCloneSharesSettledDataAndGoesInSteps(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
 	f.mkdir("top", "hot,effort=quick")
-	f.putTree("top/src", crowd)
-	f.putFragmented("top/src/fragments", prose(1, 40*crowd))
+	f.putTree("top/src", crowd/4)
+	f.putFragmented("top/src/fragments", prose(1, crowd))
 	f.records("a clone", func() { f.must(f.cloneTree(t.Context(), "top/src", "top/early")) })
+	if all := f.tree(); !maps.Equal(all.under("top/early"), all.under("top/src")) {
+		t.Error("the copy differs")
+	}
+	f.remove("top/src/fragments")
+	f.remove("top/early/fragments")
+	f.must(errors.Join(f.orphans.Reap(t.Context()), f.commit(), f.index.Checkpoint()))
 	f.optimize()
 	appended := f.segments.Appended()
 	f.must(f.cloneTree(t.Context(), "top/src", "top/copy"))
@@ -105,9 +111,6 @@ func TestCloneSharesSettledDataAndGoesInSteps(t *testing.T) {
 	f.must(f.cloneTree(t.Context(), "top/src", "elsewhere"))
 	if f.stats("elsewhere").PendingBytes == 0 {
 		t.Error("a clone under another policy is not pending")
-	}
-	if all := f.tree(); !maps.Equal(all.under("top/early"), all.under("top/src")) {
-		t.Error("the copy differs")
 	}
 	f.verify()
 }

@@ -387,7 +387,13 @@ func (im *importer) checkPlace(tx *catalog.Tx, dir, old *catalog.Node) error {
 func replaceName(tx *catalog.Tx, dir *catalog.Node, name string, old, node *catalog.Node) error {
 	now := time.Now()
 	if old != nil {
-		removeName(tx, dir, name, tx.Edit(old.Ino), now)
+		old = tx.Edit(old.Ino)
+	}
+	if tx.Err() != nil {
+		return tx.Err()
+	}
+	if old != nil {
+		removeName(tx, dir, name, old, now)
 	}
 	return addName(tx, dir, name, node, now)
 }

@@ -140,11 +140,12 @@ func (im *importer) takeSmall(item *importItem) error {
 	cell := extents.CellBytes(rules)
 	for {
 		offset, length, err := im.in.NextRun()
-		if errors.Is(err, parcel.ErrAbandoned) {
+		switch {
+		case errors.Is(err, parcel.ErrAbandoned):
 			return nil
-		} else if err != nil {
+		case err != nil:
 			return err
-		} else if length == 0 {
+		case length == 0:
 			return im.add(item)
 		}
 		for end := offset + int64(length); offset < end; {
@@ -270,7 +271,9 @@ func (im *importer) placeItem(tx *catalog.Tx, p *placement, item *importItem) er
 	}
 	var node *catalog.Node
 	if item.large != 0 {
-		node = tx.Edit(item.large)
+		if node = tx.Edit(item.large); node == nil {
+			return cmp.Or(tx.Err(), refusal.ErrNotFound)
+		}
 		node.Policy = 0
 	} else {
 		node = im.makeNode(tx, p.nextIno, dir, item.Mode&syscall.S_IFMT)

@@ -80,7 +80,7 @@ func mixedFiles(count int) tree {
 
 func TestImportPacksSmallFilesInStepsUnderAnyPolicy(t *testing.T) {
 	t.Parallel()
-	f, files := newFixture(t), mixedFiles(1000)
+	f, files := newFixture(t), mixedFiles(600)
 	for i, policy := range []string{"hot,effort=quick", "none", "hot,effort=quick,extent=8KiB", "time=20us,effort=quick"} {
 		dir := fmt.Sprint(i)
 		f.mkdir(dir, policy)

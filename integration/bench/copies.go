@@ -12,6 +12,15 @@ import (
 // copies times import and clone beside btrfs, and then alone with ten times the files and little memory.
 func (b *bench) copies() {
 	files := int(number(sh(`find "$1" ! -type d | wc -l`, b.tree)))
+	if b.only != "scale" {
+		b.copiesBesideBtrfs(files)
+	}
+	if b.only == "" || b.only == "scale" {
+		b.copiesAtScale(files)
+	}
+}
+
+func (b *bench) copiesBesideBtrfs(files int) {
 	heading("Work", "Time", "For each file")
 	report := func(name string, measure func() time.Duration) {
 		if !strings.Contains(name, b.only) {
@@ -44,10 +53,6 @@ func (b *bench) copies() {
 	quick := func() *system { return b.bczfs("balanced,effort=quick") }
 	report("`bczfs clone`", timeOn(quick, fill, `bczfs clone tree copy`))
 	report("bczfs, `cp -a` within the mount and sync", timeOn(quick, fill, `cp -a tree copy; sync .`))
-
-	if b.only == "" || b.only == "scale" {
-		b.copiesAtScale(files)
-	}
 }
 
 func (b *bench) copiesAtScale(files int) {

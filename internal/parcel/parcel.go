@@ -60,7 +60,8 @@ type Xattr struct {
 const (
 	Unwanted = -1
 	// Empty and Occupied are for a directory.
-	Empty, Occupied = 0, 1
+	Empty    = 0
+	Occupied = 1
 )
 
 var (

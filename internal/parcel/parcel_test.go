@@ -43,9 +43,11 @@ func readAll(t testing.TB, stream []byte) (entries []Entry, err error) {
 			}
 			if err != nil {
 				return entries, err
-			} else if length == 0 {
+			}
+			if length == 0 {
 				break
-			} else if offset < end || offset+int64(length) > e.Size || length > MaxRunBytes {
+			}
+			if offset < end || offset+int64(length) > e.Size || length > MaxRunBytes {
 				t.Fatalf("a file of %d bytes got %d at %d, after data up to %d", e.Size, length, offset, end)
 			}
 			end = offset + int64(length)

@@ -5,6 +5,17 @@ import (
 	"testing"
 )
 
+func FuzzFeed(f *testing.F) {
+	f.Add([]byte("\x01\x00\x00\x00\x00\x00\x00\x00\xff\xff"))
+	f.Fuzz(func(t *testing.T, start []byte) {
+		input := make([]byte, feedBytes)
+		copy(input, start)
+		if _, data, ok := decodeFeed(input); ok && len(data) != int(input[8])|int(input[9])<<8 {
+			t.Errorf("it took %d bytes", len(data))
+		}
+	})
+}
+
 func FuzzControlPacket(f *testing.F) {
 	seed := make([]byte, packetBytes)
 	packet{payload: []byte(`{"Operation":"stats","Top":3}`)}.encode(seed)
