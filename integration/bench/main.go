@@ -2,7 +2,7 @@
 //
 //	go run ./integration/bench [flags] [PART]...
 //
-// It needs root, and the packages btrfs-progs, erofs-utils, squashfs-tools, sqlite3, git, zstd, borgbackup, restic and rclone.
+// It needs root, and the packages btrfs-progs, erofs-utils, squashfs-tools, sqlite3, git, zstd, borgbackup, gocryptfs, restic and rclone.
 // The parts named remote-* also need the S3 server that test.sh installs.
 package main
 
@@ -53,6 +53,7 @@ var parts = map[string]func(*bench){
 	"shared":          (*bench).shared,
 	"meanwhile":       (*bench).meanwhile,
 	"copies":          (*bench).copies,
+	"encrypted":       (*bench).encrypted,
 	"files":           (*bench).manyFiles,
 	"snapshot-scale":  (*bench).snapshotScale,
 	"stalls":          (*bench).stalls,
