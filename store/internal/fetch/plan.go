@@ -31,22 +31,28 @@ func (c *Cache) Prefetch(streak int64, next iter.Seq2[record.Location, int64]) {
 }
 
 // stretchesOf returns the blocks of the first ranges, up to so many bytes of them. It takes no lock.
+// Neighbours are joined whenever they are needed, since the writes of one file reach a segment in turns.
 func stretchesOf(ranges iter.Seq2[record.Location, int64], left int64) (stretches []stretch) {
-	added := map[blockID]bool{}
+	var order []blockID
+	wanted := map[blockID]bool{}
 	for at, length := range ranges {
 		for id := (blockID{at.Segment, at.Offset / BlockBytes}); id.number*BlockBytes < at.Offset+length && left > 0; id.number++ {
-			if added[id] {
-				continue
-			}
-			added[id], left = true, left-BlockBytes
-			if n := len(stretches) - 1; n >= 0 && stretches[n].first == (blockID{id.segment, id.number - stretches[n].count}) {
-				stretches[n].count++
-			} else {
-				stretches = append(stretches, stretch{id, 1})
+			if !wanted[id] {
+				order, wanted[id], left = append(order, id), true, left-BlockBytes
 			}
 		}
 		if left <= 0 {
 			break
+		}
+	}
+	for _, first := range order {
+		s := stretch{first: first}
+		for id := first; wanted[id]; id.number++ {
+			wanted[id] = false
+			s.count++
+		}
+		if s.count > 0 {
+			stretches = append(stretches, s)
 		}
 	}
 	return stretches
