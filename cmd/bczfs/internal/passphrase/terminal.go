@@ -6,10 +6,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 
 	"golang.org/x/sys/unix"
-	"golang.org/x/term"
 )
 
 // terminal is the process's own, whatever its input and output are.
@@ -58,7 +58,8 @@ func (t terminal) askQuietly(ctx context.Context, prompt string) ([]byte, error)
 		return nil, err
 	}
 	quiet := *before
-	quiet.Lflag &^= unix.ECHO
+	quiet.Lflag = quiet.Lflag&^unix.ECHO | unix.ICANON | unix.ISIG
+	quiet.Iflag |= unix.ICRNL
 	if err := unix.IoctlSetTermios(fd, unix.TCSETS, &quiet); err != nil {
 		return nil, err
 	}
@@ -71,7 +72,7 @@ func (t terminal) askQuietly(ctx context.Context, prompt string) ([]byte, error)
 	}
 	typed := make(chan line, 1)
 	go func() {
-		text, err := term.ReadPassword(fd)
+		text, err := t.readLine()
 		typed <- line{text, err}
 	}()
 	select {
@@ -79,10 +80,23 @@ func (t terminal) askQuietly(ctx context.Context, prompt string) ([]byte, error)
 		return nil, ctx.Err()
 	case l := <-typed:
 		if l.err != nil {
-			return nil, fmt.Errorf("nothing was typed: %w", l.err)
+			return nil, fmt.Errorf("nothing was typed: %w; run the command again, and end the line with Enter", l.err)
 		}
 		return l.text, nil
 	}
+}
+
+// readLine ends at Ctrl-D or a hang-up too, which term.ReadPassword would go on reading for ever.
+func (t terminal) readLine() ([]byte, error) {
+	const maxLineBytes = 4096 // The kernel keeps no more.
+	line := make([]byte, maxLineBytes)
+	n, err := t.Read(line)
+	text, isWhole := bytes.CutSuffix(line[:n], []byte("\n"))
+	if !isWhole {
+		clear(line)
+		return nil, cmp.Or(err, io.ErrUnexpectedEOF)
+	}
+	return text, nil
 }
 
 // RecoveryAdvice goes with a new recovery key.
