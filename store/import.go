@@ -19,7 +19,6 @@ import (
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/refusal"
 	"bczfs/store/internal/room"
-	"bczfs/store/internal/writeback"
 )
 
 // ImportOptions say what an import may do to what is there already.
@@ -63,7 +62,6 @@ func (s *Store) Import(ctx context.Context, r ImportRequest) (Copied, error) {
 		return Copied{}, err
 	}
 	im := &importer{copier: base, ImportRequest: r, in: parcel.NewReader(r.Stream), fail: fail, own: map[uint64]uint64{}, unplaced: map[Subject]bool{}}
-	im.encoder = &writeback.Encoder{Catalog: s.catalog, Segments: s.segments, Blobs: s.blobs, Gauge: s.space, Log: s.options.Log}
 	if err := im.openTop(); err != nil {
 		return Copied{}, fmt.Errorf("the destination: %w", err)
 	}
@@ -86,10 +84,9 @@ func (s *Store) Import(ctx context.Context, r ImportRequest) (Copied, error) {
 type importer struct {
 	*copier
 	ImportRequest
-	in      *parcel.Reader
-	fail    context.CancelCauseFunc
-	encoder *writeback.Encoder
-	top     uint64
+	in   *parcel.Reader
+	fail context.CancelCauseFunc
+	top  uint64
 	// trail leads from the top to the directory of the last entry.
 	trail []importDir
 	batch *importBatch

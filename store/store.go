@@ -114,6 +114,7 @@ type Store struct {
 	space     *space.Gauge
 	pacer     *pace.Pacer
 	room      *room.Keeper
+	encoder   *writeback.Encoder
 	buffers   *writeback.Buffers
 	writes    *datapath.Writer
 	reads     *datapath.Reader
@@ -332,10 +333,10 @@ func (s *Store) connect() {
 		Commit: commits.CommitSoundly, Freed: s.index.SecureAgain, Measured: s.index.Fit, SyncParity: s.parity.Sync, Log: log,
 	}
 	s.pacer.Index, s.pacer.Catalog, s.pacer.Commits, s.pacer.Collector = s.index, s.catalog, commits, s.collector
-	encoder := &writeback.Encoder{
+	s.encoder = &writeback.Encoder{
 		Catalog: s.catalog, Segments: s.segments, Blobs: s.blobs, Gauge: s.space, Reservations: reservations, Collector: s.collector, Pacer: s.pacer, Log: log,
 	}
-	s.buffers = writeback.New(s.memory.Buffers, encoder.Encode)
+	s.buffers = writeback.New(s.memory.Buffers, s.encoder.Encode)
 	s.room = &room.Keeper{
 		// The store may become read-only while a writer waits.
 		Rules:     []room.Rule{s.refuseIfReadOnly, s.awaitUploads, s.refuseIfReadOnly},
