@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"bczfs/store/internal/disk"
+	"bczfs/store/internal/index"
 	"bczfs/store/internal/record"
 )
 
@@ -81,12 +82,19 @@ func TestEncryptEncodesNothingAgain(t *testing.T) {
 	old.put("text", prose(1, 3<<20))
 	old.put("noise", noise(1, 600<<10))
 	old.optimize()
+	old.take("before")
 	all := func(*record.Extent) bool { return true }
 	want, before := old.tree(), old.extents(all)
 	old.close()
 	var done, total int64
 	old.must(old.encryptTo(t.Context(), copied, func(now, of int64) { done, total = now, of }))
 	copied.expectSoundWith(testUnlocker)
+	copied.must(copied.index.View(func(tx *index.Tx) error {
+		for key := range tx.Scan(record.In(record.KeptTable).String(), record.In(record.KeptTable).End()) {
+			t.Errorf("the snapshot has come to keep %q", key)
+		}
+		return nil
+	}))
 	for id, extent := range copied.extents(all) {
 		if was := before[id]; was == nil || was.Checksum != extent.Checksum || was.Coding != extent.Coding {
 			t.Errorf("extent %d was %+v, and is %+v", id, was, extent)

@@ -118,7 +118,7 @@ func (s *Store) RemoveXattr(ino uint64, name string) error {
 	}))
 	if err == nil && removed != 0 {
 		s.options.Log.Info("a policy was removed; if rsync -X did that, give it --filter='-x "+policies.Xattr+"'",
-			"path", s.catalog.Path(ino), "policy", s.catalog.Policy(removed).String())
+			"inode", ino, "path", s.catalog.Path(ino), "policy", s.catalog.Policy(removed).String())
 	}
 	return err
 }

@@ -195,7 +195,9 @@ func (m *model) keepOriginals(tx *index.Tx, fixes []pair) (kept bool) {
 			continue
 		}
 		old := tx.Get(fix.key)
-		if inode, err := record.DecodeInode(old); part == 0 && err == nil && !inode.Orphaned() {
+		if inode, err := record.DecodeInode(old); part == 0 && err == nil && differsOnlyInCost(inode, fix.value) {
+			continue
+		} else if part == 0 && err == nil && !inode.Orphaned() {
 			old = inode.AsKept().Encode()
 		} else if part == 0 && (err != nil || fix.value == nil) {
 			continue
@@ -203,6 +205,14 @@ func (m *model) keepOriginals(tx *index.Tx, fixes []pair) (kept bool) {
 		kept = m.loadVersion(item.KeptKey(latest.ID), record.Version(old)) == nil || kept
 	}
 	return kept
+}
+
+// differsOnlyInCost finds a change such as the optimiser makes, which no snapshot keeps.
+func differsOnlyInCost(old record.Inode, fixed []byte) bool {
+	now, err := record.DecodeInode(fixed)
+	differs := old.Usage.Cost != now.Usage.Cost
+	old.Usage.Cost = now.Usage.Cost
+	return err == nil && differs && bytes.Equal(old.Encode(), fixed)
 }
 
 // inodeIn returns an inode as a snapshot sees it, or nil.

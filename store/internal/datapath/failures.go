@@ -25,9 +25,9 @@ func (r *Reader) logFailure(ino uint64, cause error) {
 	switch {
 	case errors.Is(cause, blobs.ErrUnreadable) && (l.damagedIno != ino || time.Since(l.damageAt) >= failureInterval):
 		l.damagedIno, l.damageAt = ino, time.Now()
-		r.Log.Error("a file is damaged; run bczfs fsck", "path", r.Catalog.Path(ino), "error", cause)
+		r.Log.Error("a file is damaged; run bczfs fsck", "inode", ino, "path", r.Catalog.Path(ino), "error", cause)
 	case errors.Is(cause, blobs.ErrUnavailable) && time.Since(l.outageAt) >= failureInterval:
 		l.outageAt = time.Now()
-		r.Log.Warn("a read has failed, since its data is only in the bucket", "path", r.Catalog.Path(ino), "error", cause)
+		r.Log.Warn("a read has failed, since its data is only in the bucket", "inode", ino, "path", r.Catalog.Path(ino), "error", cause)
 	}
 }

@@ -50,7 +50,7 @@ func (w *Writer) SaveAll() error {
 	var names []string
 	for _, ino := range unsaved {
 		path := w.Catalog.Path(ino)
-		w.Log.Error("a file has lost its last writes; write it again", "path", path, "error", err)
+		w.Log.Error("a file has lost its last writes; write it again", "inode", ino, "path", path, "error", err)
 		if len(names) < maxNamedFiles {
 			names = append(names, fmt.Sprintf("%q", path))
 		}

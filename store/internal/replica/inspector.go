@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"bczfs/store/internal/blobs"
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/index"
 	"bczfs/store/internal/record"
@@ -69,7 +70,11 @@ func (in *Inspector) CheckHistory(ctx context.Context) (isNewest bool, err error
 	if err == nil {
 		err = in.checkOwn(ctx, in.client, head)
 	}
-	if err != nil && !errors.Is(err, errMovedOn) {
+	switch {
+	case errors.Is(err, ErrOutOfDate) && !errors.Is(err, errMovedOn):
+		// It has been reached, but can serve no better than in an outage.
+		return false, marked{errors.New(err.Error()), blobs.ErrUnavailable}
+	case err != nil && !errors.Is(err, errMovedOn):
 		return false, unavailable(err)
 	}
 	return err == nil, nil

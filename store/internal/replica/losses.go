@@ -57,12 +57,13 @@ func (c *core) reviewLosses(ctx context.Context) error {
 		return err
 	}
 	var now, was error
-	if len(files) > 0 {
-		now = c.errLost(first, slices.Sorted(maps.Keys(files)))
+	inodes := slices.Sorted(maps.Keys(files))
+	if len(inodes) > 0 {
+		now = c.errLost(first, inodes)
 	}
 	c.locked(func() { was, c.loss = c.loss, now })
 	if now != nil && (was == nil || was.Error() != now.Error()) {
-		c.config.Log.Error("some files cannot be recovered from the bucket", "error", now)
+		c.config.Log.Error("some files cannot be recovered from the bucket", "inodes", inodes[:min(len(inodes), maxNamed)], "error", now)
 	}
 	return nil
 }

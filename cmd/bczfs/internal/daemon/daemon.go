@@ -16,6 +16,7 @@ import (
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"golang.org/x/sys/unix"
+	"golang.org/x/term"
 
 	"bczfs/bicrit"
 	"bczfs/cmd/bczfs/internal/mountopts"
@@ -133,7 +134,8 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	// Whoever hears that the mount is ready may look for this line at once.
 	log.Info("mounted", "data", data, "pid", os.Getpid())
 	if detached {
-		tellOfBucket(server)
+		// Any other output may go to the system's journal.
+		tellOfBucket(server, hidesNames() && !term.IsTerminal(unix.Stderr))
 	}
 	// Holding on to the working directory would keep its filesystem busy.
 	err = os.Chdir("/")
@@ -186,8 +188,11 @@ func detach(logFile *os.File) error {
 }
 
 // tellOfBucket tells whoever mounted, who does not see the log.
-func tellOfBucket(server server) {
+func tellOfBucket(server server, hidesNames bool) {
 	status, _ := server.RemoteStatus()
+	if hidesNames {
+		status.Loss, status.LastError = hide(status.Loss), hide(status.LastError)
+	}
 	for _, news := range [...]string{status.Notice, status.Loss} {
 		if news != "" {
 			fmt.Fprintln(os.Stderr, "bczfs:", text.Message(news))

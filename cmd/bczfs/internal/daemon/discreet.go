@@ -12,10 +12,12 @@ var namingAttrs = []string{"path", "snapshot", "policy"}
 // quoted finds users' text in an error, which always quotes it.
 var quoted = regexp.MustCompile(`"(?:[^"\\]|\\.)*"`)
 
+func hide(text string) string { return quoted.ReplaceAllString(text, "(hidden)") }
+
 // hiddenError leaves that text out.
 type hiddenError struct{ cause error }
 
-func (e hiddenError) Error() string { return quoted.ReplaceAllString(e.cause.Error(), "(hidden)") }
+func (e hiddenError) Error() string { return hide(e.cause.Error()) }
 
 func (e hiddenError) Unwrap() error { return e.cause }
 
@@ -30,7 +32,7 @@ func discreet(hides func() bool) func([]string, slog.Attr) slog.Attr {
 		}
 		// Damage is told by the names of DATA's own files.
 		if err, isError := attr.Value.Any().(error); isError && attr.Key != "damage" {
-			attr.Value = slog.StringValue(hiddenError{err}.Error())
+			attr.Value = slog.StringValue(hide(err.Error()))
 		}
 		return attr
 	}
