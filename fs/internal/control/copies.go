@@ -110,8 +110,9 @@ const (
 	feedBytes       = 1<<14 - 1
 	feedHeaderBytes = 10
 	// feedCommand is _IOW('z', 0xbd, [feedBytes]byte).
-	feedCommand    = 1<<30 | feedBytes<<16 | 'z'<<8 | 0xbd
-	maxUnreadParts = 32
+	feedCommand = 1<<30 | feedBytes<<16 | 'z'<<8 | 0xbd
+	// maxUnreadParts lets the caller read on while a batch is being placed.
+	maxUnreadParts = 128
 )
 
 type part struct {
