@@ -66,7 +66,7 @@ func TestPassphraseIsTypedUnseen(t *testing.T) {
 }
 
 func TestPromptCanBeGivenUp(t *testing.T) {
-	const ctrlC, interrupted = "\x03", 130
+	const ctrlC, ctrlD, interrupted = "\x03", "\x04", 130
 	s := newSealedSite(t)
 	create := func() *terminal { return s.onTerminal("mount", "--encrypt", "data", "mnt") }
 	create().press(askNew, "half"+ctrlC).exits(interrupted, "")
@@ -80,6 +80,7 @@ func TestPromptCanBeGivenUp(t *testing.T) {
 		s.onTerminal(strings.Fields(command)...).press(askOld, ctrlC).exits(interrupted, "")
 	}
 	s.onTerminal("key", "change", "--passfile", "key", "data").press(askNew, ctrlC).exits(interrupted, "")
+	s.onTerminal("mount", "data", "mnt").press(askOld, ctrlD).exits(1, "nothing was typed")
 	s.sh(sealHelpers+`equal "$(state data)" "$1"; exits 32 mountpoint -q mnt`, before)
 }
 

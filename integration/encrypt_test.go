@@ -9,6 +9,30 @@ import (
 	"testing"
 )
 
+func TestEncryptedLogNamesFilesOnlyIfAsked(t *testing.T) {
+	s := newSealedSite(t)
+	s.mountSealed("-o", "paused,parity=off")
+	inode := s.sh(`mkdir mnt/secret-dir; bczfs snapshot create mnt secret-snapshot >/dev/null
+		head -c 100K /dev/urandom >mnt/secret-dir/secret-file; stat -c %i mnt/secret-dir/secret-file`)
+	s.unmount()
+	s.sh(`dd if=/dev/zero of="$(echo data/segments/*.seg)" bs=4K count=1 conv=notrunc`)
+	logOf := func(options string) string {
+		s.mountSealed("-o", options)
+		s.sh(`fails 'Input/output' cat mnt/secret-dir/secret-file; bczfs policy set mnt/secret-dir archive; bczfs optimize mnt || true
+			bczfs snapshot create mnt; bczfs snapshot restore mnt/secret-dir secret-snapshot`)
+		s.must(s.daemon.Unmount())
+		return s.daemon.Log()
+	}
+	s.sh(`cp -a data damaged`)
+	if log := logOf("paused"); strings.Contains(log, "secret") || !strings.Contains(log, "inode="+inode+" ") {
+		t.Errorf("the log should have the inode %s, and no name:\n%s", inode, log)
+	}
+	s.data = s.path("damaged")
+	if log := logOf("paused,lognames"); !strings.Contains(log, "secret-dir/secret-file") {
+		t.Errorf("with lognames the log has no name:\n%s", log)
+	}
+}
+
 func TestEncryptedSnapshotMountNeedsTheKey(t *testing.T) {
 	s := newSealedSite(t)
 	s.mountSealed()
