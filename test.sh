@@ -15,7 +15,7 @@ install_s3_server
 mapfile -t unprivileged < <(go list ./... | grep -vx bczfs/integration)
 [ $# = 0 ] || exec go test -short "${unprivileged[@]}"
 
-install_packages acl attr e2fsprogs fio fuse3 gcc git libc6-dev libcap2-bin rsync sqlite3 strace
+install_packages acl attr e2fsprogs fio fuse3 gcc git libc6-dev libarchive-tools libcap2-bin rsync sqlite3 strace
 go test "${unprivileged[@]}"
 # These tests build each release, and have no network to get its modules from.
 releases=$(mktemp -d)

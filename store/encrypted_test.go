@@ -52,7 +52,7 @@ func ifEncrypted[N int | int64](t testing.TB, more N) N {
 
 // rawBytes returns what data takes that is stored as it is.
 func rawBytes(t testing.TB, length int64) int64 {
-	const unitBytes = 64 << 10
+	const unitBytes = 32 << 10
 	return length + ifEncrypted(t, (length+unitBytes-1)/unitBytes*seal.TagBytes)
 }
 

@@ -121,10 +121,12 @@ func (r Ring) With(master *seal.Key, passphrase []byte, isRecovery bool) (Ring, 
 		return Ring{}, fmt.Errorf("a store has at most %d keys; remove one first", MaxSlots)
 	}
 	// Removing one of two slots for a passphrase would not shut it out.
-	if _, slot, err := r.Unlock(passphrase); err == nil {
-		return Ring{}, fmt.Errorf("that passphrase opens the store already, as key %d; choose another", slot.Number)
-	} else if !errors.Is(err, ErrWrong) {
-		return Ring{}, err
+	if !isRecovery {
+		if _, slot, err := r.Unlock(passphrase); err == nil {
+			return Ring{}, fmt.Errorf("that passphrase opens the store already, as key %d; choose another", slot.Number)
+		} else if !errors.Is(err, ErrWrong) {
+			return Ring{}, err
+		}
 	}
 	slot := Slot{Number: r.numbered + 1, IsRecovery: isRecovery, Added: time.Unix(time.Now().Unix(), 0), salt: seal.RandomID()}
 	slot.wrapped = [seal.WrappedBytes]byte(slot.wrapper(passphrase).Wrap(master))

@@ -7,7 +7,7 @@ import (
 )
 
 // rawUnitBytes is the size of the units of a raw extent that is sealed. A small read then decrypts only one.
-const rawUnitBytes = 64 << 10
+const rawUnitBytes = 32 << 10
 
 func (e *Extent) IsSealed() bool { return !e.Seal.IsZero() }
 
