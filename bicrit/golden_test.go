@@ -22,6 +22,7 @@ func TestEveryVersionStillDecodes(t *testing.T) {
 		"v1.bcz":      "23ab466ca529553e3ff7be44f8768c1a6ecd86b44818173adb67438a1cedf469",
 		"v2.bcz":      "2f1a2c9fd112db76c7c61443e17f64c3b305033ed5905f6f2f73d25546d200c9",
 		"v3.bcz":      "596ab2097158ec096727e59cd5b210fa458b119c611e01eba76bdec2805df75a",
+		"v3-rare.bcz": "a3592b3debca42932a38be678ef140a900924a1f7ed78256e5607f200a3af246",
 		"v2-rare.bcz": "e26c6db04626232ba9ff5159bd506e96265aea4ece32ed5e2f181c7c024052dd",
 	} {
 		data, err := decompress(readGolden(t, name))
@@ -54,6 +55,19 @@ func TestBlocksWithADictionaryStillDecode(t *testing.T) {
 	}
 }
 
+func TestTheFileOfVersion1HoldsEveryCoding(t *testing.T) {
+	c := census{t, map[string]bool{}}
+	c.frames(readGolden(t, "v1.bcz"))
+	want := []string{
+		"frame of version 1", "stored block", "x86 filter alone", "several chunks", "stored chunk",
+		"Huffman part of one lane", "Huffman part of eight lanes", "raw bytes after a Huffman part", "long value with a varint",
+	}
+	for stream := range format.StreamCount {
+		want = append(want, fmt.Sprintf("stream %d raw", stream), fmt.Sprintf("stream %d with a Huffman code", stream))
+	}
+	c.expect(want...)
+}
+
 func TestFilesOfVersion2HoldEveryNewForm(t *testing.T) {
 	c := census{t, map[string]bool{}}
 	c.frames(readGolden(t, "v2.bcz"))
@@ -74,23 +88,22 @@ func TestFilesOfVersion2HoldEveryNewForm(t *testing.T) {
 	for stream := range format.StreamCount {
 		want = append(want, fmt.Sprintf("stream %d with a model", stream), fmt.Sprintf("stream %d with its last model", stream))
 	}
-	for _, form := range want {
-		if !c.forms[form] {
-			t.Errorf("no file has this: %s", form)
-		}
-	}
+	c.expect(want...)
 }
 
-func TestTheFileOfVersion3HoldsEveryNewForm(t *testing.T) {
+func TestFilesOfVersion3HoldEveryNewForm(t *testing.T) {
 	c := census{t, map[string]bool{}}
 	c.frames(readGolden(t, "v3.bcz"))
-	for _, form := range []string{
+	c.frames(readGolden(t, "v3-rare.bcz"))
+	c.expect(
 		"frame of version 3", "guided chunk without lows", "low guided by a high", "guided model of several tables",
 		"guided part 0 with a model", "guided part 0 with its last model", "guided part 1 with a model", "guided part 1 with its last model",
-	} {
-		if !c.forms[form] {
-			t.Errorf("it lacks this: %s", form)
-		}
+		"guided and relative, lows true", "guided and relative, lows false", "guided model of 1 tables", "guided model of 16 tables",
+		"guided part with no whole round", "guided chunk with modelled tokens", "guided chunk with raw tokens", "guided chunk after one with modelled highs",
+		"modelled highs with their last model after a guided chunk",
+	)
+	for token := range 256 {
+		c.expect(fmt.Sprintf("token %#02x", token))
 	}
 }
 
@@ -114,6 +127,14 @@ func (c census) note(present bool, form string, args ...any) {
 	}
 }
 
+func (c census) expect(forms ...string) {
+	for _, form := range forms {
+		if c.Helper(); !c.forms[form] {
+			c.Errorf("no file has this: %s", form)
+		}
+	}
+}
+
 func (c census) must(err error) {
 	if c.Helper(); err != nil {
 		c.Fatal(err)
@@ -127,6 +148,7 @@ func (c census) frames(src []byte) {
 		for size := -1; size != 0; {
 			size = int(binary.LittleEndian.Uint32(src))
 			block := src[headerSize:][:binary.LittleEndian.Uint32(src[4:])]
+			c.note(size > 0 && len(block) == size, "stored block")
 			if src = src[headerSize+len(block):]; len(block) < size {
 				c.chunks(c.plan(block), size)
 			}
@@ -136,7 +158,7 @@ func (c census) frames(src []byte) {
 
 // plan reads the filters as docs/internals/codec-format.md describes them, and returns the chunks.
 func (c census) plan(block []byte) []byte {
-	if block[0] != 2 {
+	if c.note(block[0] == 1, "x86 filter alone"); block[0] != 2 {
 		return block[block[0]&1:]
 	}
 	code, rest := block[1], block[2:]
@@ -168,6 +190,7 @@ func (c census) plan(block []byte) []byte {
 func (c census) chunks(src []byte, left int) {
 	var models [format.StreamCount]ans.Decoder
 	var guided [2]ans.GuidedDecoder
+	var hadGuided, hadModelledHighs bool
 	for left > 0 {
 		var tokens []byte
 		var header format.Header
@@ -176,6 +199,8 @@ func (c census) chunks(src []byte, left int) {
 		if src, left = src[n+header.ExtraBytes:], left-header.Size; header.Stored {
 			src = src[header.Size:]
 		}
+		c.note(left > 0, "several chunks")
+		c.note(header.Stored, "stored chunk")
 		c.note(header.Relative, "relative literals")
 		for stream, coded := range header.Coding {
 			if header.Guided && format.Stream(stream) == format.Highs {
@@ -190,22 +215,38 @@ func (c census) chunks(src []byte, left int) {
 				c.note(tables == 1 || tables == ans.MaxTables, "model of %d tables", tables)
 				c.note(coded < header.Symbols[stream], "raw bytes after a modelled part")
 				c.note(coded < 8, "modelled part with no whole round")
+				c.note(format.Stream(stream) == format.Highs && tables == 0 && hadGuided, "modelled highs with their last model after a guided chunk")
 				n, err = models[stream].Decode(symbols, src, true)
 			case coded > 0:
+				c.note(true, "stream %d with a Huffman code", stream)
+				c.note(coded < 256, "Huffman part of one lane")
+				c.note(coded >= 256, "Huffman part of eight lanes")
+				c.note(coded < header.Symbols[stream], "raw bytes after a Huffman part")
 				var d huffman.Decoder
 				n, err = d.Open(src, coded, true)
 				c.must(err)
 				_, err = d.Fill(symbols, src, coded, true)
 			}
 			c.must(err)
+			symbols = slices.Concat(symbols, src[n:][:header.Symbols[stream]-coded])
+			c.note(coded == 0 && len(symbols) > 0, "stream %d raw", stream)
+			c.note(format.Stream(stream) == format.Lengths && slices.Contains(symbols, 255), "long value with a varint")
 			if format.Stream(stream) == format.Tokens {
-				tokens = slices.Concat(symbols, src[n:][:header.Symbols[stream]-coded])
+				tokens = symbols
+				for _, token := range slices.Compact(slices.Sorted(slices.Values(tokens))) {
+					c.note(true, "token %#02x", token)
+				}
 			}
 			src = src[n+header.Symbols[stream]-coded:]
 		}
 		if header.Guided {
+			c.note(header.Relative, "guided and relative, lows %v", header.Lows)
+			c.note(header.Modelled[format.Tokens], "guided chunk with modelled tokens")
+			c.note(header.Coding[format.Tokens] == 0, "guided chunk with raw tokens")
+			c.note(hadModelledHighs, "guided chunk after one with modelled highs")
 			src = c.guidedParts(src, format.HighGuides(tokens, tokens, false), header.Lows, &guided)
 		}
+		hadGuided, hadModelledHighs = header.Guided, header.Modelled[format.Highs]
 	}
 }
 
@@ -217,6 +258,8 @@ func (c census) guidedParts(src, guides []byte, lows bool, models *[2]ans.Guided
 		c.note(tables > 0, "guided part %d with a model", part)
 		c.note(tables == 0, "guided part %d with its last model", part)
 		c.note(tables > 1, "guided model of several tables")
+		c.note(tables == 1 || tables == ans.MaxTables, "guided model of %d tables", tables)
+		c.note(len(guides) < 8, "guided part with no whole round")
 		c.note(slices.Min(guides) < 1<<format.ClassShift, "low guided by a high")
 		n, err := models[part].Decode(symbols, guides, src, true)
 		c.must(err)

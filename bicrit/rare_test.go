@@ -21,7 +21,7 @@ var newGolden = flag.String("golden", "", "write frames of the rare forms to thi
 // The format allows forms that the encoders seldom or never choose, so these blocks are put together here.
 func TestRareFormsDecode(t *testing.T) {
 	var frames, want []byte
-	add := func(block, data []byte) { frames, want = appendFrame(frames, block, data), append(want, data...) }
+	add := func(block, data []byte) { frames, want = appendFrame(frames, 2, block, data), append(want, data...) }
 	add(everyTable())
 	add(mostTables())
 	add(fewModelled())
@@ -35,14 +35,14 @@ func TestRareFormsDecode(t *testing.T) {
 	}
 }
 
-func appendFrame(dst, block, data []byte) []byte {
+func appendFrame(dst []byte, version byte, block, data []byte) []byte {
 	table := crc32.MakeTable(crc32.Castagnoli)
 	header := func(offset int, fields ...uint32) []byte {
 		stored, _ := binary.Append(nil, binary.LittleEndian, fields)
 		return binary.LittleEndian.AppendUint32(stored, crc32.Checksum(binary.LittleEndian.AppendUint64(slices.Clone(stored), uint64(offset)), table))
 	}
 	first := header(0, uint32(len(data)), uint32(len(block)), crc32.Checksum(data, table), crc32.Checksum(block, table))
-	return slices.Concat(dst, []byte("\xBCzf\x02"), first, block, header(len(data), 0, 0, 0, 0))
+	return slices.Concat(dst, []byte{0xBC, 'z', 'f', version}, first, block, header(len(data), 0, 0, 0, 0))
 }
 
 // everyTable has each field and each order of ranks after arm64 code, and a model for each stream.
