@@ -367,8 +367,8 @@ func (r *specReader) openExtent(value string) (coding uint64, plain []byte) {
 	}
 	var leading []uint64
 	switch {
-	case coding == 0 && length <= 4<<20:
-		leading = slices.Repeat([]uint64{64<<10 + tagBytes}, int((length-1)>>16))
+	case coding == 0 && length <= 2<<20:
+		leading = slices.Repeat([]uint64{32<<10 + tagBytes}, int((length-1)>>15))
 	case coding == 3:
 		x.uint()
 		for range (length - 1) >> x.uint() {

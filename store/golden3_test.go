@@ -413,11 +413,14 @@ func TestCrashedImportOfFormat3GoesOn(t *testing.T) {
 	eachGolden3(t, func(t *testing.T, g golden3) {
 		f := g.open(g.copyOf("copying"))
 		f.expectCensus("n-nameless-file")
+		if shared := f.extentsOf("imported/small"); !slices.Equal(shared, f.extentsOf("imported/beside")) || f.extentOf("imported/small", 0).Owner != record.NoOwner {
+			t.Error("the small files do not share an extent that is as it was written")
+		}
 		var news []ImportNews
 		copied, err := f.Import(t.Context(), ImportRequest{
 			To: Place{Root, "imported"}, Stream: bytes.NewReader(golden3Stream(parcel.MaxRunBytes)), Hear: func(n ImportNews) { news = append(news, n) },
 		})
-		if f.must(err); copied.Present != 1 || !slices.Equal(news, []ImportNews{{Answer: parcel.MaxRunBytes}}) {
+		if f.must(err); copied.Present != 2 || !slices.Equal(news, []ImportNews{{Answer: parcel.MaxRunBytes}}) {
 			t.Fatalf("the import gives %+v, and says %+v", copied, news)
 		}
 		for name, want := range golden3Imported() {
@@ -429,7 +432,7 @@ func TestCrashedImportOfFormat3GoesOn(t *testing.T) {
 		if marks, err := f.XattrNames(dir.Ino); err != nil || len(marks) > 0 || dir.Mode&0o777 != 0o755 || !dir.Mtime.Equal(goldenTime) {
 			t.Errorf("the directory is %+v, with %q: %v", dir, marks, err)
 		}
-		if entries, err := f.ReadDir(dir.Ino, 2, 10); err != nil || len(entries) != 2 {
+		if entries, err := f.ReadDir(dir.Ino, 2, 10); err != nil || len(entries) != 3 {
 			t.Errorf("it has %+v: %v", entries, err)
 		}
 		f.verify()

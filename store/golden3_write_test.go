@@ -110,7 +110,7 @@ func golden3Warming() []byte { return prose(1, 32<<10) }
 func golden3Note(i int) []byte { return patterned(uint64(10+i), 1) }
 
 func golden3Imported() map[string][]byte {
-	return map[string][]byte{"small": prose(1, 500), "large": slices.Concat(prose(2, 4096), make([]byte, parcel.MaxRunBytes-4096), prose(3, 4096))}
+	return map[string][]byte{"small": prose(1, 500), "beside": prose(4, 500), "large": slices.Concat(prose(2, 4096), make([]byte, parcel.MaxRunBytes-4096), prose(3, 4096))}
 }
 
 // golden3Stream has a directory whose large file is sent from an offset on. That file ends in a long hole.
@@ -122,9 +122,11 @@ func golden3Stream(from int64) []byte {
 		_, _ = out.Send(&e) // A buffer takes all.
 	}
 	send(parcel.Entry{Kind: parcel.Enter, Mode: syscall.S_IFDIR | 0o755})
-	send(parcel.Entry{Kind: parcel.Inode, Path: "small", Mode: syscall.S_IFREG | 0o644, Size: int64(len(files["small"]))})
-	_ = out.Run(0, files["small"])
-	out.EndFile(true)
+	for _, name := range []string{"beside", "small"} {
+		send(parcel.Entry{Kind: parcel.Inode, Path: name, Mode: syscall.S_IFREG | 0o644, Size: int64(len(files[name]))})
+		_ = out.Run(0, files[name])
+		out.EndFile(true)
+	}
 	send(parcel.Entry{Kind: parcel.Inode, Path: "large", Mode: syscall.S_IFREG | 0o644, Size: 64 << 20, Version: 77, Ask: true})
 	for at := from; at < int64(len(files["large"])); at += parcel.MaxRunBytes {
 		_ = out.Run(at, files["large"][at:][:4096])
@@ -414,7 +416,7 @@ func (w golden3Writer) writeCopying() {
 		}
 	}
 	clone := func() {
-		eventually(w.t, "the small file is placed", func() bool { _, err := f.Lookup(f.ino("imported"), "small"); return err == nil })
+		eventually(w.t, "the small files are placed", func() bool { _, err := f.Lookup(f.ino("imported"), "small"); return err == nil })
 		_, err := f.CloneTree(watchedContext{ctx, betweenSteps}, CloneRequest{From: Place{Root, "source"}, To: Place{Root, "clone"}})
 		f.must(err)
 	}

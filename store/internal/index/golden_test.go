@@ -24,7 +24,10 @@ func goldenRecords(value string) map[string]string {
 func writeGolden(t *testing.T, dir disk.Dir) {
 	must(t, os.Mkdir(dir.Path("."), 0o700))
 	must(t, Create(dir, nil))
-	db := openForTest(t, dir)
+	leaveHalfway(t, openForTest(t, dir))
+}
+
+func leaveHalfway(t *testing.T, db *DB) {
 	for _, value := range []string{"old", "new"} {
 		must(t, db.Checkpoint())
 		must(t, db.Update(func(tx *Tx) error {
@@ -46,7 +49,10 @@ func TestHalfDoneCheckpointOfFormat2IsFinished(t *testing.T) {
 	}
 	dir := t.TempDir()
 	must(t, os.CopyFS(dir, os.DirFS("testdata/halfway")))
-	db := openForTest(t, disk.OS(dir))
+	expectHalfway(t, openForTest(t, disk.OS(dir)))
+}
+
+func expectHalfway(t *testing.T, db *DB) {
 	defer db.Close()
 	if state := db.tree.state; !state.applied.before(state.reached) || state.reached != db.journal.end {
 		t.Fatalf("the tree is at %+v, and the journal ends at %+v", state, db.journal.end)
