@@ -159,7 +159,7 @@ func (p *pass) eachOf(table record.Table, ids []uint64, all bool, visit func(ids
 func (p *pass) reportDamage(file candidate, cause error) {
 	p.lane.damaged[file.ino] = file.ctime
 	if p.damagedFiles++; p.damagedFiles <= maxLoggedFiles {
-		p.Log.Error("cannot optimise a damaged file; run bczfs fsck", "path", p.Catalog.Path(file.ino), "error", cause)
+		p.Log.Error("cannot optimise a damaged file; run bczfs fsck", "inode", file.ino, "path", p.Catalog.Path(file.ino), "error", cause)
 	} else if p.damagedFiles == maxLoggedFiles+1 {
 		p.Log.Error("cannot optimise more damaged files; run bczfs fsck to list them")
 	}

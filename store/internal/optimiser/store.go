@@ -39,7 +39,8 @@ func (p *pass) store(j *job) error {
 		return p.replace(j)
 	}
 	if j.fault != nil {
-		p.Log.Error("stored some data by the simplest encoder instead", "path", p.Catalog.Path(j.contents[0].pieces[0].ino), "error", j.fault)
+		ino := j.contents[0].pieces[0].ino
+		p.Log.Error("stored some data by the simplest encoder instead", "inode", ino, "path", p.Catalog.Path(ino), "error", j.fault)
 	}
 	if kept, err := p.keepOld(j); kept || err != nil {
 		return err
