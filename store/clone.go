@@ -66,6 +66,8 @@ type cloner struct {
 	trail []*cloning
 	// linked has the copies of the inodes with several names.
 	linked map[uint64]uint64
+	// holder has the group that the destination gives to new inodes. As with cp, no directory of the copy has a say in that.
+	holder uint64
 	// spare has the numbers that the next step may use.
 	spare, spareEnd uint64
 	use             record.Use
@@ -120,6 +122,7 @@ func (c *cloner) cloneTo(at Subject, r CloneRequest) (err error) {
 	if err != nil {
 		return err
 	}
+	c.holder = holder
 	var top uint64
 	defer func() {
 		c.Release(top, 1)
@@ -129,7 +132,7 @@ func (c *cloner) cloneTo(at Subject, r CloneRequest) (err error) {
 		}
 	}()
 	build := func(from Place) (err error) {
-		top, err = c.build(from, holder, at.Ino)
+		top, err = c.build(from, at.Ino)
 		return err
 	}
 	switch {
@@ -180,7 +183,7 @@ const (
 )
 
 // build returns the top of the copy, retained once, also if it fails later on.
-func (c *cloner) build(from Place, holder, target uint64) (top uint64, err error) {
+func (c *cloner) build(from Place, target uint64) (top uint64, err error) {
 	for first := true; err == nil && (first || len(c.trail) > 0); first = false {
 		if err = errors.Join(c.ctx.Err(), c.room.AdmitRecords(cloneStepBytes)); err == nil && c.spare == c.spareEnd {
 			c.spare, err = c.takeInos(inosPerStep)
@@ -196,7 +199,7 @@ func (c *cloner) build(from Place, holder, target uint64) (top uint64, err error
 		}
 		err = c.room.Update(func(tx *catalog.Tx) error {
 			if first {
-				return c.begin(tx, from, tx.Edit(holder))
+				return c.begin(tx, from)
 			}
 			return c.advance(tx)
 		})
@@ -221,7 +224,7 @@ func (c *cloner) explain(err error) error {
 	return fmt.Errorf("the source: %w", err)
 }
 
-func (c *cloner) begin(tx *catalog.Tx, from Place, holder *catalog.Node) error {
+func (c *cloner) begin(tx *catalog.Tx, from Place) error {
 	source, err := c.follow(tx, from.Dir, namesIn(from.Path))
 	if err != nil {
 		return err
@@ -229,9 +232,9 @@ func (c *cloner) begin(tx *catalog.Tx, from Place, holder *catalog.Node) error {
 	if LeadsToSnapshots(source.Ino) {
 		return refusal.New(syscall.EINVAL, "it only leads to the snapshots; name one of them, or a path in it")
 	}
-	node, err := c.copyInode(tx, source, holder)
+	node, err := c.copyInode(tx, source)
 	if err == nil && node.IsDir() {
-		tx.Link(holder, hiddenName, node)
+		tx.Link(tx.Edit(c.holder), hiddenName, node)
 	}
 	c.count(node)
 	return err
@@ -281,7 +284,7 @@ func (c *cloner) copyEntry(tx *catalog.Tx, in *cloning) (err error) {
 	case c.linked[entry.Ino] != 0:
 		node = tx.Edit(c.linked[entry.Ino])
 	default:
-		node, err = c.copyInode(tx, source, dir)
+		node, err = c.copyInode(tx, source)
 	}
 	if err = cmp.Or(tx.Err(), err); err != nil {
 		return err
@@ -293,14 +296,17 @@ func (c *cloner) copyEntry(tx *catalog.Tx, in *cloning) (err error) {
 }
 
 // copyInode makes the copy, and puts what it still lacks on the trail.
-func (c *cloner) copyInode(tx *catalog.Tx, source, dir *catalog.Node) (*catalog.Node, error) {
+func (c *cloner) copyInode(tx *catalog.Tx, source *catalog.Node) (*catalog.Node, error) {
+	holder := tx.Named(c.holder)
 	switch {
+	case holder == nil:
+		return nil, tx.Err()
 	case source.IsDir() && source.Size > 0 && !c.who.May(tx, source, acl.ToSearch), (source.IsDir() || source.IsFile()) && !c.who.May(tx, source, acl.ToRead):
 		return nil, errDenied
 	case !c.who.MayMake(source.Mode, source.Device):
 		return nil, errNoDevice
 	}
-	node := c.makeNode(tx, c.spare, dir, source.Type())
+	node := c.makeNode(tx, c.spare, holder, source.Type())
 	c.spare++
 	c.who.Give(&node.Inode, source.UID, source.GID, source.Mode)
 	node.Atime, node.Mtime, node.Target, node.Device, node.Policy = source.Atime, source.Mtime, source.Target, source.Device, source.Policy

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -29,17 +30,23 @@ may be in a snapshot, under .bczfs/snapshots. You need the rights that cp would.
 		Args: needs("SOURCE", "DEST"),
 		RunE: func(command *cobra.Command, args []string) error {
 			from, rest, mounted := findInStore(args[0])
-			if info, err := os.Lstat(from); mounted && (err != nil || !info.Mode().IsRegular()) {
+			info, err := os.Lstat(from)
+			if mounted && (err != nil || !info.Mode().IsRegular() && !info.IsDir()) {
 				from, rest = target.Split(from)
 			}
 			to, toRest, _ := findInStore(args[1])
+			if err == nil && !info.IsDir() && strings.HasSuffix(args[1], "/") {
+				if _, err := os.Stat(to); err != nil {
+					return fmt.Errorf("the destination's directory: %w", err)
+				}
+			}
 			if _, _, inData := fs.SplitData(from); !mounted && !inData {
 				return fmt.Errorf("%q is neither on a bczfs mount nor under a store's DATA; bczfs import copies from elsewhere", args[0])
 			} else if _, _, inData := fs.SplitData(to); !mounted && !inData {
 				return fmt.Errorf("%q is not in the source's store; name it as %s", args[1], text.Word(filepath.Join(from, "PATH")))
 			}
 			var copied store.Copied
-			err := withStore(command.Context(), from, false, func(opened *fs.Client) (err error) {
+			err = withStore(command.Context(), from, false, func(opened *fs.Client) (err error) {
 				if toRest != "" {
 					to = filepath.Join(to, toRest)
 				}
