@@ -219,3 +219,36 @@ func TestMountingOverFilesNamesImport(t *testing.T) {
 		bczfs mount data full 2> said; bczfs umount full; grep 'full has files.*bczfs import full DATA' said
 		bczfs import full data | grep 'imported 1 file'`)
 }
+
+func TestImportTrustsNoArchiveThatIsNotWhole(t *testing.T) {
+	t.Parallel()
+	mounted(t).sh(`mkdir src; echo 1 > src/a; head -c 200000 /dev/urandom > src/noise; tar -C src -cf whole a noise; gzip -k whole
+
+		# Only the checksum at its end shows this damage, and the file has the right size and time.
+		cp whole.gz bad.gz; printf XXXXXXXX | dd of=bad.gz bs=1 seek=100000 conv=notrunc status=none
+		exits 1 bczfs import bad.gz mnt/in 2> said; grep 'damaged.*--replace' said; exits 1 grep 'goes on' said
+		fails 'noise: it exists and differs' bczfs import whole.gz mnt/in
+		bczfs import --replace whole.gz mnt/in; cmp src/noise mnt/in/noise
+		bczfs import whole.gz mnt/in | grep '2 were there already'
+
+		for bytes in 600 1024; do fails 'cut short' bczfs import <(head -c $bytes whole) mnt/short; done
+		fails 'cut short' bczfs import <(head -c -3 whole.gz) mnt/short
+		fails 'another archive' bczfs import <(cat whole whole) mnt/joined
+		for pack in cat gzip 'zstd --long=31'; do for zeros in 1 5 5000; do
+			bczfs import <(cat whole | $pack; head -c $zeros /dev/zero) mnt/padded
+		done; done
+		bczfs import <(head -c 5000 whole | gzip; tail -c +5001 whole | gzip) mnt/members; cmp src/noise mnt/members/noise`)
+}
+
+func TestCopiesTakeNamesAndGroupsAsCpAndTarDo(t *testing.T) {
+	t.Parallel()
+	mounted(t, "-o", "allow_other").copying(`mkdir -p src/dir; echo 1 > src/dir/file; chmod 775 src; touch -d 2001-02-03 src/dir{/file,} src
+		(cd src; find . -depth | tar --no-recursion -T - -c) | bczfs import - mnt/in; same src mnt/in
+
+		mkdir -m 2777 mnt/team; chgrp 77 mnt/team
+		as_nobody bczfs clone mnt/in mnt/team/clone; as_nobody bczfs import src mnt/team/import
+		equal "$(find mnt/team ! -gid 77)" ""
+
+		ln -s in mnt/link; bczfs clone mnt/link/ mnt/followed; test ! -L mnt/followed; same src mnt/followed
+		fails 'no such' bczfs clone mnt/in/dir/file mnt/missing/; test ! -e mnt/missing`)
+}

@@ -23,8 +23,10 @@ import (
 
 // ImportOptions say what an import may do to what is there already.
 type ImportOptions struct {
-	// Replace replaces what differs in type, size or modification time, and ReplaceAlike all else too.
-	Replace, ReplaceAlike bool
+	// Replace replaces what differs in type, size or modification time.
+	Replace bool
+	// DoubtsTimes is for a source whose sizes and times prove nothing. Replace then replaces all, and otherwise contents are compared.
+	DoubtsTimes bool
 	// Umask is for the directories that an archive has files in, but no entry for.
 	Umask uint32
 	// Source is the inode that is being imported, if that is in this store. The import stays out of it.
@@ -61,11 +63,10 @@ func (s *Store) Import(ctx context.Context, r ImportRequest) (Copied, error) {
 	if err != nil {
 		return Copied{}, err
 	}
-	im := &importer{copier: base, ImportRequest: r, in: parcel.NewReader(r.Stream), fail: fail, own: map[uint64]uint64{}, unplaced: map[Subject]bool{}}
+	im := &importer{copier: base, ImportRequest: r, in: parcel.NewReader(r.Stream), fail: fail, unplaced: map[Subject]bool{}}
 	if err := im.openTop(); err != nil {
 		return Copied{}, fmt.Errorf("the destination: %w", err)
 	}
-	im.top = im.here().ino
 	stop := im.startPlacing()
 	err = im.takeAll()
 	stop()
@@ -95,11 +96,12 @@ type importer struct {
 	unplaced map[Subject]bool
 	placing  sync.WaitGroup
 
-	// mu guards the rest, and Hear.
+	// made has the inodes that entries have made, and matched those that they have found there already. Later entries may link to both.
+	made, matched inoSet
+
+	// mu guards Copied and Hear.
 	mu sync.Mutex
 	Copied
-	// own has a bit for each inode that an entry has made or matched. Later entries may link to those, and replace them.
-	own map[uint64]uint64
 }
 
 type importDir struct {
@@ -132,16 +134,30 @@ func (im *importer) answer(e *parcel.Entry, answer int64) {
 	}
 }
 
-func (im *importer) claim(ino uint64) {
-	im.mu.Lock()
-	defer im.mu.Unlock()
-	im.own[ino/64] |= 1 << (ino % 64)
+// inoSet takes a bit for each number of a run. It is safe for concurrent use.
+type inoSet struct {
+	mu   sync.Mutex
+	bits map[uint64]uint64
 }
 
-func (im *importer) owns(ino uint64) bool {
-	im.mu.Lock()
-	defer im.mu.Unlock()
-	return im.own[ino/64]&(1<<(ino%64)) != 0
+func (s *inoSet) add(ino uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.bits == nil {
+		s.bits = map[uint64]uint64{}
+	}
+	s.bits[ino/64] |= 1 << (ino % 64)
+}
+
+func (s *inoSet) has(ino uint64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.bits[ino/64]&(1<<(ino%64)) != 0
+}
+
+// owns reports whether an inode's name is an earlier entry's, which a later one replaces. A match vouches for none of its other names.
+func (im *importer) owns(node *catalog.Node) bool {
+	return im.made.has(node.Ino) || im.matched.has(node.Ino) && node.Names() == 1
 }
 
 func (im *importer) openTop() error {
@@ -162,7 +178,17 @@ func (im *importer) openTop() error {
 		err = im.descend(names[len(names)-1], nil)
 		im.trail = im.trail[1:]
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	im.top = im.here().ino
+	// An archive may have the top's entry after its files.
+	return im.catalog.ViewNode(im.top, func(_ *catalog.Tx, top *catalog.Node) error {
+		if top.Size == 0 {
+			im.made.add(im.top)
+		}
+		return nil
+	})
 }
 
 func (im *importer) takeAll() error {
@@ -209,6 +235,9 @@ func (im *importer) take(e *parcel.Entry) error {
 		// Its Enter has said why it cannot be reached.
 		if err := im.goTo(names); err != nil {
 			return ignoreSkip(err)
+		}
+		if err := im.removeLeftovers(im.here().ino); err != nil {
+			return err
 		}
 		return im.add(&importItem{Entry: e, at: Subject{Ino: im.here().ino}})
 	}
@@ -306,7 +335,7 @@ func (im *importer) descend(name string, e *parcel.Entry) error {
 			} else {
 				tx.Xattrs().Set(node, unfinishedXattr, nil)
 			}
-			im.claim(ino)
+			im.made.add(ino)
 			found.ino = ino
 			found.policy, _ = tx.PolicyOf(dir)
 			return old, replaceName(tx, dir, name, old, node)
@@ -369,7 +398,7 @@ func (im *importer) find(tx *catalog.Tx, dir *catalog.Node, name string) (*catal
 // checkPlace says why a directory may not get a name, which old has now unless that is nil.
 func (im *importer) checkPlace(tx *catalog.Tx, dir, old *catalog.Node) error {
 	switch err := im.checkChange(tx, dir); {
-	case old != nil && !im.Replace && !im.owns(old.Ino):
+	case old != nil && !im.Replace && !im.owns(old):
 		return skip{errDiffers}
 	case err != nil:
 		return skip{err}
@@ -405,7 +434,7 @@ func (im *importer) adopt(e *parcel.Entry) error {
 			answer = parcel.Occupied
 		}
 		marked, owned := tx.Xattrs().Value(dir, unfinishedXattr) != nil, im.who.Owns(&dir.Inode)
-		marks = owned && !marked && (dir.Size == 0 || im.owns(dir.Ino))
+		marks = owned && !marked && (dir.Size == 0 || im.owns(dir))
 		setsPolicy = owned && policyAt >= 0 && (im.Replace || dir.Policy == 0 && (marked || marks))
 		return nil
 	})
@@ -447,15 +476,19 @@ func (im *importer) takeName(item *importItem) error {
 		return skip{errNoDevice}
 	}
 	im.awaitName(item.at)
-	var present bool
+	var old *catalog.Node
+	var alike bool
 	err := im.catalog.View(func(tx *catalog.Tx) (err error) {
-		_, present, err = im.judge(tx, tx.Node(item.at.Ino), item)
+		old, alike, err = im.judge(tx, tx.Node(item.at.Ino), item)
 		return err
 	})
 	switch {
 	case err != nil:
 		return err
-	case present:
+	case alike && im.compares(item.Entry):
+		return im.compare(old.Ino, item.Entry)
+	case alike:
+		im.matched.add(old.Ino)
 		im.count(Copied{Present: 1})
 		return im.passOver(item.Entry)
 	case hasData(item.Entry) && item.Size > importBatchBytes:
@@ -467,16 +500,18 @@ func (im *importer) takeName(item *importItem) error {
 	return im.add(item)
 }
 
-// judge returns what an inode would replace, or that it is there already.
-func (im *importer) judge(tx *catalog.Tx, dir *catalog.Node, item *importItem) (old *catalog.Node, present bool, err error) {
+// judge returns what an inode would replace, or what looks like it already.
+func (im *importer) judge(tx *catalog.Tx, dir *catalog.Node, item *importItem) (old *catalog.Node, alike bool, err error) {
 	if old, err = im.find(tx, dir, item.at.Name); err != nil {
 		return nil, false, err
 	}
-	if old != nil && !im.ReplaceAlike && !im.owns(old.Ino) && im.isAlike(old, item.Entry) {
-		im.claim(old.Ino)
-		return nil, true, nil
+	if old == nil || im.Replace && im.DoubtsTimes || im.owns(old) || !im.isAlike(old, item.Entry) {
+		return old, false, im.checkPlace(tx, dir, old)
 	}
-	return old, false, im.checkPlace(tx, dir, old)
+	if im.compares(item.Entry) && !im.who.Owns(&old.Inode) && !im.who.May(tx, old, acl.ToRead) {
+		return nil, false, skip{errors.New("it exists, and you may not read it")}
+	}
+	return old, true, nil
 }
 
 func (im *importer) isAlike(node *catalog.Node, e *parcel.Entry) bool {

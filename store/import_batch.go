@@ -260,14 +260,19 @@ func (im *importer) placeItem(tx *catalog.Tx, p *placement, item *importItem) er
 		return im.placeLink(tx, p, dir, item)
 	}
 	if item.partial != 0 {
-		im.removePartial(tx, p, dir, item)
+		im.removePartial(tx, dir, partialAt(item.at).Name, item.partial)
+		p.changed = append(p.changed, item.partial)
 	}
-	old, present, err := im.judge(tx, dir, item)
-	if present {
-		p.Present++
-	}
-	if err != nil || present {
+	old, alike, err := im.judge(tx, dir, item)
+	switch {
+	case err != nil:
 		return err
+	case alike && im.compares(item.Entry):
+		return skip{errors.New("another program has made it meanwhile; run the command again")}
+	case alike:
+		im.matched.add(old.Ino)
+		p.Present++
+		return nil
 	}
 	var node *catalog.Node
 	if item.large != 0 {
@@ -299,7 +304,7 @@ func (im *importer) placeItem(tx *catalog.Tx, p *placement, item *importItem) er
 	if !im.dress(tx, node, item.Entry) {
 		p.Stripped++
 	}
-	im.claim(node.Ino)
+	im.made.add(node.Ino)
 	return p.name(tx, dir, item.at.Name, old, node)
 }
 
@@ -315,7 +320,7 @@ func (im *importer) placeLink(tx *catalog.Tx, p *placement, dir *catalog.Node, i
 	switch {
 	case tx.Err() != nil:
 		return tx.Err()
-	case err != nil || target.IsDir() || !im.owns(target.Ino):
+	case err != nil || target.IsDir() || !im.made.has(target.Ino) && !im.matched.has(target.Ino):
 		return skip{errNoTarget}
 	}
 	old, err := im.find(tx, dir, item.at.Name)
@@ -342,7 +347,7 @@ func (im *importer) finishDir(tx *catalog.Tx, p *placement, dir *catalog.Node, e
 	if _, err := catalog.LiveDir(dir); err != nil {
 		return skip{err}
 	}
-	if im.who.Owns(&dir.Inode) && (im.Replace || im.owns(dir.Ino) || tx.Xattrs().Value(dir, unfinishedXattr) != nil) {
+	if im.who.Owns(&dir.Inode) && (im.Replace || im.owns(dir) || tx.Xattrs().Value(dir, unfinishedXattr) != nil) {
 		if !im.dress(tx, dir, e) {
 			p.Stripped++
 		}

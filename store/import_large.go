@@ -5,6 +5,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -24,10 +26,11 @@ const (
 	minPartialBytes = 64 << 20
 	// partialStepBytes is how much of that cloning a restore may have to wait for.
 	partialStepBytes = 1 << 30
+	partialPrefix    = ".bczfs-partial-"
 )
 
 func partialAt(at Subject) Subject {
-	return Subject{Ino: at.Ino, Name: fmt.Sprintf(".bczfs-partial-%016x", xxh3.HashString(at.Name))}
+	return Subject{Ino: at.Ino, Name: fmt.Sprintf("%s%016x", partialPrefix, xxh3.HashString(at.Name))}
 }
 
 // eachRun visits a file's data, and reports whether its sender has had all of it.
@@ -109,6 +112,9 @@ func (im *importer) whileIntact(ino uint64, written int64, work func() error) er
 // openPartial finds the partial file that an import of the same version has left, or makes one. It returns where that goes on.
 func (im *importer) openPartial(item *importItem) (from int64, err error) {
 	at, version := partialAt(item.at), record.Numbers(item.Version, uint64(item.Size))
+	if err := im.checkQuotas(at, item.Size); err != nil {
+		return 0, err
+	}
 	err = im.makeAt(at, func(tx *catalog.Tx, dir *catalog.Node, ino uint64) (*catalog.Node, error) {
 		old, err := im.find(tx, dir, at.Name)
 		switch {
@@ -133,9 +139,48 @@ func (im *importer) openPartial(item *importItem) (from int64, err error) {
 	return from, err
 }
 
-func (im *importer) removePartial(tx *catalog.Tx, p *placement, dir *catalog.Node, item *importItem) {
-	if name := partialAt(item.at).Name; im.checkChange(tx, dir) == nil && tx.Lookup(dir.Ino, name) == item.partial {
-		removeName(tx, dir, name, tx.Edit(item.partial), time.Now())
-		p.changed = append(p.changed, item.partial)
+func (im *importer) removePartial(tx *catalog.Tx, dir *catalog.Node, name string, ino uint64) {
+	if im.checkChange(tx, dir) == nil && tx.Lookup(dir.Ino, name) == ino {
+		removeName(tx, dir, name, tx.Edit(ino), time.Now())
 	}
+}
+
+// removeLeftovers is for a directory that has had all its entries. A partial file that an earlier import has left there is of no use now.
+func (im *importer) removeLeftovers(dir uint64) (err error) {
+	for cookie, more := uint64(0), !im.made.has(dir); more && err == nil; more = cookie != 0 {
+		var entries []record.Entry
+		err = cmp.Or(im.ctx.Err(), im.catalog.View(func(tx *catalog.Tx) error {
+			entries, cookie = tx.SomeEntries(dir, cookie, entriesAtOnce)
+			entries = slices.DeleteFunc(entries, func(entry record.Entry) bool {
+				return !strings.HasPrefix(entry.Name, partialPrefix) || im.covered[entry.Ino] || !im.isOwnPartial(tx, tx.Named(entry.Ino))
+			})
+			return nil
+		}))
+		for _, entry := range entries {
+			// It may be that of a file which is about to be placed.
+			im.drain()
+			err = cmp.Or(err, im.change([]Subject{{Ino: dir, Name: entry.Name}}, &[]uint64{entry.Ino}, func(tx *catalog.Tx) error {
+				im.removePartial(tx, tx.Edit(dir), entry.Name, entry.Ino)
+				return nil
+			}))
+		}
+	}
+	return err
+}
+
+func (im *importer) isOwnPartial(tx *catalog.Tx, node *catalog.Node) bool {
+	return node != nil && node.IsFile() && node.UID == im.who.UID && tx.Xattrs().Value(node, unfinishedXattr) != nil
+}
+
+// checkQuotas refuses a file that cannot fit, since its partial file would leave no room for any other.
+func (im *importer) checkQuotas(at Subject, size int64) error {
+	// What is still to be placed may replace a file, and so make room.
+	im.drain()
+	have, err := catalog.Read(im.catalog, func(tx *catalog.Tx) int64 {
+		if old, _ := im.step(tx, tx.Node(at.Ino), at.Name); im.isOwnPartial(tx, old) {
+			return im.attrOf(old).Size
+		}
+		return 0
+	})
+	return cmp.Or(err, im.catalog.CheckQuotas(at.Ino, record.Use{Bytes: max(size-have, 0)}))
 }

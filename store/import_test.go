@@ -25,7 +25,11 @@ type imported struct {
 	err     error
 }
 
-func (f *fixture) importStream(to string, send func(*parcel.Writer)) (result imported) {
+func (f *fixture) importStream(to string, send func(*parcel.Writer)) imported {
+	return f.importWith(ImportRequest{To: Place{Root, to}}, send)
+}
+
+func (f *fixture) importWith(r ImportRequest, send func(*parcel.Writer)) (result imported) {
 	from, into := io.Pipe()
 	answers, sent := make(chan int64, 1), make(chan struct{})
 	go func() {
@@ -34,13 +38,14 @@ func (f *fixture) importStream(to string, send func(*parcel.Writer)) (result imp
 		send(out)
 		into.CloseWithError(out.Close())
 	}()
-	result.Copied, result.err = f.Import(f.t.Context(), ImportRequest{To: Place{Root, to}, Stream: from, Hear: func(news ImportNews) {
+	r.Stream, r.Hear = from, func(news ImportNews) {
 		if news.Reason == "" {
 			answers <- news.Answer
 		} else {
 			result.skipped = append(result.skipped, news.Path)
 		}
-	}})
+	}
+	result.Copied, result.err = f.Import(f.t.Context(), r)
 	close(answers)
 	from.Close()
 	<-sent
@@ -188,6 +193,84 @@ func TestALargeFileGoesOnOnlyWithTheSameVersion(t *testing.T) {
 		t.Error("the partial file has stayed")
 	}
 	f.verify()
+}
+
+func TestAPartialFileNeitherFillsAQuotaNorOutlastsItsSource(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.mkdir("q", "")
+	begin := func(out *parcel.Writer) {
+		_, _ = out.Send(fileEntry("file", minPartialBytes))
+		_ = out.Run(0, prose(1, 9000))
+		out.EndFile(false)
+	}
+	f.setQuota("q", minPartialBytes-1, 10)
+	if result := f.importStream("q", begin); !errors.Is(result.err, syscall.EDQUOT) || f.attr("q").Size != 0 {
+		t.Errorf("a file that cannot fit was begun: %+v", result)
+	}
+	f.setQuota("q", minPartialBytes, 10)
+	for range 2 {
+		if f.must(f.importStream("q", begin).err); f.attr("q").Size != 1 {
+			t.Fatal("there is no partial file")
+		}
+	}
+	f.must(f.importStream("q", func(out *parcel.Writer) {
+		_, _ = out.Send(&parcel.Entry{Kind: parcel.Enter})
+		_, _ = out.Send(&parcel.Entry{Kind: parcel.Leave})
+	}).err)
+	if f.inodes() != 2 {
+		t.Error("the partial file has stayed")
+	}
+	f.verify()
+}
+
+func TestImportKeepsTheOtherNamesOfAFileThatWasThere(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.must(f.importTree("", tree{"a": "mine"}).err)
+	_, err := f.Store.Link(f.ino("a"), Root, "b")
+	f.must(err)
+	if result := f.importTree("", tree{"a": "mine", "b": "another"}); result.Present != 1 || !slices.Equal(result.skipped, []string{"b"}) {
+		t.Errorf("got %+v", result)
+	}
+	f.expect("b", []byte("mine"))
+}
+
+func TestImportComparesContentsWhereTimesProveNothing(t *testing.T) {
+	t.Parallel()
+	const block, size = parcel.BlockBytes, 1 << 40
+	f := newFixture(t)
+	send := func(who Caller, blocks map[int64]byte) imported {
+		return f.importWith(ImportRequest{ImportOptions: ImportOptions{DoubtsTimes: true}, To: Place{Root, "in"}, Caller: who}, func(out *parcel.Writer) {
+			e := fileEntry("file", size)
+			e.Mode &^= 0o077
+			_, _ = out.Send(e)
+			for _, at := range slices.Sorted(maps.Keys(blocks)) {
+				_ = out.Run(at*block, bytes.Repeat([]byte{blocks[at]}, block))
+			}
+			out.EndFile(true)
+		})
+	}
+	there := map[int64]byte{1: 'a', 900: 'b'}
+	f.must(send(Caller{}, there).err)
+	for _, c := range []struct {
+		who     Caller
+		blocks  map[int64]byte
+		present int64
+	}{
+		{Caller{}, there, 1},
+		{Caller{}, map[int64]byte{0: 0, 1: 'a', 900: 'b'}, 1},
+		{Caller{}, map[int64]byte{1: 'a', 900: 'c'}, 0},
+		{Caller{}, map[int64]byte{1: 'a'}, 0},
+		{Caller{}, map[int64]byte{900: 'b'}, 0},
+		{Caller{}, map[int64]byte{1: 'a', 2: 'x', 900: 'b'}, 0},
+		// A right guess must not tell of what the caller may not read.
+		{Caller{UID: 7, GID: 7, Lacks: ^uint64(0)}, there, 0},
+	} {
+		if result := send(c.who, c.blocks); result.err != nil || result.Files != 0 || result.Present != c.present || int64(len(result.skipped)) != 1-c.present {
+			t.Errorf("%v gave %+v", c, result)
+		}
+	}
 }
 
 func TestImportStopsAtAQuotaOrAFullDiskAndGoesOn(t *testing.T) {

@@ -30,9 +30,9 @@ may be compressed with gzip, zstd or bzip2. DEST is on a mount, or DATA or
 DATA/PATH for a store that is not mounted, and is made if it is missing.
 
 A file appears only once it is whole. Run the same command again to go on after
-an interruption: files that have the same size and time are passed over. Others
-that exist are skipped and named, and the exit code is then 1. With 0, all is
-there and durable.`,
+an interruption: files that have the same size and time, and for an archive the
+same contents, are passed over. Others that exist are skipped and named, and the
+exit code is then 1. With 0, all is there and durable.`,
 		Example: `  bczfs import ~/projects /mnt/bcz/projects
   bczfs import backup.tar.zst /mnt/bcz/restored
   ssh old tar -C /srv -c . | bczfs import - /mnt/bcz/srv`,
@@ -67,8 +67,8 @@ func runImport(command *cobra.Command, from *source.Source, dest string, replace
 	}
 	umask := syscall.Umask(0)
 	syscall.Umask(umask)
-	// Archives that are built to be reproducible give all files one time.
-	options := store.ImportOptions{Replace: replace, ReplaceAlike: replace && !from.IsDir(), Umask: uint32(umask)}
+	// Archives that are built to be reproducible give all files one time, and a damaged one may have left files that look right.
+	options := store.ImportOptions{Replace: replace, DoubtsTimes: !from.IsDir(), Umask: uint32(umask)}
 	if mounted && id.Device == from.ID().Device {
 		options.Source = from.ID().Ino
 	}
@@ -82,7 +82,7 @@ func runImport(command *cobra.Command, from *source.Source, dest string, replace
 		return err
 	})
 	if err != nil {
-		if shown.mu.Lock(); from.Done.Load() > 0 {
+		if shown.mu.Lock(); from.Done.Load() > 0 && !errors.As(err, new(source.BadArchive)) {
 			command.PrintErrln("bczfs: the import is unfinished; the same command goes on with it")
 		}
 		shown.mu.Unlock()

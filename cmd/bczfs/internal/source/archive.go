@@ -3,8 +3,6 @@ package source
 import (
 	"archive/tar"
 	"bufio"
-	"bytes"
-	"compress/bzip2"
 	"errors"
 	"fmt"
 	"io"
@@ -15,8 +13,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/klauspost/compress/gzip"
-	"github.com/klauspost/compress/zstd"
 	"golang.org/x/sys/unix"
 
 	"bczfs/internal/parcel"
@@ -31,33 +27,14 @@ func (c counter) Read(into []byte) (int, error) {
 	return n, err
 }
 
-// unpack looks at a stream's first bytes for how it is compressed.
-func unpack(in *bufio.Reader) (io.ReadCloser, error) {
-	start, err := in.Peek(512)
-	has := func(magic string) bool { return bytes.HasPrefix(start, []byte(magic)) }
-	_, notTar := tar.NewReader(bytes.NewReader(start)).Next()
-	switch {
-	case len(start) == 0 && errors.Is(err, io.EOF):
-		return nil, errors.New("it is empty")
-	case err != nil && !errors.Is(err, io.EOF):
-		return nil, err
-	case notTar == nil:
-	case has("\x1f\x8b"):
-		return gzip.NewReader(in)
-	// The second is a frame to skip, with which pzstd starts.
-	case has("\x28\xb5\x2f\xfd"), has("\x50\x2a\x4d\x18"):
-		decoder, err := zstd.NewReader(in)
-		if err != nil {
-			return nil, err
-		}
-		return decoder.IOReadCloser(), nil
-	case has("BZh"):
-		return io.NopCloser(bzip2.NewReader(in)), nil
-	case has("\xfd7zXZ"):
-		return nil, errors.New("it is compressed with xz; run xz -dc ARCHIVE | bczfs import - DEST")
-	}
-	return io.NopCloser(in), nil
-}
+// BadArchive is a failure that the same archive would cause again.
+type BadArchive struct{ error }
+
+var (
+	errNoTar    = BadArchive{errors.New("it is damaged, or is no tar archive; SOURCE must be a directory or a tar archive")}
+	errCutShort = BadArchive{errors.New("it is cut short, or is no tar archive; get a whole one, and run the command again")}
+	errJoined   = BadArchive{errors.New("another archive follows its end, and was left out; to import all, run bsdtar --ignore-zeros -cf - @ARCHIVE | bczfs import - DEST")}
+)
 
 func (s *Source) sendArchive() error {
 	if s.stat.Mode&syscall.S_IFMT == syscall.S_IFREG {
@@ -65,15 +42,16 @@ func (s *Source) sendArchive() error {
 	}
 	err := s.sendMembers(bufio.NewReaderSize(counter{s}, 64<<10))
 	switch {
+	case err == nil:
+		return nil
 	case errors.Is(err, io.ErrUnexpectedEOF):
-		err = errors.New("it is cut short, or is no tar archive; get a whole one, and run the command again")
+		err = errCutShort
 	case errors.Is(err, tar.ErrHeader):
-		err = errors.New("it is damaged, or is no tar archive; SOURCE must be a directory or a tar archive")
+		err = errNoTar
+	case !errors.As(err, new(BadArchive)) && !errors.As(err, new(syscall.Errno)):
+		err = BadArchive{fmt.Errorf("it is damaged (%w), and so may be the files that have come from it; import a sound one with --replace", err)}
 	}
-	if err != nil {
-		return fmt.Errorf("read %q: %w", s.file.Name(), err)
-	}
-	return nil
+	return fmt.Errorf("read %q: %w", s.file.Name(), err)
 }
 
 // archive remembers its directories, since a later member may be in any of them.
@@ -92,7 +70,7 @@ func (s *Source) sendMembers(packed *bufio.Reader) error {
 		return err
 	}
 	defer in.Close()
-	a := &archive{Source: s, accounts: accounts{}, in: tar.NewReader(in), dirs: map[string]*parcel.Entry{}, began: time.Now()}
+	a := &archive{Source: s, accounts: accounts{}, in: tar.NewReader(unended{in}), dirs: map[string]*parcel.Entry{}, began: time.Now()}
 	for err == nil && s.out.Err() == nil {
 		var member *tar.Header
 		if member, err = a.in.Next(); err == nil || errors.Is(err, tar.ErrInsecurePath) {
@@ -107,11 +85,7 @@ func (s *Source) sendMembers(packed *bufio.Reader) error {
 		a.dirs[path].Kind = parcel.Leave
 		s.offer(a.dirs[path])
 	}
-	// The checksum comes at the end, and a program that writes to a pipe wants all of it read.
-	if _, err = io.Copy(io.Discard, in); errors.Is(err, gzip.ErrHeader) {
-		return nil // Tapes and some programs pad it.
-	}
-	return err
+	return readToEnd(in)
 }
 
 var errOutside = errors.New(`its name has "..", and could lead out of the destination`)
