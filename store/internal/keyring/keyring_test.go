@@ -42,7 +42,7 @@ func TestOnlyWhatWasAddedUnlocks(t *testing.T) {
 	ring, err = Decode(ring.Encode())
 	must(t, err)
 	byHand := strings.NewReplacer("-", " ", "o", "0", "i", "1").Replace(strings.ToLower(string(recovery)))
-	for typed, number := range map[string]uint64{"caf\u00e9": 1, "cafe\u0301": 1, byHand: 2, "caf\u00e9 ": 0, string(NewRecoveryKey()): 0} {
+	for typed, number := range map[string]uint64{"caf\u00e9": 1, "cafe\u0301": 1, byHand: 2, "cafe": 0, string(NewRecoveryKey()): 0} {
 		key, slot, err := ring.Unlock([]byte(typed))
 		if slot.Number != number || number == 0 && !errors.Is(err, ErrWrong) || number != 0 && key.Name() != master.Name() {
 			t.Errorf("%q opens key %d, want %d: %v", typed, slot.Number, number, err)

@@ -54,12 +54,14 @@ func (c *core) findKeys(ctx context.Context, b *bucket.Client) (found foundKeys,
 			}
 			return ring, nil
 		})
-		if err == nil && master == nil {
-			found.unproven = slices.CompactFunc(append(found.unproven, ring), keyring.Ring.Equal)
-		} else if err == nil && (found.newest == nil || found.newest.Equal(ring)) {
-			found.newest, found.sound = &ring, append(found.sound, key)
-		} else if err != nil && !isLoss(err) {
+		switch {
+		case isLoss(err):
+		case err != nil:
 			return found, err
+		case master == nil:
+			found.unproven = slices.CompactFunc(append(found.unproven, ring), keyring.Ring.Equal)
+		case found.newest == nil || found.newest.Equal(ring):
+			found.newest, found.sound = &ring, append(found.sound, key)
 		}
 	}
 	return found, nil
