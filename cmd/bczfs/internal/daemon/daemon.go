@@ -124,7 +124,9 @@ func Serve(ctx context.Context, data, point string, options *mountopts.Options, 
 	options.Store.Remote.Transfers = transfers
 	starting, started := context.WithCancel(ctx)
 	go extendTimeout(starting, transfers)
+	tellOfCoveredFiles := noteCoveredFiles(point, logFile.Name())
 	server, err := mount(ctx, data, point, options.Options)
+	tellOfCoveredFiles()
 	started()
 	secret.Forget()
 	if err != nil {
@@ -172,7 +174,6 @@ type server interface {
 }
 
 func mount(ctx context.Context, data, point string, options fs.Options) (server, error) {
-	defer noteCoveredFiles(point)()
 	if options.Snapshot != "" {
 		return fs.MountSnapshot(ctx, data, point, options)
 	}
