@@ -225,3 +225,33 @@ func TestAStuckRestoreLogsNamesOnlyAsAttributes(t *testing.T) {
 	}
 	f.frozen.Store(false)
 }
+
+func TestDiffAndHistoryDownloadNothing(t *testing.T) {
+	t.Parallel()
+	site := newSite(t)
+	m := site.writer()
+	for _, name := range []string{"edit", "chmod"} {
+		m.put(name, prose(1, 9000))
+	}
+	m.take("s")
+	m.must(m.Write(m.ino("edit"), 5, []byte("!")))
+	m.chmod("chmod", 0o600)
+	m.publish()
+	m.evictAll()
+	m.remount()
+	m.proxy.Reset()
+	got := map[string]string{}
+	m.must(m.Diff(t.Context(), "s", "", Viewer{}, func(change Change) error {
+		got[change.Path[1:]] = string(change.Kind) + " " + string(change.Differs)
+		return nil
+	}))
+	if want := map[string]string{"edit": "changed ", "chmod": "changed metadata"}; !maps.Equal(got, want) {
+		t.Errorf("the diff is %v, want %v", got, want)
+	}
+	if versions, err := m.History(t.Context(), Root, "edit", Viewer{}); err != nil || len(versions) != 2 {
+		t.Errorf("the history is %v, %v", versions, err)
+	}
+	if m.proxy.Counts().Requests > 0 {
+		t.Errorf("they made the requests %v", m.proxy.Requests())
+	}
+}

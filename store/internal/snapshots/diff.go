@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -21,7 +22,7 @@ type Change struct {
 	Path  string     `json:"path"`
 	Kind  ChangeKind `json:"change"`
 	IsDir bool       `json:"directory"`
-	// Differs is empty unless Kind is Changed, and for a file that the viewer may not read.
+	// Differs is empty unless Kind is Changed, for a file that the viewer may not read, and where only a download would tell.
 	Differs Difference `json:"differs,omitempty"`
 }
 
@@ -139,20 +140,25 @@ func (d *differ) diff(inoA, inoB uint64) error {
 	})
 }
 
-// difference returns Metadata if the contents are alike.
+// difference returns Metadata if the contents are alike, and nothing if only a download would tell.
 func (d *differ) difference(a, b *catalog.Node) (Difference, error) {
 	if a.Type() != b.Type() || a.Target != b.Target || a.Device != b.Device || a.IsFile() && (a.Size != b.Size || a.Damage != b.Damage) {
 		return Contents, nil
 	}
 	if a.IsFile() {
-		if same, err := d.sameBytes(a, b); !same {
+		if same, err := d.sameBytes(a, b); errors.Is(err, errAway) {
+			return "", nil
+		} else if !same {
 			return Contents, err
 		}
 	}
 	return Metadata, nil
 }
 
-var errDiffers = errors.New("the files differ")
+var (
+	errDiffers = errors.New("the files differ")
+	errAway    = errors.New("only the bucket has the data")
+)
 
 // sameBytes reads only where the two have other slices. What cannot be read, or has been deleted meanwhile, counts as different.
 func (d *differ) sameBytes(a, b *catalog.Node) (bool, error) {
@@ -163,6 +169,9 @@ func (d *differ) sameBytes(a, b *catalog.Node) (bool, error) {
 	err := d.eachDifference(a.Ino, b.Ino, a.Size, func(r record.Range) error {
 		for ; r.From < r.To; r.From += bufferBytes {
 			length := min(r.To-r.From, bufferBytes)
+			if err := cmp.Or(d.checkNear(a.Ino, r.From, r.From+length), d.checkNear(b.Ino, r.From, r.From+length)); err != nil {
+				return err
+			}
 			lengthA, errA := d.Reads.Read(d.ctx, a.Ino, r.From, d.buffers[0][:length])
 			lengthB, errB := d.Reads.Read(d.ctx, b.Ino, r.From, d.buffers[1][:length])
 			if err := errors.Join(errA, errB, d.ctx.Err()); err != nil {
@@ -178,6 +187,39 @@ func (d *differ) sameBytes(a, b *catalog.Node) (bool, error) {
 		return false, nil
 	}
 	return err == nil, err
+}
+
+// checkNear fails with errAway if reading a range of a file may have to wait for the bucket.
+func (d *differ) checkNear(ino uint64, from, to int64) (err error) {
+	for from < to && err == nil && d.Reads.Blobs.Remote() != nil {
+		var needed []*record.Extent
+		err = d.Catalog.View(func(tx *catalog.Tx) error {
+			end := tx.StepEnd(ino, from, to, slicesPerStep)
+			for _, slice := range tx.Clipped(ino, from, end) {
+				span, _ := tx.SpanOf(slice)
+				needed = appendWithBases(needed, &span.In, span.Known)
+			}
+			from = end
+			return nil
+		})
+		isAway := func(extent *record.Extent) bool { return extent != nil && !d.Reads.Blobs.IsNear(extent) }
+		if err == nil && slices.ContainsFunc(needed, func(extent *record.Extent) bool { return isAway(extent) || isAway(extent.Dictionary) }) {
+			err = errAway
+		}
+	}
+	return err
+}
+
+// appendWithBases appends an extent, and those that it is a patch on.
+func appendWithBases(list []*record.Extent, extent *record.Extent, known map[record.ExtentID]*record.Extent) []*record.Extent {
+	if extent == nil || slices.Contains(list, extent) {
+		return list
+	}
+	list = append(list, extent)
+	for _, base := range extent.Bases() {
+		list = appendWithBases(list, known[base.Extent], known)
+	}
+	return list
 }
 
 func (k *Keeper) Diff(ctx context.Context, from, to string, viewer acl.Viewer, visit func(Change) error) error {
