@@ -32,12 +32,5 @@ func daemonModels(log *slog.Logger) func(absolute bool) bicrit.Model {
 
 // commandModel returns the model for a command that runs in the foreground.
 func commandModel(command *cobra.Command, absolute bool) (bicrit.Model, error) {
-	withoutTime := func(_ []string, attr slog.Attr) slog.Attr {
-		if attr.Key == slog.TimeKey {
-			return slog.Attr{}
-		}
-		return attr
-	}
-	log := slog.New(slog.NewTextHandler(command.ErrOrStderr(), &slog.HandlerOptions{ReplaceAttr: withoutTime}))
-	return (&hostmodel.Source{Log: log}).Model(command.Context(), absolute)
+	return (&hostmodel.Source{Log: commandLog(command)}).Model(command.Context(), absolute)
 }

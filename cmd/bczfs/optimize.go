@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
-	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -39,7 +37,7 @@ The flags steer the mount's background optimiser instead, until it is unmounted.
 			if pause && resume || command.Flags().Changed("workers") && workers < 1 {
 				return usageError{errors.New("give either --pause or --resume, and --workers from 1")}
 			}
-			log := slog.New(slog.NewTextHandler(os.Stderr, nil))
+			log := commandLog(command)
 			opened, _, err := target.Open(command.Context(), args[0], store.Options{ReadOnly: steer, Paused: true, Log: log, Model: modelSource(&hostmodel.Source{Log: log})})
 			if err != nil {
 				return err

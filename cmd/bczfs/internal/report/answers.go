@@ -13,7 +13,11 @@ import (
 // answers are what anyone wants to know, in words that need no manual.
 func (r Report) answers() []fact {
 	lines := func(parts []string) string { return strings.Join(parts, "\n") }
-	return []fact{{"Space", lines(r.space())}, {"Speed", lines(r.speed())}, {"Health", lines(r.health())}, {"To do", cmp.Or(lines(r.advice()), "nothing")}}
+	nothing := "nothing"
+	if r.Health == nil {
+		nothing = "nothing that you can see; root may see more"
+	}
+	return []fact{{"Space", lines(r.space())}, {"Speed", lines(r.speed())}, {"Health", lines(r.health())}, {"To do", cmp.Or(lines(r.advice()), nothing)}}
 }
 
 func (r Report) space() []string {

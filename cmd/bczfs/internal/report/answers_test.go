@@ -29,6 +29,7 @@ func TestTheAnswersSayWhatTheDiskHoldsAndWhatToDo(t *testing.T) {
 		"bczfs scrub /mnt":             func(r *Report) { r.Health.DamagedFiles = 1 },
 		"bczfs remote status /mnt":     func(r *Report) { r.Remote = &store.RemoteStatus{Role: store.RoleTakenOver} },
 		"only root and the user who":   func(r *Report) { r.Health, r.Heat, r.Disk, r.Optimiser = nil, nil, nil, nil },
+		"To do:  nothing that you can": func(r *Report) { r.Health, r.Heat, r.Disk, r.Optimiser = nil, nil, nil, nil },
 		"slack=10% would spend 2.0 KiB": func(r *Report) {
 			r.Heat.Auto = []store.AutoStats{{SlackBytes: 1024, Reads: 9, More: []store.MoreSlack{{SlackPercent: 10, SpentBytes: 2048}}}}
 		},
