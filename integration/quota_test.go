@@ -144,3 +144,19 @@ func TestCopiesStopAtAQuota(t *testing.T) {
 		fails 'exceed a quota' bczfs import large mnt/q/large
 		equal "$(used mnt/q)" "$(recount mnt/q)"`)
 }
+
+func TestDeletedFilesCountOnlyWhileTheyAreOpen(t *testing.T) {
+	t.Parallel()
+	s := mounted(t)
+	s.sh(quotaHelpers + `
+		mkdir mnt/q; bczfs quota set mnt/q 64KiB
+		head -c 40K /dev/zero >mnt/q/held; exec 3<mnt/q/held; rm mnt/q/held
+		equal "$(used mnt/q)" "40960 0"
+		over truncate -s 40K mnt/q/next
+		exec 3<&-; truncate -s 40K mnt/q/next; rm mnt/q/next`)
+	// The kernel lets go of each file some time after it has been deleted.
+	for range 500 {
+		s.must(os.WriteFile(s.path("mnt/q/file"), make([]byte, 64<<10), 0o644))
+		s.must(os.Remove(s.path("mnt/q/file")))
+	}
+}

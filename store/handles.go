@@ -15,7 +15,10 @@ func (s *Store) Retain(ino uint64) { s.orphans.Retain(ino) }
 func (s *Store) Retained(ino uint64) bool { return s.orphans.IsHeld(ino) }
 
 // Release undoes count calls of Retain.
-func (s *Store) Release(ino, count uint64) { s.orphans.Release(ino, count) }
+func (s *Store) Release(ino, count uint64) {
+	s.orphans.Release(ino, count)
+	s.catalog.LetGo(ino)
+}
 
 // reapAtOnce is for a writer who needs room. The release of a file that was just deleted may still be on its way.
 func (s *Store) reapAtOnce(ctx context.Context) error {

@@ -20,6 +20,16 @@ var (
 	errNoQuota     = refusal.New(syscall.ENODATA, "it has no quota of its own; bczfs quota list shows those that apply")
 )
 
+// ErrOverQuota is wrapped by each refusal by a quota.
+var ErrOverQuota = catalog.ErrOverQuota
+
+// SettleQuotas returns once they no longer count the files that have been deleted and closed. The release of one may be on its way.
+func (s *Store) SettleQuotas() {
+	if s.catalog.CountsNameless() {
+		s.watcher.CatchUp()
+	}
+}
+
 // SetQuota limits the sizes of the files under a directory, and the number of names there. A limit of 0 is not set.
 // It may be less than is used. The quota is durable on return.
 func (s *Store) SetQuota(ctx context.Context, dir uint64, bytes, files int64) (Quota, error) {
@@ -49,6 +59,7 @@ func (s *Store) SetQuota(ctx context.Context, dir uint64, bytes, files int64) (Q
 	if err := s.commit(); err != nil {
 		return Quota{}, err
 	}
+	s.SettleQuotas()
 	over, err := s.catalog.QuotasOver(dir)
 	if err != nil || len(over) == 0 || over[0].Dir != dir {
 		return Quota{}, cmp.Or(err, refusal.ErrNotFound)
@@ -87,5 +98,6 @@ func (s *Store) Quotas(ctx context.Context, ino uint64, viewer Viewer) ([]Quota,
 	if err := checkLive(ino); err != nil {
 		return nil, err
 	}
+	s.SettleQuotas()
 	return s.reports().Quotas(ctx, ino, viewer)
 }

@@ -99,23 +99,11 @@ func TestLinksAndNamelessFilesUnderAQuota(t *testing.T) {
 	nameless, err := f.CreateUnnamed(q, NewInode{Mode: syscall.S_IFREG})
 	f.must(err)
 	f.must(f.Write(nameless.Ino, 0, prose(1, 200)))
-	f.put("q/tiny", prose(1, 1))
-	f.refused(link(nameless.Ino, "late"), syscall.EDQUOT)
-	f.expectUse("q", 801, 3)
-}
-
-func TestADeletedFileGrowsOnlyByWhatItsQuotaHasLeft(t *testing.T) {
-	t.Parallel()
-	f := limited(t, 1000, 0)
-	log := f.put("q/log", prose(1, 600))
-	f.Retain(log)
-	f.remove("q/log")
-	f.put("q/next", prose(1, 900))
-	f.must(f.Write(log, 600, prose(1, 100)))
-	f.refused(f.Write(log, 700, []byte{1}), syscall.EDQUOT)
-	f.expectUse("q", 900, 1)
-	f.must(f.UnsetQuota(f.ino("q")))
-	f.must(f.Write(log, 700, []byte{1}))
+	f.must(link(nameless.Ino, "late"))
+	f.expectUse("q", 1000, 3)
+	stranger := f.unnamedIn(".")
+	f.must(f.Write(stranger, 0, []byte{1}))
+	f.refused(link(stranger, "later"), syscall.EDQUOT)
 }
 
 func TestWhatIsReservedCountsOnceAndCanBeWritten(t *testing.T) {

@@ -1,6 +1,7 @@
 package adapter
 
 import (
+	"errors"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -46,6 +47,10 @@ func (a *Adapter) changeAsOwner(uid uint32, intent store.Intent, request func() 
 				return refuse(syscall.ESTALE)
 			}
 		}
+		if err := request(); !errors.Is(err, store.ErrOverQuota) {
+			return err
+		}
+		a.store.SettleQuotas()
 		return request()
 	}
 	status := a.status(attempt())

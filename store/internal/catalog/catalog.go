@@ -45,6 +45,8 @@ type Catalog struct {
 	DiedBytes atomic.Int64
 	// KeptData is set whenever data that leaves a file stays for a snapshot.
 	KeptData atomic.Bool
+	// IsHeld reports whether something keeps an inode from being deleted, such as an open file.
+	IsHeld func(ino uint64) bool
 	// Observe, if set, is told how many records each transaction read and changed.
 	Observe func(records int)
 }
@@ -67,7 +69,7 @@ func Format(db *index.DB, uid, gid uint32) error {
 
 // Open loads what the catalog keeps in memory. It fails on a snapshot, a policy or a quota that is malformed, unless onDamage returns nil.
 func Open(db *index.DB, afterUpdate func(), onDamage func(error) error) (*Catalog, error) {
-	c := &Catalog{db: db, afterUpdate: afterUpdate}
+	c := &Catalog{db: db, afterUpdate: afterUpdate, IsHeld: func(uint64) bool { return false }}
 	return c, c.View(func(tx *Tx) error {
 		counters := tx.Counters()
 		if c.salt = counters.Salt; !counters.Summed {

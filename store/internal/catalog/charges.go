@@ -143,12 +143,6 @@ func (c *charges) chargeFile(file *Node) {
 	if old == nil {
 		old = &record.Inode{}
 	}
-	if _, confined := c.table.nameless[file.Ino]; confined && (file.removed || !file.Orphaned()) {
-		table := c.table
-		c.onAccept(func() { delete(table.nameless, file.Ino) })
-	} else if file.Orphaned() && !old.Orphaned() && !file.removed {
-		c.Quotas().Confine(file, old.Home())
-	}
 	if len(file.Links) > 1 {
 		c.askForLink(file, old)
 	}
@@ -169,19 +163,49 @@ func (c *charges) chargeFile(file *Node) {
 		c.addIn(file.Home(), record.Use{Bytes: to}, -waived)
 	case from != to:
 		c.addIn(file.Home(), record.Use{Bytes: to - from}, 0)
-	default:
+		if c.heedsQuotas && to > from {
+			c.add(c.otherQuotas(file), record.Use{}, to)
+		}
+	case !file.removed:
 		return
 	}
-	table, ino, quotas := c.table, file.Ino, c.chainAfter(file.Home())
-	left := func() promise {
-		end := table.promises[ino].end
-		return promise{end, max(end-to, 0), quotas}
+	c.renewPromise(file, old)
+}
+
+// renewPromise follows a change in a file's size or its place.
+func (c *charges) renewPromise(file *Node, old *record.Inode) {
+	table, ino, inode, removed, isHeld := c.table, file.Ino, file.Inode, file.removed, c.catalog.IsHeld
+	quotas, deleted := c.chainAfter(file.Home()), file.Orphaned() && !old.Orphaned()
+	if deleted {
+		quotas = c.chainBefore(old.Home())
+	}
+	// next needs the table locked.
+	next := func() promise {
+		switch {
+		case removed || deleted && !isHeld(ino):
+			return promise{}
+		case inode.Orphaned() && !deleted:
+			return promiseOf(&inode, table.promises[ino].end, table.nameless[ino])
+		}
+		return promiseOf(&inode, table.promises[ino].end, quotas)
 	}
 	if c.heedsQuotas {
 		c.add(table.promises[ino].chain, record.Use{}, -table.promises[ino].bytes)
-		c.add(quotas, record.Use{}, left().bytes)
+		asked := next()
+		if deleted {
+			// The kernel holds even a closed file until it has been replaced. So that makes room, unless earlier ones are still open past the limit.
+			asked.chain = slices.DeleteFunc(slices.Clone(asked.chain), func(q *quota) bool { return q.Used.Bytes > q.Limit.Bytes || q.taken().Bytes <= q.Limit.Bytes })
+		}
+		c.add(asked.chain, record.Use{}, asked.bytes)
 	}
-	c.onAccept(func() { table.replacePromise(ino, left()) })
+	c.onAccept(func() {
+		made := next()
+		if table.replacePromise(ino, made); inode.Orphaned() && len(made.chain) > 0 {
+			table.nameless[ino] = made.chain
+		} else {
+			delete(table.nameless, ino)
+		}
+	})
 }
 
 func hasLinkIn(inode *record.Inode, dir uint64) bool {

@@ -1,18 +1,30 @@
 package catalog
 
 import (
-	"cmp"
+	"slices"
 
 	"bczfs/store/internal/record"
 )
 
 // promise is the room that a file's buffered writes have been given, until the file is as long as they make it.
-// A crash loses both, so it is kept in memory only.
+// A crash loses both, so it is kept in memory only. The same goes for all of a file that has no name.
 type promise struct {
 	end int64
-	// bytes is how far end is past what the file is charged, and is counted in chain.
+	// bytes is what the file takes besides its share of the stored sums, and is counted in chain.
 	bytes int64
 	chain chain
+}
+
+// promiseOf returns that of a file whose buffered writes reach end.
+func promiseOf(file *record.Inode, end int64, quotas chain) promise {
+	charged := file.Charged()
+	if end <= charged {
+		end = 0
+	}
+	if file.Orphaned() {
+		return promise{end, max(end, charged), quotas}
+	}
+	return promise{end, max(end-charged, 0), quotas}
 }
 
 func (p promise) count(sign int64) {
@@ -22,9 +34,10 @@ func (p promise) count(sign int64) {
 }
 
 // replacePromise takes back a file's promise, and makes the next one unless that is for nothing.
+// Buffered writes have one even under no quota, since deleting a name can move their file into one.
 func (t *quotaTable) replacePromise(ino uint64, next promise) {
 	t.promises[ino].count(-1)
-	if next.bytes <= 0 || len(next.chain) == 0 {
+	if next.bytes <= 0 || next.end == 0 && len(next.chain) == 0 {
 		delete(t.promises, ino)
 		return
 	}
@@ -44,7 +57,12 @@ func (c *Catalog) Promise(ino uint64, end int64, heed bool) error {
 		if !file.IsFile() || record.IsPast(ino) {
 			return nil
 		}
-		return c.quotas.promise(file, tx.chainBefore(c.quotas.dirOf(file)), end, heed)
+		if heed && end > file.Charged() {
+			if err := tx.otherQuotas(file).admit(record.Use{Bytes: end}); err != nil {
+				return err
+			}
+		}
+		return c.quotas.promise(file, tx.chainBefore(file.Home()), end, heed)
 	})
 }
 
@@ -54,31 +72,44 @@ func (c *Catalog) promiseIfKnown(ino uint64, end int64, heed bool) (known bool, 
 	table.mu.Lock()
 	defer table.mu.Unlock()
 	file := c.recent.get(ino)
-	if file == nil || !file.IsFile() {
+	if file == nil || !file.IsFile() || len(file.Links) > 1 {
 		return false, nil
 	}
-	quotas, known := table.chains.get(table.dirOf(file))
+	quotas, known := table.chains.get(file.Home())
 	if !known {
 		return false, nil
 	}
 	return true, table.promise(file, quotas, end, heed)
 }
 
-// dirOf returns the directory whose quotas a file's writes must fit in.
-func (t *quotaTable) dirOf(file *Node) uint64 { return cmp.Or(file.Home(), t.nameless[file.Ino].dir) }
+// otherQuotas returns those that a file has a name under, but is not counted in. Deleting its other names would move its size there.
+func (tx *Tx) otherQuotas(file *Node) (others chain) {
+	if len(file.Links) < 2 {
+		return nil
+	}
+	counted := tx.chainBefore(file.Home())
+	for _, link := range file.Links[1:] {
+		for _, q := range tx.chainBefore(link.Dir) {
+			if !slices.Contains(counted, q) && !slices.Contains(others, q) {
+				others = append(others, q)
+			}
+		}
+	}
+	return others
+}
 
+// promise takes the quotas of the file's directory.
 func (t *quotaTable) promise(file *Node, quotas chain, end int64, heed bool) error {
 	old := t.promises[file.Ino]
 	if end <= max(file.Charged(), old.end) {
 		return nil
 	}
-	next := promise{end, end - file.Charged(), quotas}
-	more := next.bytes - old.bytes
 	if file.Orphaned() {
-		next.chain, more = nil, max(end-t.nameless[file.Ino].bytes, 0)
+		quotas = t.nameless[file.Ino]
 	}
+	next := promiseOf(&file.Inode, end, quotas)
 	if heed {
-		if err := quotas.admit(record.Use{Bytes: more}); err != nil {
+		if err := quotas.admit(record.Use{Bytes: next.bytes - old.bytes}); err != nil {
 			return err
 		}
 	}
@@ -88,23 +119,36 @@ func (t *quotaTable) promise(file *Node, quotas chain, end int64, heed bool) err
 
 // Unpromise is told that a file will not reach the offset after all.
 func (c *Catalog) Unpromise(ino uint64) {
-	_ = c.viewQuotas(ino, func(*Tx, *Node) error { // A file that has gone has taken its promise with it.
-		c.quotas.replacePromise(ino, promise{})
+	_ = c.viewQuotas(ino, func(_ *Tx, file *Node) error { // A file that has gone has taken its promise with it.
+		c.quotas.replacePromise(ino, promiseOf(&file.Inode, 0, c.quotas.nameless[ino]))
 		return nil
 	})
 }
 
-// nameless is the nearest quota that a file without a name was under, and its bytes then. Such a file is not counted, so that deleting
-// frees at once, however late the kernel lets go of it. But it may grow by no more than is left there, or it could fill the disk.
-type nameless struct {
-	dir   uint64
-	bytes int64
+// Confine counts a new file that has no name in the quotas of a directory, until LetGo.
+func (tx Quotas) Confine(file *Node, dir uint64) {
+	if quotas, table, ino := tx.chainBefore(dir), &tx.catalog.quotas, file.Ino; len(quotas) > 0 {
+		tx.onAccept(func() { table.nameless[ino] = quotas })
+	}
 }
 
-// Confine holds a file that has no name to the quotas of a directory.
-func (tx Quotas) Confine(file *Node, dir uint64) {
-	if quotas, table := tx.chainBefore(dir), &tx.catalog.quotas; len(quotas) > 0 {
-		ino, bytes := file.Ino, file.Charged()
-		tx.onAccept(func() { table.nameless[ino] = nameless{quotas[0].dir, max(bytes, table.promises[ino].end)} })
+// LetGo is told that an inode has lost a hold. With the last, a file without a name leaves its quotas, though deleting it takes longer.
+func (c *Catalog) LetGo(ino uint64) {
+	table := &c.quotas
+	if !table.inUse.Load() {
+		return
 	}
+	table.mu.Lock()
+	defer table.mu.Unlock()
+	if table.nameless[ino] != nil && !c.IsHeld(ino) {
+		delete(table.nameless, ino)
+		table.replacePromise(ino, promise{})
+	}
+}
+
+// CountsNameless reports whether a file without a name counts in some quota.
+func (c *Catalog) CountsNameless() bool {
+	c.quotas.mu.Lock()
+	defer c.quotas.mu.Unlock()
+	return len(c.quotas.nameless) > 0
 }

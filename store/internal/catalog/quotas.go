@@ -31,7 +31,7 @@ func (tx *Tx) IgnoreQuotas() { tx.heedsQuotas = false }
 type quota struct {
 	dir uint64
 	record.Quota
-	// promised is by how much buffered writes will lengthen its files.
+	// promised is by how much buffered writes will lengthen its files, and the bytes of those that have no name.
 	promised int64
 }
 
@@ -105,11 +105,12 @@ type quotaTable struct {
 	// inUse spares a store that has neither a quota nor a census all the rest.
 	inUse  atomic.Bool
 	chains knownChains
-	// mu is taken after the index's lock. Only promises change outside a transaction, so an update may read all else without it.
+	// mu is taken after the index's lock. Only promises and nameless change outside a transaction, so an update may read all else without it.
 	mu       sync.Mutex
 	byDir    map[uint64]*quota
 	promises map[uint64]promise
-	nameless map[uint64]nameless
+	// nameless has the quotas of the files that have no name and are held, and so can still be read and written.
+	nameless map[uint64]chain
 	censuses []*census
 }
 
@@ -127,7 +128,7 @@ func (c *Catalog) loadQuotas(tx *Tx, onDamage func(error) error) error {
 	defer table.mu.Unlock()
 	table.chains.clear()
 	table.byDir = map[uint64]*quota{}
-	table.promises, table.nameless = map[uint64]promise{}, map[uint64]nameless{}
+	table.promises, table.nameless = map[uint64]promise{}, map[uint64]chain{}
 	defer table.noteUse()
 	for dir, value := range tx.numbered(record.In(record.QuotaTable), 0) {
 		if found, err := record.DecodeQuota(value); err == nil {
@@ -225,7 +226,7 @@ func (c *Catalog) CheckOwnQuota(dir uint64, more record.Use) error {
 	})
 }
 
-// DirQuota is a directory's quota. Its use includes buffered writes.
+// DirQuota is a directory's quota. Its use includes buffered writes, and open files without a name.
 type DirQuota struct {
 	Dir uint64
 	record.Quota
@@ -296,6 +297,8 @@ func (tx Quotas) Unset(dir uint64) (had bool) {
 	if had = table.byDir[dir] != nil; had {
 		tx.Delete(record.QuotaKey(dir))
 		tx.onAccept(func() {
+			// Files without a name may still have it in their chains.
+			table.byDir[dir].Limit = record.Use{Bytes: record.NoLimit, Files: record.NoLimit}
 			delete(table.byDir, dir)
 			table.chains.clear()
 			table.noteUse()
