@@ -3,7 +3,9 @@ package store
 import (
 	"cmp"
 	"context"
+	"errors"
 	"syscall"
+	"time"
 
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/record"
@@ -20,12 +22,28 @@ var (
 	errNoQuota     = refusal.New(syscall.ENODATA, "it has no quota of its own; bczfs quota list shows those that apply")
 )
 
-// ErrOverQuota is wrapped by each refusal by a quota.
-var ErrOverQuota = catalog.ErrOverQuota
+// releasePatience is about how long a request waits for a deleted file to leave its quota.
+const releasePatience = 250 * time.Millisecond
 
-// SettleQuotas returns once they no longer count the files that have been deleted and closed. The release of one may be on its way.
-func (s *Store) SettleQuotas() {
-	if s.catalog.CountsNameless() {
+// WithinQuotas tries a request again while a deleted file may be all that is in its way.
+// The kernel does not tell one that is still open from one that it has yet to get round to releasing, so each is waited for once.
+func (s *Store) WithinQuotas(request func() error) error {
+	err := request()
+	for pause, more := time.Duration(0), true; more && errors.Is(err, catalog.ErrOverQuota); pause = 2*pause + time.Millisecond {
+		time.Sleep(pause)
+		s.settleQuotas()
+		_, fresh := s.catalog.Nameless()
+		if more, err = fresh > 0, request(); err != nil && 2*pause >= releasePatience {
+			s.catalog.GiveUpOnNameless()
+			break
+		}
+	}
+	return err
+}
+
+// settleQuotas takes in the releases of deleted files that are on their way.
+func (s *Store) settleQuotas() {
+	if all, _ := s.catalog.Nameless(); all > 0 {
 		s.watcher.CatchUp()
 	}
 }
@@ -59,7 +77,7 @@ func (s *Store) SetQuota(ctx context.Context, dir uint64, bytes, files int64) (Q
 	if err := s.commit(); err != nil {
 		return Quota{}, err
 	}
-	s.SettleQuotas()
+	s.settleQuotas()
 	over, err := s.catalog.QuotasOver(dir)
 	if err != nil || len(over) == 0 || over[0].Dir != dir {
 		return Quota{}, cmp.Or(err, refusal.ErrNotFound)
@@ -98,6 +116,6 @@ func (s *Store) Quotas(ctx context.Context, ino uint64, viewer Viewer) ([]Quota,
 	if err := checkLive(ino); err != nil {
 		return nil, err
 	}
-	s.SettleQuotas()
+	s.settleQuotas()
 	return s.reports().Quotas(ctx, ino, viewer)
 }

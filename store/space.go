@@ -45,7 +45,7 @@ func (s *Store) Space() (Space, error) {
 
 // SpaceAt is Space under the tightest of the quotas that apply at an inode.
 func (s *Store) SpaceAt(ino uint64) (Space, error) {
-	s.SettleQuotas()
+	s.settleQuotas()
 	report, err := s.Space()
 	// Only a follower can be asked about an inode that has gone, and that is in no quota.
 	over, _ := s.catalog.QuotasOver(ino)

@@ -1,7 +1,6 @@
 package adapter
 
 import (
-	"errors"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -47,11 +46,7 @@ func (a *Adapter) changeAsOwner(uid uint32, intent store.Intent, request func() 
 				return refuse(syscall.ESTALE)
 			}
 		}
-		if err := request(); !errors.Is(err, store.ErrOverQuota) {
-			return err
-		}
-		a.store.SettleQuotas()
-		return request()
+		return a.store.WithinQuotas(request)
 	}
 	status := a.status(attempt())
 	if status == fuse.EROFS {

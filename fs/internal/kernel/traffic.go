@@ -15,8 +15,8 @@ const calmReads = 16
 
 // traffic counts the requests that show or hinder the kernel's writing back of pages, and those that let go of inodes.
 type traffic struct {
-	reads, writes tally
-	forgets       tally
+	reads, writes     tally
+	releases, forgets tally
 	// taking says that the listener may have a request that it has yet to count.
 	taking atomic.Bool
 	// crowd is the most reads that can have been under way together since no request was waiting. It belongs to the listener.
@@ -32,19 +32,25 @@ func (t *tally) underWay() uint64 {
 	return t.begun.Load() - ended
 }
 
+func (t *traffic) inBackground() uint64 { return t.reads.underWay() + t.releases.underWay() }
+
 // drained is for the listener to call when it finds no request waiting.
-func (t *traffic) drained() { t.crowd = t.reads.underWay() }
+func (t *traffic) drained() { t.crowd = t.inBackground() }
 
 // begin is for the listener to call with each request. It returns nil for one that is not counted.
 func (t *traffic) begin(request []byte) *tally {
 	switch op := opcode(request); {
 	case op == opRead, op == opRelease, op == opReleaseDir:
 		// No program waits for a release, so like read-ahead they can pile up.
-		t.reads.begun.Add(1)
+		counted := &t.reads
+		if op != opRead {
+			counted = &t.releases
+		}
+		counted.begun.Add(1)
 		if t.crowd++; t.crowd >= calmReads {
 			t.crowdings.Add(1)
 		}
-		return &t.reads
+		return counted
 	case op == opWrite && binary.NativeEndian.Uint32(request[writeFlagsAt:])&fuse.WRITE_CACHE != 0,
 		// The kernel holds a file's pages back while it is truncated.
 		op == opSetattr && binary.NativeEndian.Uint32(request[setattrValidAt:])&fuse.FATTR_SIZE != 0:
@@ -62,7 +68,7 @@ func (t *traffic) begin(request []byte) *tally {
 func (c *Connection) Watch() (calm func() bool) {
 	t := &c.traffic
 	crowdings, writes := t.crowdings.Load(), t.writes.ended.Load()
-	few := t.reads.underWay() < calmReads
+	few := t.inBackground() < calmReads
 	return func() bool { return few && t.writes.begun.Load() == writes && t.crowdings.Load() == crowdings }
 }
 
@@ -73,7 +79,12 @@ const forgetsOvertaken = 16
 // No program waits for one, so its next requests may be served first.
 func (c *Connection) AwaitForgets() {
 	defer c.StepAside()()
-	t, limit := &c.traffic, c.received.Load()+forgetsOvertaken
+	t := &c.traffic
+	// The kernel keeps a closed file's inode until its release is answered.
+	for t.releases.underWay() > 0 {
+		time.Sleep(spinTime)
+	}
+	limit := c.received.Load() + forgetsOvertaken
 	for c.received.Load() < limit && (c.hasWaiting() || t.taking.Load()) && c.workerCount.Load() < maxWorkers && !c.hasEnded() {
 		time.Sleep(spinTime)
 	}

@@ -201,9 +201,9 @@ func (c *charges) renewPromise(file *Node, old *record.Inode) {
 	c.onAccept(func() {
 		made := next()
 		if table.replacePromise(ino, made); inode.Orphaned() && len(made.chain) > 0 {
-			table.nameless[ino] = made.chain
+			table.addNameless(ino, made.chain)
 		} else {
-			delete(table.nameless, ino)
+			table.dropNameless(ino)
 		}
 	})
 }

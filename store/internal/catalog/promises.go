@@ -128,7 +128,7 @@ func (c *Catalog) Unpromise(ino uint64) {
 // Confine counts a new file that has no name in the quotas of a directory, until LetGo.
 func (tx Quotas) Confine(file *Node, dir uint64) {
 	if quotas, table, ino := tx.chainBefore(dir), &tx.catalog.quotas, file.Ino; len(quotas) > 0 {
-		tx.onAccept(func() { table.nameless[ino] = quotas })
+		tx.onAccept(func() { table.addNameless(ino, quotas) })
 	}
 }
 
@@ -141,14 +141,32 @@ func (c *Catalog) LetGo(ino uint64) {
 	table.mu.Lock()
 	defer table.mu.Unlock()
 	if table.nameless[ino] != nil && !c.IsHeld(ino) {
-		delete(table.nameless, ino)
+		table.dropNameless(ino)
 		table.replacePromise(ino, promise{})
 	}
 }
 
-// CountsNameless reports whether a file without a name counts in some quota.
-func (c *Catalog) CountsNameless() bool {
+func (t *quotaTable) dropNameless(ino uint64) {
+	delete(t.nameless, ino)
+	delete(t.fresh, ino)
+}
+
+func (t *quotaTable) addNameless(ino uint64, quotas chain) {
+	if t.nameless[ino] == nil {
+		t.nameless[ino], t.fresh[ino] = quotas, true
+	}
+}
+
+// Nameless counts the files without a name that are in some quota, and those of them that came after GiveUpOnNameless.
+func (c *Catalog) Nameless() (all, fresh int) {
 	c.quotas.mu.Lock()
 	defer c.quotas.mu.Unlock()
-	return len(c.quotas.nameless) > 0
+	return len(c.quotas.nameless), len(c.quotas.fresh)
+}
+
+// GiveUpOnNameless is told that the files without a name have been waited for in vain.
+func (c *Catalog) GiveUpOnNameless() {
+	c.quotas.mu.Lock()
+	defer c.quotas.mu.Unlock()
+	clear(c.quotas.fresh)
 }

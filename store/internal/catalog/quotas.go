@@ -105,12 +105,13 @@ type quotaTable struct {
 	// inUse spares a store that has neither a quota nor a census all the rest.
 	inUse  atomic.Bool
 	chains knownChains
-	// mu is taken after the index's lock. Only promises and nameless change outside a transaction, so an update may read all else without it.
+	// mu is taken after the index's lock. Only promises, nameless and fresh change outside a transaction, so an update may read all else without it.
 	mu       sync.Mutex
 	byDir    map[uint64]*quota
 	promises map[uint64]promise
 	// nameless has the quotas of the files that have no name and are held, and so can still be read and written.
 	nameless map[uint64]chain
+	fresh    map[uint64]bool
 	censuses []*census
 }
 
@@ -119,6 +120,7 @@ func (t *quotaTable) noteUse() {
 		t.chains.clear()
 		clear(t.promises)
 		clear(t.nameless)
+		clear(t.fresh)
 	}
 }
 
@@ -128,7 +130,7 @@ func (c *Catalog) loadQuotas(tx *Tx, onDamage func(error) error) error {
 	defer table.mu.Unlock()
 	table.chains.clear()
 	table.byDir = map[uint64]*quota{}
-	table.promises, table.nameless = map[uint64]promise{}, map[uint64]chain{}
+	table.promises, table.nameless, table.fresh = map[uint64]promise{}, map[uint64]chain{}, map[uint64]bool{}
 	defer table.noteUse()
 	for dir, value := range tx.numbered(record.In(record.QuotaTable), 0) {
 		if found, err := record.DecodeQuota(value); err == nil {
