@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/datapath"
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/disk/disktest"
 	"bczfs/store/internal/index"
@@ -75,7 +76,7 @@ func newSmallFixture(t *testing.T) (*fixture, *sharedDisk) {
 
 func (f *fixture) reservations(ino uint64) (ranges record.Ranges) {
 	f.must(f.catalog.ViewNode(ino, func(tx *catalog.Tx, file *catalog.Node) error {
-		ranges = slices.Collect(tx.Reservations().Within(file, 0, maxFileBytes))
+		ranges = slices.Collect(tx.Reservations().Within(file, 0, datapath.MaxFileBytes))
 		return nil
 	}))
 	return ranges

@@ -4,6 +4,7 @@ import (
 	"syscall"
 	"time"
 
+	"bczfs/store/internal/acl"
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/record"
 )
@@ -97,8 +98,8 @@ func (change AttrChange) applyTo(tx *catalog.Tx, node *catalog.Node) {
 		node.Mode &^= syscall.S_ISGID
 	}
 	if change.Mode != nil {
-		node.Mode = node.Type() | *change.Mode&permissionBits
-		chmodACL(tx, node)
+		node.Mode = node.Type() | *change.Mode&record.PermissionBits
+		acl.Chmod(tx, node)
 	}
 	setIfGiven(&node.UID, change.UID)
 	setIfGiven(&node.GID, change.GID)
@@ -112,8 +113,6 @@ func setIfGiven[T uint32 | time.Time](field, value *T) {
 		*field = *value
 	}
 }
-
-const permissionBits = 0o7777
 
 // withoutPrivileges keeps setgid where it grants nothing: on a directory, and without group execute.
 func withoutPrivileges(mode uint32) uint32 {

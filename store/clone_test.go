@@ -17,6 +17,9 @@ func (f *fixture) cloneTree(ctx context.Context, from, to string) error {
 	return err
 }
 
+// inosPerStep is more than a clone makes in one step.
+const inosPerStep = 128
+
 // under returns the part of a tree that is under a directory.
 func (all tree) under(dir string) tree {
 	part := tree{}

@@ -23,7 +23,7 @@ func TestFingerprintsOfADyingPackGoInSteps(t *testing.T) {
 	}
 	f.must(f.orphans.Reap(t.Context()))
 	left := func(tx *catalog.Tx) int { return len(tx.Listed(record.FingerprintTable, 0, files)) }
-	f.must(f.writes.Erase(f.ino("0"), 0, maxFileBytes, datapath.DropReserved, func(tx *catalog.Tx, _ *catalog.Node, _ int64) {
+	f.must(f.writes.Erase(f.ino("0"), 0, datapath.MaxFileBytes, datapath.DropReserved, func(tx *catalog.Tx, _ *catalog.Node, _ int64) {
 		if left(tx) > 0 {
 			t.Errorf("%d fingerprints go with the last slice", left(tx))
 		}

@@ -4,7 +4,6 @@ import (
 	"errors"
 
 	"bczfs/store/internal/blobs"
-	"bczfs/store/internal/datapath"
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/refusal"
 )
@@ -23,14 +22,5 @@ var ErrUnreadable = blobs.ErrUnreadable
 // Any other error is a fault of the store or of the disk under it.
 type Refusal = refusal.Error
 
-// Limits. An operation past one is refused with the errno beside it.
-const (
-	MaxNameBytes = record.MaxNameBytes // ENAMETOOLONG
-
-	maxTargetBytes    = 4095                  // ENAMETOOLONG
-	maxFileBytes      = datapath.MaxFileBytes // EFBIG
-	maxLinks          = 65000                 // EMLINK
-	maxEntries        = 1 << 31               // ENOSPC
-	maxXattrBytes     = 64 << 10              // E2BIG
-	maxXattrListBytes = 64 << 10              // ENOSPC
-)
+// MaxNameBytes is the length of the longest name.
+const MaxNameBytes = record.MaxNameBytes

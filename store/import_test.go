@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/zeebo/xxh3"
+
 	"bczfs/internal/parcel"
 	"bczfs/policies"
 	"bczfs/store/internal/acl"
@@ -156,6 +158,8 @@ func TestAPowerCutLeavesOnlyWholeImportedFiles(t *testing.T) {
 	}
 }
 
+const minPartialBytes = 64 << 20
+
 func TestALargeFileGoesOnOnlyWithTheSameVersion(t *testing.T) {
 	t.Parallel()
 	f, data := newFixture(t), prose(1, 4*parcel.MaxRunBytes)
@@ -172,7 +176,7 @@ func TestALargeFileGoesOnOnlyWithTheSameVersion(t *testing.T) {
 		})
 		return from, result
 	}
-	half, all, partial := int64(len(data)/2), int64(len(data)), partialAt(Subject{Name: "file"}).Name
+	half, all, partial := int64(len(data)/2), int64(len(data)), fmt.Sprintf(".bczfs-partial-%016x", xxh3.HashString("file"))
 	for i, step := range []struct {
 		version  uint64
 		upTo     int64
@@ -183,7 +187,7 @@ func TestALargeFileGoesOnOnlyWithTheSameVersion(t *testing.T) {
 		}
 		f.reopen()
 	}
-	if _, result := send(2, all, func() { _ = f.resize(partial, half/2) }); !errors.Is(result.err, errCutShort) {
+	if _, result := send(2, all, func() { _ = f.resize(partial, half/2) }); !strings.Contains(fmt.Sprint(result.err), "cut short") {
 		t.Errorf("with the partial file cut short: got %+v", result)
 	}
 	if from, result := send(2, all, func() {}); from != half/2 || result.Files != 1 {

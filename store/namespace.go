@@ -6,29 +6,20 @@ import (
 	"syscall"
 	"time"
 
+	"bczfs/store/internal/acl"
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/refusal"
 	"bczfs/store/internal/room"
 )
 
-func checkName(name string) error {
-	switch {
-	case len(name) > MaxNameBytes:
-		return refusal.ErrNameTooLong
-	case !record.ValidName(name):
-		return refusal.ErrInvalid
-	}
-	return nil
-}
-
 // Lookup returns the inode that a directory has under name.
 func (s *Store) Lookup(dir uint64, name string) (attr Attr, err error) {
-	if err := checkName(name); err != nil {
+	if err := catalog.CheckName(name); err != nil {
 		return Attr{}, err
 	}
 	err = s.catalog.View(func(tx *catalog.Tx) error {
-		ino := lookup(tx, dir, name)
+		ino := tx.Find(dir, name)
 		if ino == 0 {
 			return refusal.ErrNotFound
 		}
@@ -38,15 +29,6 @@ func (s *Store) Lookup(dir uint64, name string) (attr Attr, err error) {
 		return s.checkShown(ino)
 	})
 	return attr, err
-}
-
-// lookup also finds the way to the snapshots.
-func lookup(tx *catalog.Tx, dir uint64, name string) uint64 {
-	ino := tx.Lookup(dir, name)
-	if ino == 0 && dir == Root && name == record.ControlName && tx.Counters().LastSnapshot != record.Present {
-		return record.ControlDir
-	}
-	return ino
 }
 
 // NewInode describes what Create makes.
@@ -62,11 +44,11 @@ type NewInode struct {
 
 // Create makes a file, directory, symbolic link or special file.
 func (s *Store) Create(dir uint64, name string, inode NewInode) (Attr, error) {
-	if err := cmp.Or(checkName(name), s.checkChallenge(dir, name)); err != nil {
+	if err := cmp.Or(catalog.CheckName(name), s.copies.CheckChallenge(dir, name, s.room)); err != nil {
 		return Attr{}, err
 	}
 	return s.create(dir, inode, func(tx *catalog.Tx, parent, node *catalog.Node) error {
-		return addName(tx, parent, name, node, node.Ctime)
+		return tx.AddName(parent, name, node, node.Ctime)
 	})
 }
 
@@ -94,7 +76,7 @@ func (s *Store) create(dir uint64, inode NewInode, place func(tx *catalog.Tx, pa
 	default:
 		return Attr{}, refusal.ErrInvalid
 	}
-	if len(inode.Target) > maxTargetBytes {
+	if len(inode.Target) > record.MaxTargetBytes {
 		return Attr{}, refusal.ErrNameTooLong
 	}
 	if err := s.room.AdmitRecords(room.NodeBytes + int64(len(inode.Target))); err != nil {
@@ -117,7 +99,7 @@ func (s *Store) create(dir uint64, inode NewInode, place func(tx *catalog.Tx, pa
 func newNode(tx *catalog.Tx, parent *catalog.Node, inode NewInode) *catalog.Node {
 	now := time.Now()
 	node := tx.NewNode(record.Inode{
-		Mode: inode.Mode & (syscall.S_IFMT | permissionBits), UID: inode.UID, GID: inode.GID,
+		Mode: inode.Mode & (syscall.S_IFMT | record.PermissionBits), UID: inode.UID, GID: inode.GID,
 		Atime: now, Mtime: now, Ctime: now, Device: inode.Device, Target: inode.Target,
 	})
 	if parent.Mode&syscall.S_ISGID != 0 {
@@ -126,34 +108,15 @@ func newNode(tx *catalog.Tx, parent *catalog.Node, inode NewInode) *catalog.Node
 			node.Mode |= syscall.S_ISGID
 		}
 	}
-	if node.Type() != syscall.S_IFLNK && !inheritACL(tx, parent, node) {
+	if node.Type() != syscall.S_IFLNK && !acl.Inherit(tx, parent, node) {
 		node.Mode &^= inode.Umask & 0o777
 	}
 	return node
 }
 
-func addName(tx *catalog.Tx, dir *catalog.Node, name string, node *catalog.Node, now time.Time) error {
-	switch {
-	case tx.Lookup(dir.Ino, name) != 0:
-		return refusal.ErrExists
-	case dir.Size >= maxEntries:
-		return refusal.ErrNoSpace
-	}
-	tx.Link(dir, name, node)
-	dir.Touch(now)
-	node.Ctime = now
-	return nil
-}
-
-func removeName(tx *catalog.Tx, dir *catalog.Node, name string, node *catalog.Node, now time.Time) {
-	tx.Unlink(dir, name, node)
-	dir.Touch(now)
-	node.Ctime = now
-}
-
 // Link gives an inode that is not a directory one more name.
 func (s *Store) Link(ino, dir uint64, name string) (attr Attr, err error) {
-	if err := checkName(name); err != nil {
+	if err := catalog.CheckName(name); err != nil {
 		return Attr{}, err
 	}
 	if err := s.room.AdmitRecords(room.NodeBytes); err != nil {
@@ -170,12 +133,12 @@ func (s *Store) Link(ino, dir uint64, name string) (attr Attr, err error) {
 			return err
 		case node.IsDir():
 			return refusal.ErrNotPermitted
-		case node.Names() >= maxLinks:
+		case node.Names() >= record.MaxLinks:
 			return refusal.ErrTooManyLinks
 		case node.Orphaned() && !s.orphans.Keeps(ino):
 			return refusal.ErrNotFound
 		}
-		err = addName(tx, parent, name, node, time.Now())
+		err = tx.AddName(parent, name, node, time.Now())
 		attr = s.attrOf(node)
 		return err
 	})
@@ -200,7 +163,7 @@ func (s *Store) remove(dir uint64, name string, wantDir bool) error {
 			err = checkRemovable(node, wantDir)
 		}
 		if err == nil {
-			removeName(tx, parent, name, node, time.Now())
+			tx.RemoveName(parent, name, node, time.Now())
 		}
 		return err
 	})
@@ -208,7 +171,7 @@ func (s *Store) remove(dir uint64, name string, wantDir bool) error {
 
 // editEntry returns a directory and the inode that it has under name, or nil.
 func editEntry(tx *catalog.Tx, dir uint64, name string) (parent, node *catalog.Node, err error) {
-	if err := checkName(name); err != nil {
+	if err := catalog.CheckName(name); err != nil {
 		return nil, nil, err
 	}
 	if parent, err = catalog.LiveDir(tx.Edit(dir)); err != nil {

@@ -14,6 +14,7 @@ import (
 
 	"bczfs/policies"
 	"bczfs/store/internal/acl"
+	"bczfs/store/internal/datapath"
 )
 
 func TestRefusals(t *testing.T) {
@@ -52,8 +53,8 @@ func TestRefusals(t *testing.T) {
 	f.refused(f.RenameWithWhiteout(Root, "file", Root, "dir", Exchange, 0, 0), syscall.EINVAL)
 	f.refused(f.RenameWithWhiteout(Root, "file", Root, "dir", NoReplace, 0, 0), syscall.EEXIST)
 	f.refused(f.Write(dir, 0, []byte("x")), syscall.EISDIR)
-	f.refused(f.Write(file, maxFileBytes, []byte("x")), syscall.EFBIG)
-	f.refused(f.Allocate(file, 0, maxFileBytes+1, AllocateMode{}), syscall.EFBIG)
+	f.refused(f.Write(file, datapath.MaxFileBytes, []byte("x")), syscall.EFBIG)
+	f.refused(f.Allocate(file, 0, datapath.MaxFileBytes+1, AllocateMode{}), syscall.EFBIG)
 	f.refused(f.SetXattr(file, "user.a", nil, XattrCreate), syscall.EEXIST)
 	f.refused(f.SetXattr(file, "user.b", nil, XattrReplace), syscall.ENODATA)
 	f.refused(f.SetXattr(file, "user.b", make([]byte, 65537), XattrAny), syscall.E2BIG)

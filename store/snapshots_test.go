@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"bczfs/store/internal/catalog"
+	"bczfs/store/internal/datapath"
 	"bczfs/store/internal/record"
 )
 
@@ -180,14 +181,14 @@ func TestHugeSparseFileInASnapshot(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
 	ino := f.put("file", []byte("start"))
-	f.must(f.Write(ino, maxFileBytes-3, []byte("end")))
+	f.must(f.Write(ino, datapath.MaxFileBytes-3, []byte("end")))
 	f.take("s")
-	f.must(f.Write(ino, maxFileBytes/2, []byte("middle")))
+	f.must(f.Write(ino, datapath.MaxFileBytes/2, []byte("middle")))
 	f.must(f.SyncAll())
 	f.remove("file")
 	f.restore("file", "s")
 	for _, name := range []string{"file", in("s", "file")} {
-		if got, want := f.holes(f.attr(name)), []int64{0, 5, maxFileBytes - 3, maxFileBytes}; !slices.Equal(got, want) {
+		if got, want := f.holes(f.attr(name)), []int64{0, 5, datapath.MaxFileBytes - 3, datapath.MaxFileBytes}; !slices.Equal(got, want) {
 			t.Errorf("%s has data at %v", name, got)
 		}
 	}

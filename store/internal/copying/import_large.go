@@ -1,4 +1,4 @@
-package store
+package copying
 
 import (
 	"bytes"
@@ -14,9 +14,10 @@ import (
 
 	"bczfs/internal/parcel"
 	"bczfs/store/internal/catalog"
-	"bczfs/store/internal/pool"
 	"bczfs/store/internal/record"
 	"bczfs/store/internal/refusal"
+	"bczfs/store/internal/room"
+	"bczfs/store/internal/watch"
 )
 
 // A large file is written as any program's is, but to an inode with no name, which a crash takes away. So one that takes long
@@ -29,28 +30,8 @@ const (
 	partialPrefix    = ".bczfs-partial-"
 )
 
-func partialAt(at Subject) Subject {
-	return Subject{Ino: at.Ino, Name: fmt.Sprintf("%s%016x", partialPrefix, xxh3.HashString(at.Name))}
-}
-
-// eachRun visits a file's data, and reports whether its sender has had all of it.
-func (im *importer) eachRun(visit func(offset int64, data []byte) error) (whole bool, err error) {
-	buffer := pool.Get(parcel.MaxRunBytes)
-	defer pool.Put(buffer)
-	for {
-		offset, length, err := im.in.NextRun()
-		if errors.Is(err, parcel.ErrAbandoned) {
-			return false, nil
-		} else if err != nil || length == 0 {
-			return err == nil, err
-		}
-		if err := cmp.Or(im.in.Fill(buffer[:length]), im.ctx.Err()); err != nil {
-			return false, err
-		}
-		if err := visit(offset, buffer[:length]); err != nil {
-			return false, err
-		}
-	}
+func partialAt(at watch.Subject) watch.Subject {
+	return watch.Subject{Ino: at.Ino, Name: fmt.Sprintf("%s%016x", partialPrefix, xxh3.HashString(at.Name))}
 }
 
 func (im *importer) takeLarge(item *importItem) (err error) {
@@ -61,8 +42,8 @@ func (im *importer) takeLarge(item *importItem) (err error) {
 	added := false
 	defer func() {
 		if !added {
-			im.Release(item.large, 1)
-			im.Release(item.partial, 1)
+			im.Orphans.Release(item.large, 1)
+			im.Orphans.Release(item.partial, 1)
 		}
 	}()
 	var from int64
@@ -76,13 +57,14 @@ func (im *importer) takeLarge(item *importItem) (err error) {
 	whole, err := im.eachRun(func(offset int64, data []byte) error {
 		return im.whileIntact(target, written, func() error {
 			written = offset + int64(len(data))
-			return im.Write(im.ctx, target, offset, data)
+			im.NoteUse()
+			return im.Writes.Write(im.ctx, room.Write, target, offset, data)
 		})
 	})
 	if item.partial != 0 {
 		for at := int64(0); err == nil && whole && at < written; at += partialStepBytes {
 			err = im.whileIntact(target, written, func() error {
-				_, err := im.Clone(target, at, item.large, at, min(written-at, partialStepBytes))
+				_, err := im.Writes.Clone(target, at, item.large, at, min(written-at, partialStepBytes))
 				return cmp.Or(err, im.ctx.Err())
 			})
 		}
@@ -98,12 +80,17 @@ var errCutShort = errors.New("its partial file was cut short meanwhile; run the 
 
 // whileIntact runs work with no restore under way, unless one or a user has taken back what was written. That would leave a hole.
 func (im *importer) whileIntact(ino uint64, written int64, work func() error) error {
-	leave, err := im.enter([]Subject{{Ino: ino}})
+	leave, err := im.enter([]watch.Subject{{Ino: ino}})
 	if err != nil {
 		return err
 	}
 	defer leave()
-	if attr, err := im.Attr(ino); err != nil || attr.Size < written {
+	var size int64
+	err = im.Catalog.ViewNode(ino, func(_ *catalog.Tx, file *catalog.Node) error {
+		size = im.sizeOf(file)
+		return nil
+	})
+	if err != nil || size < written {
 		return cmp.Or(err, errCutShort)
 	}
 	return work()
@@ -125,7 +112,7 @@ func (im *importer) openPartial(item *importItem) (from int64, err error) {
 		case old != nil && old.UID == im.who.UID && old.Mode == syscall.S_IFREG|0o600 && old.Names() == 1 && old.Size <= item.Size &&
 			bytes.Equal(tx.Xattrs().Value(old, unfinishedXattr), version):
 			item.partial, from = old.Ino, old.Size-old.Size%parcel.MaxRunBytes
-			im.Retain(item.partial)
+			im.Orphans.Retain(item.partial)
 			return nil, nil
 		case im.checkChange(tx, dir) != nil || old != nil && !im.who.MayRemove(&dir.Inode, &old.Inode):
 			return nil, skip{refusal.ErrNotPermitted}
@@ -133,7 +120,7 @@ func (im *importer) openPartial(item *importItem) (from int64, err error) {
 		node := im.makeNode(tx, ino, dir, syscall.S_IFREG)
 		tx.Xattrs().Set(node, unfinishedXattr, version)
 		item.partial = ino
-		im.Retain(item.partial)
+		im.Orphans.Retain(item.partial)
 		return old, replaceName(tx, dir, at.Name, old, node)
 	})
 	return from, err
@@ -141,7 +128,7 @@ func (im *importer) openPartial(item *importItem) (from int64, err error) {
 
 func (im *importer) removePartial(tx *catalog.Tx, dir *catalog.Node, name string, ino uint64) {
 	if im.checkChange(tx, dir) == nil && tx.Lookup(dir.Ino, name) == ino {
-		removeName(tx, dir, name, tx.Edit(ino), time.Now())
+		tx.RemoveName(dir, name, tx.Edit(ino), time.Now())
 	}
 }
 
@@ -149,7 +136,7 @@ func (im *importer) removePartial(tx *catalog.Tx, dir *catalog.Node, name string
 func (im *importer) removeLeftovers(dir uint64) (err error) {
 	for cookie, more := uint64(0), !im.made.has(dir); more && err == nil; more = cookie != 0 {
 		var entries []record.Entry
-		err = cmp.Or(im.ctx.Err(), im.catalog.View(func(tx *catalog.Tx) error {
+		err = cmp.Or(im.ctx.Err(), im.Catalog.View(func(tx *catalog.Tx) error {
 			entries, cookie = tx.SomeEntries(dir, cookie, entriesAtOnce)
 			entries = slices.DeleteFunc(entries, func(entry record.Entry) bool {
 				return !strings.HasPrefix(entry.Name, partialPrefix) || im.covered[entry.Ino] || !im.isOwnPartial(tx, tx.Named(entry.Ino))
@@ -159,7 +146,7 @@ func (im *importer) removeLeftovers(dir uint64) (err error) {
 		for _, entry := range entries {
 			// It may be that of a file which is about to be placed.
 			im.drain()
-			err = cmp.Or(err, im.change([]Subject{{Ino: dir, Name: entry.Name}}, &[]uint64{entry.Ino}, func(tx *catalog.Tx) error {
+			err = cmp.Or(err, im.change([]watch.Subject{{Ino: dir, Name: entry.Name}}, &[]uint64{entry.Ino}, func(tx *catalog.Tx) error {
 				im.removePartial(tx, tx.Edit(dir), entry.Name, entry.Ino)
 				return nil
 			}))
@@ -173,14 +160,14 @@ func (im *importer) isOwnPartial(tx *catalog.Tx, node *catalog.Node) bool {
 }
 
 // checkQuotas refuses a file that cannot fit, since its partial file would leave no room for any other.
-func (im *importer) checkQuotas(at Subject, size int64) error {
+func (im *importer) checkQuotas(at watch.Subject, size int64) error {
 	// What is still to be placed may replace a file, and so make room.
 	im.drain()
-	have, err := catalog.Read(im.catalog, func(tx *catalog.Tx) int64 {
+	have, err := catalog.Read(im.Catalog, func(tx *catalog.Tx) int64 {
 		if old, _ := im.step(tx, tx.Node(at.Ino), at.Name); im.isOwnPartial(tx, old) {
-			return im.attrOf(old).Size
+			return im.sizeOf(old)
 		}
 		return 0
 	})
-	return cmp.Or(err, im.catalog.CheckQuotas(at.Ino, record.Use{Bytes: max(size-have, 0)}))
+	return cmp.Or(err, im.Catalog.CheckQuotas(at.Ino, record.Use{Bytes: max(size-have, 0)}))
 }
