@@ -173,7 +173,7 @@ func TestEachLinkOfFormat3IsMendedFromItsCopy(t *testing.T) {
 	})
 }
 
-func TestReleasedDataOfFormat3Rejoins(t *testing.T) {
+func TestReleasedDataOfFormat3IsKnownAsSuch(t *testing.T) {
 	eachGolden3(t, func(t *testing.T, g golden3) {
 		m := g.attached(g.upload(anyKey), "released")
 		if IsReleased(m.data) != g.isEncrypted || IsReleased(g.dir+"writer") {
