@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"maps"
 	"net"
 	"os"
 	"slices"
@@ -13,6 +14,7 @@ import (
 
 	"bczfs/internal/s3test"
 	"bczfs/store/internal/bucket"
+	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/disk"
 	"bczfs/store/internal/record"
 )
@@ -75,6 +77,13 @@ func TestBucketOfFormat3RecoversWhole(t *testing.T) {
 		follower := g.follow(site, typing(golden3Passphrase))
 		follower.expectCensus("b-parity b-gap zl manifest2 manifest-hold manifest-kept" + g.either("b-stripes", "manifest-claims keys"))
 		g.expectPublished(follower)
+		lost := follower.extentOf("lost", 0).Segment
+		follower.must(follower.catalog.View(func(tx *catalog.Tx) error {
+			if left := maps.Collect(tx.Segments().Losses(0)); len(left) != 1 || left[lost] != golden3Left {
+				t.Errorf("of the lost segment %d, and any others, %v is left", lost, left)
+			}
+			return nil
+		}))
 		m := site.golden3Machine(golden3Unlocker)
 		m.expectError(m.tryMount(), ErrHeld, golden2Host+":writer")
 
