@@ -13,7 +13,7 @@ import (
 )
 
 func (f *fixture) cloneTree(ctx context.Context, from, to string) error {
-	_, err := f.CloneTree(ctx, CloneRequest{From: Place{Root, from}, To: Place{Root, to}})
+	_, err := f.CloneTree(ctx, CloneRequest{From: Place{Dir: Root, Path: from}, To: Place{Dir: Root, Path: to}})
 	return err
 }
 

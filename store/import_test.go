@@ -28,7 +28,7 @@ type imported struct {
 }
 
 func (f *fixture) importStream(to string, send func(*parcel.Writer)) imported {
-	return f.importWith(ImportRequest{To: Place{Root, to}}, send)
+	return f.importWith(ImportRequest{To: Place{Dir: Root, Path: to}}, send)
 }
 
 func (f *fixture) importWith(r ImportRequest, send func(*parcel.Writer)) (result imported) {
@@ -232,7 +232,7 @@ func TestImportKeepsTheOtherNamesOfAFileThatWasThere(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
 	f.must(f.importTree("", tree{"a": "mine"}).err)
-	_, err := f.Store.Link(f.ino("a"), Root, "b")
+	_, err := f.Link(f.ino("a"), Root, "b")
 	f.must(err)
 	if result := f.importTree("", tree{"a": "mine", "b": "another"}); result.Present != 1 || !slices.Equal(result.skipped, []string{"b"}) {
 		t.Errorf("got %+v", result)
@@ -245,7 +245,7 @@ func TestImportComparesContentsWhereTimesProveNothing(t *testing.T) {
 	const block, size = parcel.BlockBytes, 1 << 40
 	f := newFixture(t)
 	send := func(who Caller, blocks map[int64]byte) imported {
-		return f.importWith(ImportRequest{ImportOptions: ImportOptions{DoubtsTimes: true}, To: Place{Root, "in"}, Caller: who}, func(out *parcel.Writer) {
+		return f.importWith(ImportRequest{ImportOptions: ImportOptions{DoubtsTimes: true}, To: Place{Dir: Root, Path: "in"}, Caller: who}, func(out *parcel.Writer) {
 			e := fileEntry("file", size)
 			e.Mode &^= 0o077
 			_, _ = out.Send(e)
@@ -331,7 +331,7 @@ func FuzzImport(f *testing.F) {
 	f.Add(seed.Bytes())
 	f.Fuzz(func(t *testing.T, stream []byte) {
 		s := newFixture(t)
-		_, _ = s.Import(t.Context(), ImportRequest{To: Place{Root, "in"}, Stream: bytes.NewReader(stream), Hear: func(ImportNews) {}}) // It may refuse.
+		_, _ = s.Import(t.Context(), ImportRequest{To: Place{Dir: Root, Path: "in"}, Stream: bytes.NewReader(stream), Hear: func(ImportNews) {}}) // It may refuse.
 		if s.verify(); s.attr(".").Size != 1 {
 			t.Error("it has got out")
 		}
