@@ -87,7 +87,9 @@ func (s *Source) skip(path string, reason error) {
 // offer sends an entry, and returns its answer. It asks only where something may be there already.
 func (s *Source) offer(e *parcel.Entry) int64 {
 	mayBeThere := !s.isEmpty || !strings.HasPrefix(e.Path, s.empty)
-	e.Ask = mayBeThere && (e.Kind == parcel.Enter || e.Kind == parcel.Inode && e.Mode&syscall.S_IFMT == syscall.S_IFREG)
+	// An archive's data is wanted even then, to be compared, so asking pays only for a file that may have been begun.
+	maySpare := e.Kind == parcel.Inode && e.Mode&syscall.S_IFMT == syscall.S_IFREG && (s.IsDir() || e.Size > parcel.MaxRunBytes)
+	e.Ask = mayBeThere && (e.Kind == parcel.Enter || maySpare)
 	answer, err := s.out.Send(e)
 	if errors.Is(err, parcel.ErrTooLarge) {
 		s.skip(e.Path, err)
