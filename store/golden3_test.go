@@ -418,7 +418,7 @@ func TestCrashedImportOfFormat3GoesOn(t *testing.T) {
 		}
 		var news []ImportNews
 		copied, err := f.Import(t.Context(), ImportRequest{
-			To: Place{Root, "imported"}, Stream: bytes.NewReader(golden3Stream(parcel.MaxRunBytes)), Hear: func(n ImportNews) { news = append(news, n) },
+			To: Place{Dir: Root, Path: "imported"}, Stream: bytes.NewReader(golden3Stream(parcel.MaxRunBytes)), Hear: func(n ImportNews) { news = append(news, n) },
 		})
 		if f.must(err); copied.Present != 2 || !slices.Equal(news, []ImportNews{{Answer: parcel.MaxRunBytes}}) {
 			t.Fatalf("the import gives %+v, and says %+v", copied, news)

@@ -417,12 +417,12 @@ func (w golden3Writer) writeCopying() {
 	}
 	clone := func() {
 		eventually(w.t, "the small files are placed", func() bool { _, err := f.Lookup(f.ino("imported"), "small"); return err == nil })
-		_, err := f.CloneTree(watchedContext{ctx, betweenSteps}, CloneRequest{From: Place{Root, "source"}, To: Place{Root, "clone"}})
+		_, err := f.CloneTree(watchedContext{ctx, betweenSteps}, CloneRequest{From: Place{Dir: Root, Path: "source"}, To: Place{Dir: Root, Path: "clone"}})
 		f.must(err)
 	}
 	stream, last := golden3Stream(0), golden3Imported()["large"][parcel.MaxRunBytes:]
 	sent := bytes.NewReader(stream[:bytes.Index(stream, last)+len(last)])
-	_, err := f.Import(ctx, ImportRequest{To: Place{Root, "imported"}, Stream: io.MultiReader(sent, stalledStream(clone)), Hear: func(ImportNews) {}})
+	_, err := f.Import(ctx, ImportRequest{To: Place{Dir: Root, Path: "imported"}, Stream: io.MultiReader(sent, stalledStream(clone)), Hear: func(ImportNews) {}})
 	if err == nil || steps < 2 {
 		w.t.Fatalf("the import gives %v, and the clone has taken %d steps", err, steps)
 	}

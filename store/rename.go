@@ -73,7 +73,7 @@ func (s *Store) move(oldDir uint64, oldName string, newDir uint64, newName strin
 			return err
 		}
 		node := newNode(tx, from.dir, *left)
-		return addName(tx, from.dir, from.name, node, node.Ctime)
+		return tx.AddName(from.dir, from.name, node, node.Ctime)
 	})
 }
 
@@ -117,7 +117,7 @@ func rename(tx *catalog.Tx, from, to place, mode RenameMode) error {
 	now := time.Now()
 	// The oldest link decides a file's policy, and stays the oldest when it moves.
 	arrive := func(moved, at place, wasHome bool) error {
-		err := addName(tx, at.dir, at.name, moved.node, now)
+		err := tx.AddName(at.dir, at.name, moved.node, now)
 		if wasHome {
 			moved.node.MakeHome(at.dir.Ino)
 		}
@@ -126,9 +126,9 @@ func rename(tx *catalog.Tx, from, to place, mode RenameMode) error {
 	}
 	fromWasHome := from.node.Home() == from.dir.Ino
 	toWasHome := to.node != nil && to.node.Home() == to.dir.Ino
-	removeName(tx, from.dir, from.name, from.node, now)
+	tx.RemoveName(from.dir, from.name, from.node, now)
 	if to.node != nil {
-		removeName(tx, to.dir, to.name, to.node, now)
+		tx.RemoveName(to.dir, to.name, to.node, now)
 	}
 	if err := arrive(from, to, fromWasHome); err != nil || mode != Exchange {
 		return err

@@ -60,7 +60,7 @@ func (v View) Attr(ino uint64) (Attr, error) {
 
 // Lookup is Store.Lookup.
 func (v View) Lookup(dir uint64, name string) (attr Attr, err error) {
-	if err := checkName(name); err != nil {
+	if err := catalog.CheckName(name); err != nil {
 		return Attr{}, err
 	}
 	err = v.store.catalog.ViewNode(v.Ino(dir), func(tx *catalog.Tx, dir *catalog.Node) error {

@@ -62,7 +62,7 @@ func (s *Store) SetXattr(ino uint64, name string, value []byte, mode XattrMode) 
 	switch {
 	case name == "" || len(name) > MaxNameBytes || strings.Contains(name, "\x00"):
 		return &Refusal{Errno: syscall.ERANGE}
-	case len(value) > maxXattrBytes:
+	case len(value) > record.MaxXattrBytes:
 		return &Refusal{Errno: syscall.E2BIG}
 	}
 	var policy policies.Policy
@@ -88,17 +88,14 @@ func (s *Store) SetXattr(ino uint64, name string, value []byte, mode XattrMode) 
 		case policies.Xattr:
 			return setPolicy(tx, node, policy)
 		case acl.Access, acl.Default:
-			return setACL(tx, node, name, value)
+			return acl.Set(tx, node, name, value)
 		}
-		if tx.Xattrs().Set(node, name, value); node.XattrListBytes > maxOwnXattrListBytes {
+		if tx.Xattrs().Set(node, name, value); node.XattrListBytes > acl.MaxOtherNamesBytes {
 			return refusal.ErrNoSpace
 		}
 		return nil
 	})
 }
-
-// maxOwnXattrListBytes leaves room for the names that are never refused.
-const maxOwnXattrListBytes = maxXattrListBytes - uint32(len(policies.Xattr+acl.Access+acl.Default)+3)
 
 // RemoveXattr removes an extended attribute.
 func (s *Store) RemoveXattr(ino uint64, name string) error {

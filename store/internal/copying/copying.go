@@ -53,7 +53,7 @@ type Shared struct {
 }
 
 // Place is a path from a directory. It follows no symbolic link, and "" is the inode itself.
-type Place = struct {
+type Place struct {
 	Dir  uint64
 	Path string
 }
