@@ -3,9 +3,7 @@ package store
 import (
 	"cmp"
 	"context"
-	"errors"
 	"syscall"
-	"time"
 
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/record"
@@ -22,31 +20,13 @@ var (
 	errNoQuota     = refusal.New(syscall.ENODATA, "it has no quota of its own; bczfs quota list shows those that apply")
 )
 
-// releasePatience is about how long a request waits for a deleted file to leave its quota.
-const releasePatience = 250 * time.Millisecond
-
-// WithinQuotas tries a request again while a deleted file may be all that is in its way.
-// The kernel does not tell one that is still open from one that it has yet to get round to releasing, so each is waited for once.
+// WithinQuotas tries a request again while a deleted file, which the caller is about to release, may be all that is in its way.
 func (s *Store) WithinQuotas(request func() error) error {
-	err := request()
-	for pause, more := time.Duration(0), true; more && errors.Is(err, catalog.ErrOverQuota); pause = 2*pause + time.Millisecond {
-		time.Sleep(pause)
-		s.settleQuotas()
-		_, fresh := s.catalog.Nameless()
-		if more, err = fresh > 0, request(); err != nil && 2*pause >= releasePatience {
-			s.catalog.GiveUpOnNameless()
-			break
-		}
-	}
-	return err
+	return s.catalog.WithinQuotas(s.watcher.CatchUp, request)
 }
 
 // settleQuotas takes in the releases of deleted files that are on their way.
-func (s *Store) settleQuotas() {
-	if all, _ := s.catalog.Nameless(); all > 0 {
-		s.watcher.CatchUp()
-	}
-}
+func (s *Store) settleQuotas() { s.catalog.SettleQuotas(s.watcher.CatchUp) }
 
 // SetQuota limits the sizes of the files under a directory, and the number of names there. A limit of 0 is not set.
 // It may be less than is used. The quota is durable on return.
