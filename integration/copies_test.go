@@ -76,7 +76,7 @@ func TestImportGivesWhatTarGives(t *testing.T) {
 		tar -C src --format=gnu -Sczf gnu .; bczfs import gnu mnt/gnu; check gnu
 		tar -C src --format=pax "${all[@]}" -S --zstd -cf pax .; bczfs import - mnt/pax < <(cat pax); check pax; same src mnt/pax
 		(( $(stat -c %b mnt/pax/sparse) < 100 ))
-		if command -v bsdtar; then bsdtar -C src --format pax -cf bsd . 2>/dev/null; bczfs import bsd mnt/bsd; same src mnt/bsd; fi
+		bsdtar -C src --format pax -cf bsd . 2>/dev/null; bczfs import bsd mnt/bsd; same src mnt/bsd
 
 		# A later member replaces an earlier one, and directories need no members.
 		mkdir -p two/a/b; echo 1 > two/a/b/f; tar -C two -cf twice a/b/f; echo 2 > two/a/b/f; tar -C two -rf twice a/b/f

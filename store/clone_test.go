@@ -8,6 +8,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"bczfs/store/internal/disk/disktest"
 )
@@ -115,6 +116,21 @@ func TestCloneSharesSettledDataAndGoesInSteps(t *testing.T) {
 	if f.stats("elsewhere").PendingBytes == 0 {
 		t.Error("a clone under another policy is not pending")
 	}
+	f.verify()
+}
+
+func TestACloneThatAwaitsItsTurnCanBeInterrupted(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	f.putTree("src", 500)
+	f.must(f.cloneTree(&interrupted{t.Context(), 3, func() {
+		ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
+		defer cancel()
+		if err := f.cloneTree(ctx, "src", "second"); !errors.Is(err, context.DeadlineExceeded) {
+			t.Errorf("got %v", err)
+		}
+	}}, "src", "first"))
+	f.must(f.cloneTree(t.Context(), "src", "second"))
 	f.verify()
 }
 

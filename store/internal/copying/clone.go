@@ -44,7 +44,7 @@ func (s Parts) CloneTree(ctx context.Context, r CloneRequest) (Copied, error) {
 		s.Snapshots.Gather()
 	}
 	var at watch.Subject
-	err = s.Snapshots.Alone(func() (err error) {
+	err = s.Snapshots.Alone(ctx, func() (err error) {
 		if at, err = c.findTarget(r); err == nil {
 			err = c.cloneTo(at, r)
 		}

@@ -11,12 +11,28 @@ import (
 )
 
 // Alone runs work while no snapshot is taken or deleted and nothing is restored. It holds up no other change.
-func (k *Keeper) Alone(work func() error) error {
-	k.Busy.RLock()
-	defer k.Busy.RUnlock()
-	k.gates.stepwise.drain()
-	k.locks.restoring.Lock()
-	defer k.locks.restoring.Unlock()
+func (k *Keeper) Alone(ctx context.Context, work func() error) error {
+	turn, release := make(chan struct{}), func() {
+		k.locks.restoring.Unlock()
+		k.Busy.RUnlock()
+	}
+	// The wait for a lock cannot be ended, only left behind.
+	go func() {
+		k.Busy.RLock()
+		k.gates.stepwise.drain()
+		k.locks.restoring.Lock()
+		select {
+		case turn <- struct{}{}:
+		case <-ctx.Done():
+			release()
+		}
+	}()
+	select {
+	case <-turn:
+		defer release()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 	if stuck := k.restores.failure.Load(); stuck != nil {
 		return k.explainStuck(stuck.cause)
 	}
