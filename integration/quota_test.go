@@ -160,3 +160,11 @@ func TestDeletedFilesCountOnlyWhileTheyAreOpen(t *testing.T) {
 		s.must(os.Remove(s.path("mnt/q/file")))
 	}
 }
+
+func TestAnImportsPartialFileCountsOnce(t *testing.T) {
+	t.Parallel()
+	mounted(t).sh(quotaHelpers + `
+		mkdir source mnt/q; head -c 64M /dev/zero >source/large; for i in {1..40}; do head -c 2M /dev/zero >source/small$i; done
+		bczfs quota set mnt/q 144MiB; tar -C source --sort=name -c . | bczfs import - mnt/q/copy
+		equal "$(used mnt/q)" "150994944 42"`)
+}

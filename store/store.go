@@ -354,6 +354,7 @@ func (s *Store) connect() {
 		Observers: []datapath.Observer{func(uint64, []catalog.Span, datapath.Pattern) { s.noteUse() }, s.noteHeat},
 	}
 	s.orphans = orphans.New(s.catalog, s.writes)
+	s.catalog.IsHeld = s.orphans.IsHeld
 	s.snapshots = &snapshots.Keeper{
 		Catalog: s.catalog, Room: s.room, Reads: s.reads, Writes: s.writes, Orphans: s.orphans, Watcher: &s.watcher,
 		Busy: &s.freezeMu, MayDelete: s.mayDelete, KeepsSizes: s.options.WriteBack, Log: log,

@@ -32,7 +32,8 @@ func (im *importer) place(b *importBatch) error {
 			defer im.Orphans.Release(item.large, 1)
 		}
 		if item.partial != 0 {
-			defer im.Orphans.Release(item.partial, 1)
+			// If it were held when it loses its name, a quota would count its bytes twice.
+			im.Orphans.Release(item.partial, 1)
 			subjects = append(subjects, partialAt(item.at))
 		}
 	}
@@ -42,7 +43,7 @@ func (im *importer) place(b *importBatch) error {
 	first, err := im.takeInos(len(b.items))
 	var p placement
 	if err = cmp.Or(b.err, err); err == nil {
-		err = im.change(subjects, &p.changed, func(tx *catalog.Tx) error {
+		placeAll := func(tx *catalog.Tx) error {
 			p = placement{importBatch: b, nextIno: first, ids: make([]record.ExtentID, len(b.extents))}
 			for _, item := range b.items {
 				err := im.placeItem(tx, &p, item)
@@ -53,7 +54,8 @@ func (im *importer) place(b *importBatch) error {
 				}
 			}
 			return nil
-		})
+		}
+		err = im.Catalog.WithinQuotas(im.Watcher.CatchUp, func() error { return im.change(subjects, &p.changed, placeAll) })
 	}
 	if err != nil {
 		return fmt.Errorf("%q and the files after it: %w", b.items[0].Path, err)

@@ -88,7 +88,6 @@ type locks struct {
 
 // Start must come before any other use.
 func (k *Keeper) Start() {
-	k.Catalog.IsHeld = k.Orphans.IsHeld
 	k.ScheduleTask, k.SweepTask = pace.NewTask(), pace.NewTask()
 	k.restores.ctx, k.restores.cancel = context.WithCancel(context.Background())
 }
