@@ -47,10 +47,17 @@ func (u *Unlocker) HasKey() bool { return u != nil && u.master.Load() != nil }
 
 // Prove returns what only one who has the store's key can work out for a text, or nil if there is no key.
 func (u *Unlocker) Prove(text string) []byte {
-	if !u.HasKey() {
+	if u == nil {
 		return nil
 	}
-	return u.master.Load().Sign([]byte("proof " + text))
+	return prove(u.master.Load(), text)
+}
+
+func prove(master *seal.Key, text string) []byte {
+	if master == nil {
+		return nil
+	}
+	return master.Sign([]byte("proof " + text))
 }
 
 func (u *Unlocker) insists() bool { return u != nil && (u.Encrypts || u.Insists) }
@@ -198,8 +205,4 @@ func (s *Store) unlock(ctx context.Context, r replica.Replica) (err error) {
 }
 
 // Prove is Unlocker.Prove with this store's key.
-func (s *Store) Prove(text string) []byte {
-	var u Unlocker
-	u.master.Store(s.keys.Key())
-	return u.Prove(text)
-}
+func (s *Store) Prove(text string) []byte { return prove(s.keys.Key(), text) }
