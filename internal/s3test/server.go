@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"go/build"
 	"io/fs"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
@@ -36,7 +37,7 @@ const (
 
 // Server is versitygw, which keeps each object as a file.
 type Server struct {
-	// Endpoint is http://127.0.0.1:PORT.
+	// Endpoint is http://ADDRESS:PORT, on loopback.
 	Endpoint string
 	dir      string
 	process  *os.Process
@@ -77,7 +78,8 @@ func Start(dir string, flags ...string) (s *Server, err error) {
 }
 
 func start(program, dir string, flags []string) (*Server, error) {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	// On a loopback address of its own, no other test's server can take the port and answer in its place.
+	listener, err := net.Listen("tcp", fmt.Sprintf("127.%d.%d.%d:0", 1+rand.IntN(254), rand.IntN(256), 1+rand.IntN(254)))
 	if err != nil {
 		return nil, err
 	}
