@@ -138,6 +138,9 @@ func TestStoreOfFormat3OpensWhole(t *testing.T) {
 		}
 		f.expectGolden3Limits()
 		f.expectSettled()
+		if f.restore("deleted", "s"); f.quotas()["deleted"] != (Quota{Path: "deleted", LimitBytes: 123, LimitFiles: 4}) {
+			g.t.Errorf("a restore leaves the quotas %+v", f.quotas())
+		}
 		f.verify()
 	})
 }

@@ -272,7 +272,10 @@ func (w golden3Writer) writeForms() {
 		f.must(f.SetXattr(f.ino("raw"), fmt.Sprint("user.", i, strings.Repeat("x", 200)), make([]byte, 600), XattrAny))
 	}
 	f.chown("given", golden3Heir)
+	f.mkdir("deleted", "")
+	f.setQuota("deleted", 123, 4)
 	f.take("s")
+	f.must(f.Rmdir(Root, "deleted"))
 	f.chmod("given", 0o600)
 	f.must(errors.Join(f.SyncAll(), f.cover(w.t.Context(), parity.Recent), f.index.Tidy(index.Thorough)))
 

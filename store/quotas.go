@@ -46,7 +46,7 @@ func (s *Store) SetQuota(ctx context.Context, dir uint64, bytes, files int64) (Q
 		if err := checkQuotaDir(tx, dir); err != nil {
 			return err
 		}
-		tx.Quotas().Set(dir, record.Use{Bytes: cmp.Or(bytes, record.NoLimit), Files: cmp.Or(files, record.NoLimit)})
+		tx.Quotas().Set(tx.Edit(dir), record.Use{Bytes: cmp.Or(bytes, record.NoLimit), Files: cmp.Or(files, record.NoLimit)})
 		return nil
 	})
 	if drop(); err != nil {
@@ -77,10 +77,10 @@ func checkQuotaDir(tx *catalog.Tx, ino uint64) error {
 	return err
 }
 
-// UnsetQuota takes a directory's own quota away, durably. It works on a full disk.
+// UnsetQuota takes a directory's own quota away, durably. It works on a full disk, unless a snapshot must keep the directory as it is.
 func (s *Store) UnsetQuota(dir uint64) error {
 	err := s.room.Shrink(func(tx *catalog.Tx) error {
-		if err := checkQuotaDir(tx, dir); err != nil || tx.Quotas().Unset(dir) {
+		if err := checkQuotaDir(tx, dir); err != nil || tx.Quotas().Unset(tx.Edit(dir)) {
 			return err
 		}
 		return errNoQuota

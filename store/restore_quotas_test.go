@@ -84,3 +84,85 @@ func TestARestoreKnowsWhatItAdds(t *testing.T) {
 		t.Error("no restore had anything to add")
 	}
 }
+
+func TestARestoreBringsBackTheQuotasOfDeletedDirectories(t *testing.T) {
+	t.Parallel()
+	// With no want, the quotas are to be as they were at the snapshot.
+	for name, c := range map[string]struct {
+		meanwhile func(*fixture)
+		path      string
+		held      bool
+		want      map[string]Quota
+	}{
+		"all":           {path: "."},
+		"the directory": {path: "q"},
+		"a file in it": {path: "q/file", want: map[string]Quota{
+			"q": {Path: "q", LimitBytes: 1000, LimitFiles: 9, UsedBytes: 700, UsedFiles: 1},
+		}},
+		"while it is held": {path: "q", held: true},
+		"over a new one": {path: "q", meanwhile: func(f *fixture) {
+			f.mkdir("q", "")
+			f.put("q/new", prose(3, 5000))
+		}},
+		"over a new one with a quota": {path: "q", meanwhile: func(f *fixture) {
+			f.mkdir("q", "")
+			f.setQuota("q", 5000, 0)
+		}, want: map[string]Quota{
+			"q":     {Path: "q", LimitBytes: 5000, UsedBytes: 1300, UsedFiles: 3},
+			"q/sub": {Path: "q/sub", LimitFiles: 1, UsedBytes: 600, UsedFiles: 1},
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			f := limited(t, 2000, 0)
+			f.mkdir("q/sub", "")
+			f.put("q/file", prose(1, 700))
+			f.put("q/sub/file", prose(2, 600))
+			// A tree that was over its limit comes back whole.
+			f.setQuota("q", 1000, 9)
+			f.setQuota("q/sub", 0, 1)
+			if c.want == nil {
+				c.want = f.quotas()
+			}
+			_, err := f.CreateSnapshot("s")
+			f.must(err)
+			f.setQuota("q", 1, 1)
+			f.must(f.UnsetQuota(f.ino("q/sub")))
+			if c.held {
+				f.Retain(f.ino("q"))
+			}
+			f.remove("q/sub/file")
+			f.remove("q/file")
+			for _, name := range []string{"q/sub", "q"} {
+				f.must(f.Rmdir(f.split(name)))
+			}
+			if c.meanwhile != nil {
+				c.meanwhile(f)
+			}
+			f.restore(c.path, "s")
+			if got := f.quotas(); !maps.Equal(got, c.want) {
+				t.Errorf("the quotas are %+v, want %+v", got, c.want)
+			}
+			f.refused(f.resize("q/file", 5000), syscall.EDQUOT)
+			f.verify()
+		})
+	}
+}
+
+func TestARestoreLeavesTheQuotaOfADirectoryThatStayed(t *testing.T) {
+	t.Parallel()
+	f := limited(t, 1000, 0)
+	f.mkdir("q/sub", "")
+	f.setQuota("q/sub", 500, 0)
+	_, err := f.CreateSnapshot("s")
+	f.must(err)
+	f.setQuota("q", 2000, 0)
+	f.must(f.UnsetQuota(f.ino("q/sub")))
+	want := f.quotas()
+	for _, path := range []string{".", "q", "q/sub"} {
+		if f.restore(path, "s"); !maps.Equal(f.quotas(), want) {
+			t.Errorf("after a restore of %s the quotas are %+v", path, f.quotas())
+		}
+	}
+	f.verify()
+}

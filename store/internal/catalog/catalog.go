@@ -27,7 +27,7 @@ type Catalog struct {
 	afterUpdate     func()
 	recent          recentNodes
 	changedSegments segmentSet
-	known           knownDirs
+	known           dirMemo[inForce]
 	policies        policyTable
 	snapshots       snapshotTable
 	quotas          quotaTable

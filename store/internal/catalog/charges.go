@@ -108,7 +108,7 @@ func (c *charges) chargeDir(dir *Node) {
 		c.moveTree(dir)
 	}
 	if dir.Orphaned() {
-		c.Quotas().Unset(dir.Ino)
+		c.Quotas().Unset(dir)
 	}
 }
 

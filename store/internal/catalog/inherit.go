@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"fmt"
-	"sync"
 
 	"bczfs/store/internal/index"
 	"bczfs/store/internal/record"
@@ -12,7 +11,6 @@ const (
 	// MaxDepth bounds every walk towards the root, so that damage cannot make one endless.
 	MaxDepth = 1 << 20
 
-	maxKnownDirs = 1 << 16
 	// A walk remembers one in so many of the directories that it passes, so the deepest tree fits.
 	knownDirSpacing = 2 * MaxDepth / maxKnownDirs
 )
@@ -21,39 +19,6 @@ const (
 type inForce struct {
 	policy record.PolicyID
 	source uint64
-}
-
-// knownDirs holds what is in force for some directories. It is used inside transactions only.
-type knownDirs struct {
-	mu   sync.RWMutex
-	dirs map[uint64]inForce
-}
-
-func (k *knownDirs) get(dir uint64) (inForce, bool) {
-	k.mu.RLock()
-	defer k.mu.RUnlock()
-	found, ok := k.dirs[dir]
-	return found, ok
-}
-
-func (k *knownDirs) put(dirs []uint64, found inForce) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if k.dirs == nil || len(k.dirs) >= maxKnownDirs {
-		k.dirs = map[uint64]inForce{}
-	}
-	for _, dir := range dirs {
-		k.dirs[dir] = found
-	}
-}
-
-// forget drops a directory and all under it.
-func (k *knownDirs) forget(dir *Node) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if delete(k.dirs, dir.Ino); dir.Subdirs > 0 {
-		k.dirs = nil
-	}
 }
 
 func (tx *Tx) checkDepth(node *Node, depth int) bool {
@@ -118,7 +83,7 @@ func (tx *Tx) inForceFor(ino uint64, inode *record.Inode) inForce {
 		dir = inode.Home()
 	}
 	if len(passed) > 0 {
-		known.put(passed, found)
+		known.put(found, passed...)
 	}
 	return found
 }
@@ -138,4 +103,11 @@ func (tx *Tx) reinherit(dir *Node) (outdated bool) {
 		tx.List(record.PendingTreeTable, dir.Ino)
 	}
 	return before != after
+}
+
+// forgetPolicies drops what is known to be in force for a directory, and for all under it.
+func (c *Catalog) forgetPolicies(dir *Node) {
+	if c.known.forget(dir.Ino); dir.Subdirs > 0 {
+		c.known.clear()
+	}
 }

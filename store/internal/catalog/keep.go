@@ -125,7 +125,7 @@ func (tx *Tx) keepInodes() {
 }
 
 func looksAlike(a, b *record.Inode) bool {
-	return a.Mode == b.Mode && a.UID == b.UID && a.GID == b.GID && a.Size == b.Size && a.GrantedEnd == b.GrantedEnd && a.Policy == b.Policy &&
+	return a.Mode == b.Mode && a.UID == b.UID && a.GID == b.GID && a.Size == b.Size && a.GrantedEnd == b.GrantedEnd && a.Policy == b.Policy && a.Limit == b.Limit &&
 		a.Ctime.Equal(b.Ctime) && a.Mtime.Equal(b.Mtime) && a.Atime.Equal(b.Atime) && slices.Equal(a.Links, b.Links)
 }
 

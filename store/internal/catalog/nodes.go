@@ -112,7 +112,7 @@ func (tx *Tx) saveNodes() {
 		if node.IsDir() {
 			tx.moveFolder(node)
 			if tx.reinherit(node) {
-				tx.onAccept(func() { tx.catalog.known.forget(node) })
+				tx.onAccept(func() { tx.catalog.forgetPolicies(node) })
 			}
 		}
 	}

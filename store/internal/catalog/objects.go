@@ -71,9 +71,7 @@ func (c *Catalog) Reload(tx *Tx) error {
 	for i := range c.recent {
 		c.recent[i].Store(nil)
 	}
-	c.known.mu.Lock()
-	c.known.dirs = nil
-	c.known.mu.Unlock()
+	c.known.clear()
 	c.snapshots = snapshotTable{}
 	refuse := func(damage error) error { return damage }
 	if err := c.loadSnapshots(tx, refuse); err != nil {

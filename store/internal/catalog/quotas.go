@@ -66,45 +66,11 @@ func (c chain) admit(change record.Use) error {
 	return nil
 }
 
-// knownChains holds the chains of some directories.
-type knownChains struct {
-	mu    sync.RWMutex
-	byDir map[uint64]chain
-}
-
-func (k *knownChains) get(dir uint64) (chain, bool) {
-	k.mu.RLock()
-	defer k.mu.RUnlock()
-	found, ok := k.byDir[dir]
-	return found, ok
-}
-
-func (k *knownChains) put(dir uint64, found chain) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if k.byDir == nil || len(k.byDir) >= maxKnownDirs {
-		k.byDir = map[uint64]chain{}
-	}
-	k.byDir[dir] = found
-}
-
-func (k *knownChains) forget(dir uint64) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	delete(k.byDir, dir)
-}
-
-func (k *knownChains) clear() {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	k.byDir = nil
-}
-
 // quotaTable mirrors the index's.
 type quotaTable struct {
 	// inUse spares a store that has neither a quota nor a census all the rest.
 	inUse  atomic.Bool
-	chains knownChains
+	chains dirMemo[chain]
 	// mu is taken after the index's lock. Only promises, nameless and fresh change outside a transaction, so an update may read all else without it.
 	mu       sync.Mutex
 	byDir    map[uint64]*quota
@@ -185,7 +151,7 @@ func (tx *Tx) chainBefore(dir uint64) (found chain) {
 		return !ok
 	})
 	if tx.Err() == nil {
-		table.chains.put(dir, found)
+		table.chains.put(found, dir)
 	}
 	return found
 }
@@ -278,30 +244,33 @@ func Tightest(list []DirQuota) record.Quota {
 	return q
 }
 
-// Set gives a live directory a limit. The transaction must change nothing else.
-func (tx Quotas) Set(dir uint64, limit record.Use) {
-	table := &tx.catalog.quotas
-	set := record.Quota{Limit: limit, Used: tx.useUnder(dir)}
-	tx.Put(record.QuotaKey(dir), set.Encode())
+// Set gives an edited directory a limit. The transaction must change nothing under it.
+func (tx Quotas) Set(dir *Node, limit record.Use) {
+	table, ino, set := &tx.catalog.quotas, dir.Ino, record.Quota{Limit: limit}
+	if dir.Limit = limit; dir.saved != nil {
+		set.Used = tx.useUnder(ino)
+	}
+	tx.Put(record.QuotaKey(ino), set.Encode())
+	table.inUse.Store(true)
 	tx.onAccept(func() {
-		if table.byDir[dir] == nil {
-			table.byDir[dir] = &quota{dir: dir}
+		if table.byDir[ino] == nil {
+			table.byDir[ino] = &quota{dir: ino}
 			table.chains.clear()
 		}
-		table.byDir[dir].Quota = set
-		table.noteUse()
+		table.byDir[ino].Quota = set
 	})
 }
 
-// Unset takes a directory's quota away, and reports whether it had one.
-func (tx Quotas) Unset(dir uint64) (had bool) {
-	table := &tx.catalog.quotas
-	if had = table.byDir[dir] != nil; had {
-		tx.Delete(record.QuotaKey(dir))
+// Unset takes an edited directory's quota away, and reports whether it had one.
+func (tx Quotas) Unset(dir *Node) (had bool) {
+	table, ino := &tx.catalog.quotas, dir.Ino
+	had, dir.Limit = dir.HasQuota(), record.Use{}
+	if q := table.byDir[ino]; q != nil {
+		tx.Delete(record.QuotaKey(ino))
 		tx.onAccept(func() {
 			// Files without a name may still have it in their chains.
-			table.byDir[dir].Limit = record.Use{Bytes: record.NoLimit, Files: record.NoLimit}
-			delete(table.byDir, dir)
+			q.Limit = record.Use{Bytes: record.NoLimit, Files: record.NoLimit}
+			delete(table.byDir, ino)
 			table.chains.clear()
 			table.noteUse()
 		})

@@ -51,7 +51,7 @@ func (m *model) records() []pair {
 			d.put(record.FolderKey(0, ino), folder.Encode())
 		}
 	}
-	d.quotas()
+	d.quotas(nodes)
 	d.extentsAndSegments()
 	d.want = append(d.want, m.remote...)
 	for _, h := range m.hints {

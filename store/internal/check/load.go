@@ -18,8 +18,6 @@ type model struct {
 	counted map[record.PolicyID]bool
 	nodes   map[uint64]*node
 	extents map[record.ExtentID]*record.Extent
-	// limits has those of the quotas.
-	limits map[uint64]record.Use
 	history
 	// hints are records that steer background work. They are kept if what they name exists.
 	hints []hint
@@ -64,7 +62,6 @@ func newModel() *model {
 		counted:  map[record.PolicyID]bool{},
 		nodes:    map[uint64]*node{},
 		extents:  map[record.ExtentID]*record.Extent{},
-		limits:   map[uint64]record.Use{},
 		reported: map[uint64]int{},
 		lostIn:   map[uint64]string{},
 		dropped:  map[*node][]record.Slice{},
@@ -125,8 +122,6 @@ func (m *model) loadRecord(key string, value []byte) error {
 		return m.loadNodeRecord(id, rest, value)
 	case record.ReservationTable:
 		return m.loadReservation(id, rest, value)
-	case record.QuotaTable:
-		return m.loadQuota(id, rest, value)
 	case record.ChangeTable:
 		m.unmatched[record.Item(rest).KeptKey(record.SnapshotID(id))] = true
 	case record.KeptTable:

@@ -1,19 +1,14 @@
 package check
 
-import "bczfs/store/internal/record"
+import (
+	"slices"
 
-func (m *model) loadQuota(dir uint64, rest string, value []byte) error {
-	quota, err := record.DecodeQuota(value)
-	if err != nil || rest != "" {
-		return errStray
-	}
-	m.limits[dir] = quota.Limit
-	return nil
-}
+	"bczfs/store/internal/record"
+)
 
-// quotas keeps the limits of the directories that are there, and sums their trees. It needs the folders.
-func (d *deriver) quotas() {
-	if len(d.limits) == 0 {
+// quotas sums the trees of the directories that have one. It needs the folders.
+func (d *deriver) quotas(nodes []*node) {
+	if !slices.ContainsFunc(nodes, (*node).HasQuota) {
 		return
 	}
 	dirs := []*node{d.nodes[record.RootIno]}
@@ -34,8 +29,8 @@ func (d *deriver) quotas() {
 		dir := dirs[i]
 		used := below[dir.ino].Plus(record.UseOf(&dir.Inode, *d.folder(dir.ino)), 1)
 		below[dir.Home()] = below[dir.Home()].Plus(used, 1)
-		if limit, ok := d.limits[dir.ino]; ok {
-			d.put(record.QuotaKey(dir.ino), record.Quota{Limit: limit, Used: used}.Encode())
+		if dir.HasQuota() {
+			d.put(record.QuotaKey(dir.ino), record.Quota{Limit: dir.Limit, Used: used}.Encode())
 		}
 	}
 }

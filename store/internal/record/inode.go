@@ -37,6 +37,8 @@ type Inode struct {
 	Reserved, GrantedEnd int64
 	// Vetting is for regular files.
 	Vetting Vetting
+	// Limit is that of a directory's quota, or zero if it has none.
+	Limit Use
 }
 
 // Link says that a directory names an inode Count times.
@@ -130,7 +132,10 @@ func (n *Inode) Encode() []byte {
 			w.Size(n.Reserved)
 		}
 	case syscall.S_IFDIR:
-		w.Uint(uint64(n.Subdirs))
+		if w.Uint(uint64(n.Subdirs)); n.HasQuota() {
+			w.Size(n.Limit.Bytes)
+			w.Size(n.Limit.Files)
+		}
 	case syscall.S_IFLNK:
 		w.Text(n.Target)
 	default:
@@ -161,7 +166,11 @@ func DecodeInode(value []byte) (Inode, error) {
 			n.Reserved = int64(r.UpTo(uint64(n.GrantedEnd)))
 		}
 	case syscall.S_IFDIR:
-		n.Subdirs = r.Uint32()
+		if n.Subdirs = r.Uint32(); r.More() {
+			if n.Limit = (Use{r.Size(), r.Size()}); !n.HasQuota() {
+				r.Fail()
+			}
+		}
 	case syscall.S_IFLNK:
 		n.Target = r.Text()
 	default:

@@ -35,7 +35,9 @@ func UseOf(dir *Inode, folder Folder) Use {
 // NoLimit is either part of a Quota's Limit that is not set.
 const NoLimit = math.MaxInt64
 
-// Quota is a directory's limit, and the use of all under it.
+func (n *Inode) HasQuota() bool { return n.Limit != Use{} }
+
+// Quota repeats a live directory's limit, and has the use of all under it.
 type Quota struct{ Limit, Used Use }
 
 func QuotaKey(dir uint64) string { return In(QuotaTable).Number(dir).String() }

@@ -65,6 +65,7 @@ func FuzzRecords(f *testing.F) {
 	f.Add("", Folder{TallyOf(&file)}.Encode())
 	f.Add("", Health{ParityPercent: 3, LastScrub: time.Unix(5, 0)}.Encode())
 	f.Add("", Counters{NextIno: 2}.Encode())
+	f.Add("", (&Inode{Mode: syscall.S_IFDIR, Limit: Use{9, NoLimit}}).Encode())
 	f.Add("", Quota{Limit: Use{9, NoLimit}, Used: Use{-1, 2}}.Encode())
 	f.Fuzz(func(t *testing.T, key string, value []byte) {
 		stable(t, value, func(v []byte) (*Inode, error) { n, err := DecodeInode(v); return &n, err })

@@ -93,7 +93,9 @@ func (r *restorer) makeDir(dir uint64, name string, want *catalog.Node) (ino uin
 	err = r.link(dir, name, func(tx *catalog.Tx) (*catalog.Node, error) {
 		node := r.newNode(tx, want)
 		ino = node.Ino
-		copyMetadata(tx, want, node)
+		if copyMetadata(tx, want, node); want.HasQuota() {
+			tx.Quotas().Set(node, want.Limit)
+		}
 		return node, nil
 	})
 	return ino, err

@@ -112,3 +112,16 @@ func (m *comparison) growth(wanted, have, top uint64) (more record.Use, err erro
 	}
 	return more, err
 }
+
+// bringQuotaBack is for a live directory that stands in for a deleted one. It gets that one's quota, unless it has its own.
+func (r *restorer) bringQuotaBack(wanted, dir uint64) error {
+	if liveIno(wanted) == dir {
+		return nil
+	}
+	return r.Room.Update(func(tx *catalog.Tx) error {
+		if want, have := tx.Named(wanted), tx.Node(dir); want != nil && have != nil && want.HasQuota() && !have.HasQuota() {
+			tx.Quotas().Set(tx.Edit(dir), want.Limit)
+		}
+		return nil
+	})
+}

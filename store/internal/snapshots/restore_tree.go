@@ -139,6 +139,9 @@ func (r *restorer) descend(path []string, inos []uint64) error {
 		}
 	}
 	r.top = dir
+	if err := r.bringQuotaBack(inos[len(path)], dir); err != nil {
+		return err
+	}
 	return r.restoreDir(inos[len(path)], dir)
 }
 
