@@ -342,6 +342,7 @@ func (s *Store) connect() {
 		Rules:     []room.Rule{s.refuseIfReadOnly, s.awaitUploads, s.refuseIfReadOnly},
 		Committer: commits, Catalog: s.catalog, Reservations: reservations, Buffers: s.buffers, Collector: s.collector, Pacer: s.pacer, Log: log,
 	}
+	s.room.Rules = append(s.room.Rules, s.room.RefuseIfTooLarge)
 	s.space.Debts, s.space.Outlet = s.room.Debts, s.outlet
 	s.writes = &datapath.Writer{Catalog: s.catalog, Room: s.room, Pacer: s.pacer, Buffers: s.buffers, LeavesTimes: s.options.WriteBack, Log: log}
 	s.optimiser = &optimiser.Optimiser{

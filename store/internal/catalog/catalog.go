@@ -33,6 +33,8 @@ type Catalog struct {
 	quotas          quotaTable
 	// format1Contents stands in until the counters have a sum of their own.
 	format1Contents record.Contents
+	// sumOfSizes mirrors the counters'.
+	sumOfSizes atomic.Int64
 
 	// Work has, for each stage, the regions of queued files that changed.
 	Work [Stages]News[Region]
@@ -75,6 +77,7 @@ func Open(db *index.DB, afterUpdate func(), onDamage func(error) error) (*Catalo
 		if c.salt = counters.Salt; !counters.Summed {
 			c.format1Contents = tx.sumFolders()
 		}
+		c.sumOfSizes.Store(counters.Logical + c.format1Contents.Logical)
 		return errors.Join(c.loadSnapshots(tx, onDamage), c.loadPolicies(tx, onDamage), c.loadQuotas(tx, onDamage))
 	})
 }
@@ -153,7 +156,7 @@ func (c *Catalog) applyOnce(edit func(*Tx) error) error {
 		tx.saveNodes()
 		tx.saveExtents()
 		if tx.counters != nil {
-			tx.Put(record.In(record.CountersTable).String(), tx.counters.Encode())
+			tx.saveCounters()
 		}
 		if tx.Err() == nil {
 			// A writer that has to wait for the flush of its own data is moved to another core, which slows it by a third.
@@ -161,7 +164,9 @@ func (c *Catalog) applyOnce(edit func(*Tx) error) error {
 				c.quotas.mu.Lock()
 				defer c.quotas.mu.Unlock()
 			}
-			c.recent.update(tx.nodes)
+			if c.recent.update(tx.nodes); tx.counters != nil {
+				c.sumOfSizes.Store(tx.counters.Logical)
+			}
 			for _, change := range tx.accepted {
 				change()
 			}
@@ -187,6 +192,15 @@ func (tx *Tx) editCounters() *record.Counters {
 		}
 	}
 	return tx.counters
+}
+
+func (tx *Tx) saveCounters() {
+	if before := tx.catalog.sumOfSizes.Load(); tx.heedsQuotas {
+		if err := admitSizes(before, tx.counters.Logical-before); err != nil {
+			tx.Fail(err)
+		}
+	}
+	tx.Put(record.In(record.CountersTable).String(), tx.counters.Encode())
 }
 
 // MarkConverted records that no extent is left to be cut into blocks.

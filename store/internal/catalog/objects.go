@@ -72,6 +72,7 @@ func (c *Catalog) Reload(tx *Tx) error {
 		c.recent[i].Store(nil)
 	}
 	c.known.clear()
+	c.sumOfSizes.Store(tx.Counters().Logical)
 	c.snapshots = snapshotTable{}
 	refuse := func(damage error) error { return damage }
 	if err := c.loadSnapshots(tx, refuse); err != nil {

@@ -22,7 +22,7 @@ import (
 // ErrOverQuota is the reason of each refusal by a quota, as opposed to one by the disk under DATA.
 var ErrOverQuota = errors.New("that would exceed a quota")
 
-// HeedQuotas has the transaction refused if it adds past a quota. Any other is only counted.
+// HeedQuotas has the transaction refused if it adds past a quota, or past MaxStoreBytes. Any other is only counted.
 func (tx *Tx) HeedQuotas() { tx.heedsQuotas = true }
 
 // IgnoreQuotas undoes HeedQuotas, for a step of work that was admitted as a whole.

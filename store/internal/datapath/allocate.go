@@ -1,6 +1,7 @@
 package datapath
 
 import (
+	"cmp"
 	"time"
 
 	"bczfs/store/internal/catalog"
@@ -63,7 +64,7 @@ func (w *Writer) promise(ino uint64, end int64) error {
 	if err != nil {
 		return err
 	}
-	return w.Catalog.Promise(ino, end, true)
+	return cmp.Or(w.Catalog.CheckSizes(ino, end), w.Catalog.Promise(ino, end, true))
 }
 
 // EditReservations calls edit with the parts of [from, to) in turn, each in a transaction of its own.

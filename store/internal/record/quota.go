@@ -7,7 +7,7 @@ import (
 )
 
 // Use is what a quota counts: the bytes of regular files, and names of any kind.
-// Sparse files can add up to more than a number holds, so a sum wraps around and is compared as unsigned.
+// The sparse files of an earlier format can add up to more than a number holds, so a sum wraps around and is compared as unsigned.
 type Use struct{ Bytes, Files int64 }
 
 // Plus returns the sum, or the difference if sign is -1.
