@@ -30,7 +30,7 @@ func ListKeys(path string) (keys []Key, err error) {
 	case err != nil:
 	case found.version == 0:
 		err = fmt.Errorf("%w; name the DATA of one", ErrNotAStore)
-	case !found.isEncrypted && !keyring.IsIn(dir):
+	case !found.needsKey(dir):
 		err = errNoKeys
 	default:
 		rings, err = keyring.Read(dir)
@@ -56,7 +56,7 @@ func KeysHaveBucket(path string) (bool, error) {
 	if _, err := ListKeys(path); err != nil {
 		return false, err
 	}
-	if replica.WouldFollow(disk.OS(path), "") {
+	if replica.WouldFollow(disk.OS(path), "", nil) {
 		return false, fmt.Errorf("%q is only a cache of a bucket; change the keys on the writer's DATA, and this one follows", path)
 	}
 	return replica.IsAttached(disk.OS(path))
@@ -67,9 +67,9 @@ func OpenKeys(path string, unlocker *Unlocker) (*Keys, error) {
 	if _, err := KeysHaveBucket(path); err != nil {
 		return nil, err
 	}
-	keeper, err := unlocker.unlock(disk.OS(path), nil)
+	keeper, err := unlocker.unlockPath(path)
 	if err != nil {
-		return nil, fmt.Errorf("open %q: %w", path, err)
+		return nil, err
 	}
 	return &Keys{Used: describeKey(unlocker.slot), keeper: keeper}, nil
 }

@@ -157,6 +157,42 @@ func TestBucketAndItsFollowersTakeAChangeOfKeys(t *testing.T) {
 	late.mount().expect("file", []byte("contents"))
 }
 
+func TestRemovedKeyOpensNoDataThatReachesTheBucket(t *testing.T) {
+	t.Parallel()
+	site := newSite(t)
+	former := site.machineWith(typingNew("first")).mount()
+	former.close()
+	writer := site.machineWith(typing("first")).mount()
+	follower := site.machineWith(writer.options.Unlocker)
+	follower.options.ReadOnly = true
+	writer.publish()
+	follower.mount().close()
+	keys := writer.keysWith(writer.options.Unlocker)
+	replace := func(number uint64, passphrase string) {
+		_, err := keys.Replace(number, []byte(passphrase))
+		writer.must(errors.Join(err, writer.SyncKeys(t.Context())))
+	}
+	// The same passphrase is another key now.
+	replace(1, "first")
+	follower.options.Unlocker = typing("first")
+	follower.mount().close()
+	replace(2, "second")
+	writer.close()
+	manifests := site.keys("head/")
+	for _, m := range []*machine{follower, former} {
+		m.options.Unlocker = typing("first")
+		m.expectError(m.tryMount(), ErrWrongPassphrase, "removed")
+		if left, err := ListKeys(m.data); err != nil || len(left) != 1 || left[0].Number != 3 {
+			t.Errorf("DATA is left with the keys %+v: %v", left, err)
+		}
+	}
+	if len(manifests) == 0 || !slices.Equal(site.keys("head/"), manifests) {
+		t.Errorf("a refused mount has changed the manifests %q", manifests)
+	}
+	former.options.Unlocker = typing("second")
+	former.mount()
+}
+
 func TestKeysAreMendedFromAnyCopy(t *testing.T) {
 	t.Parallel()
 	site := newSite(t)

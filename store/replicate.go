@@ -18,24 +18,25 @@ import (
 // maxTransferBytes keeps a fast link busy. It is taken from the optimiser's memory, of which it may have a third.
 const maxTransferBytes = 128 << 20
 
+func (s *Store) replicaConfig(mode openMode) replica.Config {
+	return replica.Config{
+		Options: s.options.Remote, ReadOnly: s.options.ReadOnly, Inspect: mode.salvage, MemoryBytes: min(s.memory.Optimiser/3, maxTransferBytes),
+		Log: s.options.Log, Dial: mode.dial, Keys: func() *keyring.Keeper { return s.keys }, MustBeEncrypted: s.options.Unlocker.insists(),
+	}
+}
+
 // newReplica returns nil for a store without a remote.
 func (s *Store) newReplica(mode openMode) (replica.Replica, error) {
-	o, transfers := s.options.Remote, min(s.memory.Optimiser/3, maxTransferBytes)
-	if err := o.Check(); err != nil {
-		return nil, err
-	}
 	if isSomethingElse(s.dir) {
 		return nil, nil
 	}
-	r, err := replica.New(s.dir, replica.Config{
-		Options: o, ReadOnly: s.options.ReadOnly, Inspect: mode.salvage, MemoryBytes: transfers, Log: s.options.Log, Dial: mode.dial,
-		Keys: func() *keyring.Keeper { return s.keys }, MustBeEncrypted: s.options.Unlocker.insists(),
-	})
+	config := s.replicaConfig(mode)
+	r, err := replica.New(s.dir, config)
 	if r == nil {
 		return nil, err
 	}
 	s.replica.Store(&r)
-	s.memory.Optimiser -= transfers
+	s.memory.Optimiser -= config.MemoryBytes
 	if _, follows := r.(*replica.Follower); follows && !mode.exclusive {
 		return nil, ErrInUse
 	}

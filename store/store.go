@@ -213,22 +213,38 @@ func open(dir disk.Dir, options Options, mode openMode) (_ *Store, err error) {
 	}
 	s := &Store{options: options, dir: dir, tasks: newTasks(), stop: func() {}}
 	if s.memory, err = options.memoryPlan(); err == nil {
-		err = checkParityPercent(options.ParityPercent)
+		err = cmp.Or(checkParityPercent(options.ParityPercent), options.Remote.Check())
 	}
 	if err != nil {
 		return nil, err
 	}
 	mode.ctx = cmp.Or(mode.ctx, context.Background())
-	mode.exclusive = !options.ReadOnly || !mode.salvage && replica.WouldFollow(dir, options.Remote.URL)
-	if s.lock, err = dir.Lock(!mode.exclusive); errors.Is(err, syscall.EWOULDBLOCK) {
-		return nil, ErrInUse
-	} else if err != nil {
+	if err := s.lockData(&mode); err != nil {
 		return nil, err
 	}
+	defer func() { s.keys.Forget() }()
 	if err := s.assemble(mode); err != nil {
 		return nil, errors.Join(err, s.release())
 	}
 	return s, nil
+}
+
+// lockData takes the lock that suits what is known of DATA, unless the store has that already.
+func (s *Store) lockData(mode *openMode) error {
+	exclusive := !s.options.ReadOnly || !mode.salvage && replica.WouldFollow(s.dir, s.options.Remote.URL, s.keys.Key())
+	if s.lock != nil && exclusive == mode.exclusive {
+		return nil
+	} else if s.lock != nil {
+		_ = s.lock.Close() // It has only been read.
+		s.lock = io.NopCloser(nil)
+	}
+	lock, err := s.dir.Lock(!exclusive)
+	if errors.Is(err, syscall.EWOULDBLOCK) {
+		return ErrInUse
+	} else if err == nil {
+		s.lock, mode.exclusive = lock, exclusive
+	}
+	return err
 }
 
 func (s *Store) assemble(mode openMode) (err error) {
@@ -236,10 +252,13 @@ func (s *Store) assemble(mode openMode) (err error) {
 	if _, err := s.dir.Stat(encryptingName); err == nil && !mode.encrypting {
 		return errStillEncrypting
 	}
-	r, err := s.newReplica(mode)
-	if err == nil {
-		err = s.unlock(mode.ctx, r)
+	if err := s.unlock(mode); err != nil {
+		return err
 	}
+	if err := s.lockData(&mode); err != nil {
+		return err
+	}
+	r, err := s.newReplica(mode)
 	if err == nil && r != nil {
 		err = replica.MarkOutage(s.prepareReplica(mode.ctx, r))
 	}

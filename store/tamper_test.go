@@ -83,27 +83,67 @@ func TestDataNoticesABucketThatIsSetBackOrReplaced(t *testing.T) {
 	}
 }
 
-func TestLinkThatIsChangedOrOlderIsRefused(t *testing.T) {
+func TestLinkThatIsChangedIsMendedFromItsCopyOrRefused(t *testing.T) {
 	t.Parallel()
 	site := newSite(t)
 	site.machineWith(testUnlocker).mount().close()
 	m := site.machineWith(testUnlocker)
+	read := func(name string) string {
+		text, err := os.ReadFile(m.data + "/" + name)
+		m.must(err)
+		return string(text)
+	}
+	put := func(link string, names ...string) {
+		for _, name := range names {
+			m.must(os.WriteFile(m.data+"/"+name, []byte(link), 0o600))
+		}
+	}
+	// A link of format 2 has no checksum, so leaving that out makes it right.
+	with := func(link, members string) string {
+		_, rest, _ := strings.Cut(link, ",")
+		return "{" + strings.TrimSuffix(rest, "}\n") + "," + members + "}"
+	}
+	expectMended := func(when, want string) {
+		if read("remote") != want || read("remote.copy") != want {
+			t.Errorf("%s the link is %s, and its copy %s", when, read("remote"), read("remote.copy"))
+		}
+	}
 	m.options.ReadOnly = true
 	m.mount().close()
-	asFollower, err := os.ReadFile(m.data + "/remote")
-	m.must(err)
+	asFollower := read("remote")
+	put(with(asFollower, `"follower": false`), "remote")
+	m.mount().noteDamageAtOpen()
+	m.close()
+	expectMended("after a follower's mount", asFollower)
+
 	m.options.ReadOnly = false
 	m.mount().put("unsent", []byte("unsent"))
 	m.must(m.SyncAll())
+	own := read("remote")
+	for _, link := range []string{asFollower, with(own, `"trust_server": true`)} {
+		for _, name := range []string{"remote", "remote.copy"} {
+			put(link, name)
+			m.scrub()
+			expectMended("after a scrub", own)
+		}
+	}
 	m.abandon()
-	own, err := os.ReadFile(m.data + "/remote")
-	m.must(err)
-	// A link of format 2 has no checksum, so leaving that out makes it right.
-	_, rest, _ := strings.Cut(string(own), ",")
-	for _, link := range []string{string(asFollower), `{"trust_server": true, "unprobed": true,` + rest} {
-		m.must(os.WriteFile(m.data+"/remote", []byte(link), 0o600))
+	for _, link := range []string{asFollower, with(own, `"trust_server": true`)} {
+		put(link, "remote", "remote.copy")
 		m.expectError(m.tryMount(), nil, "has been changed")
 	}
-	m.must(os.WriteFile(m.data+"/remote", own, 0o600))
-	m.mount().expect("unsent", []byte("unsent"))
+	put(own, "remote.copy")
+	for _, members := range []string{`"trust_server": true`, `"follower": true`, `"profile": "absent"`} {
+		put(with(own, members), "remote")
+		m.options.ReadOnly = true
+		before := m.contentsOfData()
+		m.mount().expect("unsent", []byte("unsent"))
+		if m.close(); !maps.Equal(m.contentsOfData(), before) {
+			t.Errorf("with %s a read-only mount changes DATA", members)
+		}
+		m.options.ReadOnly = false
+		m.mount().noteDamageAtOpen()
+		m.close()
+		expectMended("after a mount", own)
+	}
 }

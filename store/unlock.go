@@ -2,7 +2,6 @@ package store
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -64,13 +63,24 @@ func (u *Unlocker) insists() bool { return u != nil && (u.Encrypts || u.Insists)
 
 // Unlock gets the key of the store at path, if that is encrypted. Another process may have the store.
 func (u *Unlocker) Unlock(path string) error {
-	if _, err := u.unlock(disk.OS(path), nil); err != nil {
-		return fmt.Errorf("open %q: %w", path, err)
-	}
-	return nil
+	_, err := u.unlockPath(path)
+	return err
 }
 
+func (u *Unlocker) unlockPath(path string) (*keyring.Keeper, error) {
+	keeper, err := u.unlock(disk.OS(path), nil)
+	if err != nil {
+		return nil, fmt.Errorf("open %q: %w", path, err)
+	}
+	keeper.Forget()
+	return keeper, nil
+}
+
+// needsKey also goes by DATA's keys, since a label can be written by hand.
+func (f format) needsKey(dir disk.Dir) bool { return f.isEncrypted || keyring.IsIn(dir) }
+
 // unlock returns nil unless DATA is encrypted. fetch, unless nil, gives the bucket's keys, which may be newer.
+// The caller must have the Keeper forget the passphrase.
 func (u *Unlocker) unlock(dir disk.Dir, fetch func() ([]keyring.Ring, error)) (*keyring.Keeper, error) {
 	switch found, err := readLabel(dir); {
 	case err != nil || found.version > formatVersion:
@@ -80,9 +90,10 @@ func (u *Unlocker) unlock(dir disk.Dir, fetch func() ([]keyring.Ring, error)) (*
 		if blank, _ := replica.IsBlank(dir); !blank || !keyring.IsIn(dir) {
 			return nil, nil
 		}
-	case !found.isEncrypted && !keyring.IsIn(dir) && u.insists():
+	case found.needsKey(dir):
+	case u.insists():
 		return nil, errNotEncrypted
-	case !found.isEncrypted && !keyring.IsIn(dir):
+	default:
 		return nil, nil
 	}
 	rings, err := keyring.Read(dir)
@@ -146,6 +157,7 @@ func (u *Unlocker) try(dir disk.Dir, passphrase []byte, rings []keyring.Ring, tr
 			if keeper.Take(rings...).Revision == ring.Revision {
 				u.master.Store(master)
 				u.slot = slot
+				keeper.Hold(passphrase, slot)
 				return keeper, nil
 			}
 		}
@@ -194,13 +206,16 @@ func (u *Unlocker) create(dir disk.Dir) (*keyring.Keeper, error) {
 	return keyring.NewKeeper(dir, master, ring), nil
 }
 
-// unlock goes before DATA's index is read. r is nil unless the store has a bucket.
-func (s *Store) unlock(ctx context.Context, r replica.Replica) (err error) {
-	var fetch func() ([]keyring.Ring, error)
-	if r != nil {
-		fetch = func() ([]keyring.Ring, error) { return r.FetchKeys(ctx, true) }
-	}
-	s.keys, err = s.options.Unlocker.unlock(s.dir, fetch)
+// unlock goes before all else that is read of DATA, since only the key tells whether its link to a bucket is genuine.
+func (s *Store) unlock(mode openMode) (err error) {
+	s.keys, err = s.options.Unlocker.unlock(s.dir, func() ([]keyring.Ring, error) {
+		r, err := replica.New(s.dir, s.replicaConfig(mode))
+		if r == nil {
+			return nil, cmp.Or(err, ErrNoRemote)
+		}
+		defer r.Close()
+		return r.FetchKeys(mode.ctx, true)
+	})
 	return err
 }
 

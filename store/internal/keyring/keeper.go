@@ -2,6 +2,7 @@ package keyring
 
 import (
 	"fmt"
+	"slices"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -16,6 +17,9 @@ type Keeper struct {
 	dir    disk.Dir
 	mu     sync.Mutex
 	ring   Ring
+	// passphrase has opened slot. It is nil but between Hold and Forget.
+	passphrase []byte
+	slot       Slot
 }
 
 func NewKeeper(dir disk.Dir, master *seal.Key, ring Ring) *Keeper {
@@ -28,6 +32,37 @@ func (k *Keeper) Key() *seal.Key {
 		return nil
 	}
 	return k.Master
+}
+
+// Hold keeps for Confirm a copy of the passphrase that has opened a slot.
+func (k *Keeper) Hold(passphrase []byte, slot Slot) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.passphrase, k.slot = slices.Clone(passphrase), slot
+}
+
+// Forget wipes that copy. The Keeper may be nil.
+func (k *Keeper) Forget() {
+	if k == nil {
+		return
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	clear(k.passphrase)
+	k.passphrase = nil
+}
+
+// Confirm fails if a passphrase is held that the newest ring no longer has.
+func (k *Keeper) Confirm() error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.passphrase == nil || slices.ContainsFunc(k.ring.Slots, func(slot Slot) bool { return slot.salt == k.slot.salt }) {
+		return nil
+	}
+	if _, _, err := k.ring.Unlock(k.passphrase); err != nil {
+		return fmt.Errorf("%w: the store's writer has removed it; give one that the store has now", err)
+	}
+	return nil
 }
 
 // Take keeps each of some rings that is genuine, and no older than the one that it has. It returns the one that it then has.

@@ -1,7 +1,6 @@
 package replica
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,7 +30,7 @@ func (in *Inspector) Prepare(context.Context, index.Options, func() error) error
 	if blank && err == nil {
 		return errors.New("its index was being downloaded from the bucket; mount it to finish that")
 	}
-	return cmp.Or(err, in.checkLink())
+	return err
 }
 
 // Start implements Replica. It does not use the network.

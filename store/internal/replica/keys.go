@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -83,7 +84,7 @@ func (c *core) FetchKeys(ctx context.Context, isBrief bool) ([]keyring.Ring, err
 	return found.unproven, err
 }
 
-// followKeys gives DATA the bucket's keys, unless its own are newer.
+// followKeys gives DATA the bucket's keys, unless its own are newer. While the store is being opened, its passphrase must be among them.
 func (c *core) followKeys(ctx context.Context, b *bucket.Client) (foundKeys, error) {
 	keys := c.config.Keys()
 	if keys == nil {
@@ -93,7 +94,8 @@ func (c *core) followKeys(ctx context.Context, b *bucket.Client) (foundKeys, err
 	if err != nil || found.newest == nil || found.newest.Equal(keys.Newest()) {
 		return found, err
 	}
-	return found, keys.Save(*found.newest)
+	err = keys.Save(*found.newest)
+	return found, cmp.Or(keys.Confirm(), err)
 }
 
 // sendKeys goes before any state. It asks the bucket only if the keys have changed, or if it is told to make sure.
@@ -165,7 +167,7 @@ const releasedName = "remote.released"
 // IsReleased is for an encrypted DATA that is not mounted.
 func IsReleased(dir disk.Dir) bool {
 	_, err := dir.Stat(releasedName)
-	return err == nil || WouldFollow(dir, "")
+	return err == nil || WouldFollow(dir, "", nil)
 }
 
 func (w *Writer) noteReleased(is bool) error {

@@ -3,6 +3,7 @@ package replica
 import (
 	"bytes"
 	"cmp"
+	"crypto/hmac"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -72,7 +73,8 @@ func parseLink(text []byte) (l link, err error) {
 	return l, nil
 }
 
-func readLinkFile(dir disk.Dir, name string) (l link, text []byte, err error) {
+// readLinkFile takes one that the key has not signed for damaged. key is nil unless the store is encrypted, and has been unlocked.
+func readLinkFile(dir disk.Dir, name string, key *seal.Key) (l link, text []byte, err error) {
 	file, err := dir.Open(name)
 	if err != nil {
 		return link{}, nil, err
@@ -81,24 +83,27 @@ func readLinkFile(dir disk.Dir, name string) (l link, text []byte, err error) {
 	if text, err = io.ReadAll(io.NewSectionReader(file, 0, 1<<16)); err == nil {
 		l, err = parseLink(text)
 	}
+	if err == nil && key != nil && !hmac.Equal([]byte(l.Signature), []byte(l.signatureBy(key))) {
+		return link{}, text, errors.New("it has been changed by someone who had no key")
+	}
 	return l, text, err
 }
 
-func readLink(dir disk.Dir) (l link, found bool, err error) {
-	if l, _, err = readLinkFile(dir, linkName); disk.IsMissing(err) || !disk.IsDamage(err) {
+func readLink(dir disk.Dir, key *seal.Key) (l link, found bool, err error) {
+	if l, _, err = readLinkFile(dir, linkName, key); disk.IsMissing(err) || !disk.IsDamage(err) {
 		return l, err == nil, disk.IgnoreMissing(err)
 	}
-	if l, _, copyErr := readLinkFile(dir, linkCopyName); copyErr == nil {
+	if l, _, copyErr := readLinkFile(dir, linkCopyName, key); copyErr == nil {
 		return l, true, nil
 	}
-	return link{}, false, fmt.Errorf("its file %q, which says where its bucket is, is damaged; restore that file, or mount the bucket with an empty DATA: %w", linkName, err)
+	return link{}, false, fmt.Errorf("its file %q, which says where its bucket is, is damaged, and has no sound copy; restore that file, or mount the bucket with an empty DATA: %w", linkName, err)
 }
 
 // saveLink writes only if something has changed.
 func (c *core) saveLink() error {
 	l := c.link
 	l.Region, l.Condition, l.LocalBytes = c.client.Region(), c.client.Condition(), cmp.Or(c.config.LocalBytes, c.remembered.LocalBytes)
-	if l.Signature = c.signatureOf(l); c.linked && l == c.remembered {
+	if l.Signature = l.signatureBy(c.config.Keys().Key()); c.linked && l == c.remembered {
 		return nil
 	}
 	c.linkMu.Lock()
@@ -128,20 +133,19 @@ func (c *core) ScrubLink(mend bool) (damage []error, err error) {
 	defer c.linkMu.Unlock()
 	disk.Uncache(c.dir, linkName)
 	disk.Uncache(c.dir, linkCopyName)
-	l, found, err := readLink(c.dir)
-	if !found {
-		return nil, err
+	if _, err := c.dir.Stat(linkName); !c.linked || disk.IsMissing(err) {
+		return nil, nil
 	}
-	want, err := l.encode()
+	want, err := c.remembered.encode()
 	for _, name := range []string{linkCopyName, linkName} {
-		_, text, readErr := readLinkFile(c.dir, name)
+		_, text, readErr := readLinkFile(c.dir, name, c.config.Keys().Key())
 		if readErr != nil && !disk.IsDamage(readErr) {
 			return damage, readErr
 		} else if readErr != nil && !disk.IsMissing(readErr) {
 			damage = append(damage, fmt.Errorf("the file %q is damaged", name))
 		}
 		if mend && err == nil && (readErr != nil || !bytes.Equal(text, want)) {
-			err = writeLink(c.dir, l, name)
+			err = writeLink(c.dir, c.remembered, name)
 		}
 	}
 	return damage, err
@@ -202,9 +206,9 @@ func ExpectAllHere(dir disk.Dir, db *index.DB) error {
 	})
 }
 
-// WouldFollow reports whether a read-only run would write to DATA, and so needs it to itself.
-func WouldFollow(dir disk.Dir, url string) bool {
-	if l, found, _ := readLink(dir); found || url == "" {
+// WouldFollow reports whether a read-only run would write to DATA, and so needs it to itself. Without its key, that is a guess for an encrypted store.
+func WouldFollow(dir disk.Dir, url string, key *seal.Key) bool {
+	if l, found, _ := readLink(dir, key); found || url == "" {
 		return l.Follower
 	}
 	blank, _ := IsBlank(dir)
@@ -213,6 +217,6 @@ func WouldFollow(dir disk.Dir, url string) bool {
 
 // IsAttached reports whether DATA remembers a remote.
 func IsAttached(dir disk.Dir) (bool, error) {
-	_, found, err := readLink(dir)
+	_, found, err := readLink(dir, nil)
 	return found, err
 }

@@ -125,7 +125,7 @@ type Parts struct {
 
 // New returns nil for a store without a remote. It does not use the network.
 func New(dir disk.Dir, config Config) (Replica, error) {
-	remembered, linked, err := readLink(dir)
+	remembered, linked, err := readLink(dir, config.Keys().Key())
 	switch {
 	case err != nil:
 		return nil, err
@@ -143,7 +143,7 @@ func New(dir disk.Dir, config Config) (Replica, error) {
 	switch {
 	case config.writes():
 		r = newWriter(c)
-	case !config.Inspect && WouldFollow(dir, config.URL):
+	case !config.Inspect && WouldFollow(dir, config.URL, config.Keys().Key()):
 		r = &Follower{core: c}
 	case !linked:
 		return nil, errors.New("DATA is not attached to a bucket; mount it writable to attach it, or name an empty DATA to follow the bucket")

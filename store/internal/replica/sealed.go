@@ -2,7 +2,6 @@ package replica
 
 import (
 	"bytes"
-	"crypto/hmac"
 	"encoding/binary"
 	"encoding/hex"
 	"errors"
@@ -97,9 +96,8 @@ func (c *core) openPart(s state, key string, object []byte) ([][]byte, error) {
 	return decodeRuns(body)
 }
 
-// signatureOf is empty unless the store is encrypted.
-func (c *core) signatureOf(l link) string {
-	key := c.config.Keys().Key()
+// signatureBy is empty for a nil key.
+func (l link) signatureBy(key *seal.Key) string {
 	if key == nil {
 		return ""
 	}
@@ -110,14 +108,6 @@ func (c *core) signatureOf(l link) string {
 
 var errForeignLink = fmt.Errorf("its file %q, which says where its bucket is, has been changed or is from another time; put back the right one, as from %q. "+
 	"With both deleted, DATA can be read with -o ro, and the bucket can be mounted with an empty DATA", linkName, linkCopyName)
-
-// checkLink goes before anything that the link's options steer.
-func (c *core) checkLink() error {
-	if want := c.signatureOf(c.remembered); c.linked && want != "" && !hmac.Equal([]byte(want), []byte(c.remembered.Signature)) {
-		return errForeignLink
-	}
-	return nil
-}
 
 // noteWriting goes before a writer takes changes. An older link that calls its DATA a follower's is then refused, since those changes would pass for sent.
 func (w *Writer) noteWriting(is bool) error {

@@ -22,9 +22,6 @@ const leastSegmentBytes = 8 << 20
 // findHead returns the newest manifest, which is zero in an empty prefix, unless DATA has a state of that store already.
 func (c *core) findHead(ctx context.Context) (head manifest, isNew bool, err error) {
 	blank, err := IsBlank(c.dir)
-	if !blank {
-		err = cmp.Or(err, c.checkLink())
-	}
 	if err != nil || c.linked && !blank {
 		return manifest{}, false, err
 	}
