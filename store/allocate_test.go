@@ -262,3 +262,23 @@ func TestReservationInABucketMayBeLargerThanTheDisk(t *testing.T) {
 		t.Error("a follower holds blocks for it")
 	}
 }
+
+func TestAllThatIsShownAsFreeCanBeReserved(t *testing.T) {
+	t.Parallel()
+	for _, capacity := range []int64{16 << 20, 200 << 20} {
+		for _, before := range []int64{0, capacity / 4} {
+			f := openFixture(t, &sharedDisk{Dir: disk.OS(t.TempDir()), capacity: capacity})
+			f.must(f.Allocate(f.put("earlier", noise(1, 100<<10)), 0, before, AllocateMode{}))
+			shown, err := f.Space()
+			f.must(err)
+			ino := f.put("file", nil)
+			if err := f.Allocate(ino, 0, shown.FreeBytes+1<<20, AllocateMode{}); !errors.Is(err, syscall.ENOSPC) {
+				t.Errorf("on %d bytes with %d reserved, much more than the %d that are free gives %v", capacity, before, shown.FreeBytes, err)
+			}
+			if err := f.Allocate(ino, 0, shown.FreeBytes, AllocateMode{}); err != nil || shown.FreeBytes == 0 {
+				t.Errorf("on %d bytes with %d reserved, the %d that are free give %v", capacity, before, shown.FreeBytes, err)
+			}
+			f.close()
+		}
+	}
+}

@@ -19,7 +19,7 @@ type Space struct {
 // bucketFreeBytes stands in for a bucket's room, which nothing tells.
 const bucketFreeBytes = 1 << 50
 
-// Space reports how much more can be stored, counted before compression saves anything.
+// Space reports how much more can be reserved, and so written even if it does not compress.
 // With a remote it describes the bucket, and has 1 PiB free unless the disk is full.
 func (s *Store) Space() (Space, error) {
 	backing, err := s.dir.Space()
@@ -29,17 +29,18 @@ func (s *Store) Space() (Space, error) {
 	// What reservations are about to give back is there for any writer that needs it.
 	surplus := max(-s.room.Reservations.Unbacked(), 0)
 	free := min(s.space.Room(space.Writer), backing.Free) + surplus
-	report := Space{CapacityBytes: backing.Capacity, UsedBytes: max(backing.Used-surplus, 0), FreeBytes: max(free, 0)}
-	if status, attached := s.RemoteStatus(); attached {
+	counters, err := s.catalog.Counters()
+	report := Space{CapacityBytes: backing.Capacity, UsedBytes: max(backing.Used-surplus, 0), Inodes: counters.Inodes}
+	if status, attached := s.RemoteStatus(); !attached {
+		report.FreeBytes = s.room.Reservations.Grantable(counters.Reserved, free)
+	} else {
 		// Programs that ask first would otherwise refuse what does not fit on the disk all at once.
-		if report.FreeBytes > 0 || status.LocalBytes > status.UnsentBytes {
+		if free > 0 || status.LocalBytes > status.UnsentBytes {
 			report.FreeBytes = bucketFreeBytes
 		}
 		report.UsedBytes = status.RemoteBytes + status.UnsentBytes
 		report.CapacityBytes = report.UsedBytes + bucketFreeBytes
 	}
-	counters, err := s.catalog.Counters()
-	report.Inodes = counters.Inodes
 	return report, err
 }
 

@@ -2,6 +2,7 @@ package space
 
 import (
 	"errors"
+	"math/bits"
 	"sync"
 	"sync/atomic"
 
@@ -89,6 +90,23 @@ func (r *Reservations) recordBytes(reserved int64) int64 {
 	return reserved/recordShare + min(max(reserved/8, minRecordBytes), maxRecordBytes)
 }
 
+// indexBytes returns about what the index sets aside for more reserved bytes.
+func (r *Reservations) indexBytes(before, more int64) int64 {
+	return blocksPerRecord * (r.recordBytes(before+more) - r.recordBytes(before))
+}
+
+// Grantable returns the most that Grant is sure to take out of so much room, beside the bytes that are reserved already.
+func (r *Reservations) Grantable(reserved, room int64) (bytes int64) {
+	// The step is for the file's own records, which come first.
+	room += r.backing(reserved) - segments.SpareStep
+	for bit := int64(1) << bits.Len64(uint64(max(room, 0))) >> 1; bit > 0; bit >>= 1 {
+		if more := bytes + bit; r.backing(reserved+more) <= room-r.indexBytes(reserved, more) {
+			bytes = more
+		}
+	}
+	return bytes
+}
+
 // Unbacked returns the bytes that reservations have yet to take from the disk. It is negative if they have some to give back.
 func (r *Reservations) Unbacked() int64 {
 	if !r.exist.Load() {
@@ -110,7 +128,7 @@ func (r *Reservations) Grant(bytes int64, record func() error) error {
 	before, err := r.total()
 	held, want, each := r.Segments.SpareBytes(), r.backing(before+bytes), r.spareSize(before+bytes)
 	if err == nil && want > held {
-		err = r.takeSpares(bytes, want, each, blocksPerRecord*(r.recordBytes(before+bytes)-r.recordBytes(before)))
+		err = r.takeSpares(bytes, want, each, r.indexBytes(before, bytes))
 	}
 	if err == nil {
 		err = r.Index.Promise(r.recordBytes(before + bytes))
