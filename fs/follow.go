@@ -3,6 +3,7 @@ package fs
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -10,6 +11,13 @@ import (
 // The kernel does not tell a FUSE daemon of a remount. Remount does, and waits for it.
 // A bare mount(2) is found in the mount table, or by the first change that reaches a frozen store.
 // mount(8) makes such a call for the type fuseblk, which has no helper. There the remount's own sync arrives first, and waits.
+// The daemon cannot refuse a bare remount, so it stops the commands that are in the way.
+
+const (
+	// remountPatience bounds the wait for those, which may themselves be waiting for the remount to end.
+	remountPatience = 30 * time.Second
+	freezeInterval  = 10 * time.Millisecond
+)
 
 // hear is how Remount tells of new flags.
 func (s *Server) hear(flags uintptr) error {
@@ -40,19 +48,37 @@ func (s *Server) thaw() {
 func (s *Server) freezeForRemount(await func()) {
 	s.flagsMu.Lock()
 	defer s.flagsMu.Unlock()
-	// The kernel heeds no failure. readFlags tries again, and reports it.
-	if s.store.Freeze() != nil {
-		return
+	// The kernel heeds no failure. follow tries again, and reports it.
+	err := s.store.Freeze()
+	for start := time.Now(); errors.Is(err, unix.EBUSY) && time.Since(start) < remountPatience; err = s.store.Freeze() {
+		s.makeWay()
 	}
-	s.adapter.Flags.Or(unix.MS_RDONLY)
+	if err == nil {
+		s.adapter.Flags.Or(unix.MS_RDONLY)
+	}
 	s.remounts++
 	go func() {
 		await()
 		s.flagsMu.Lock()
 		s.remounts--
 		s.flagsMu.Unlock()
-		s.warn("follow a remount", s.readFlags())
+		s.follow()
 	}()
+}
+
+// makeWay goes between attempts to freeze. A restore cannot be stopped, and has to end.
+func (s *Server) makeWay() {
+	s.store.StopCommands()
+	time.Sleep(freezeInterval)
+}
+
+// follow returns once the store is in line with the mount table.
+func (s *Server) follow() {
+	err := s.readFlags()
+	for ; errors.Is(err, unix.EBUSY); err = s.readFlags() {
+		s.makeWay()
+	}
+	s.warn("follow a remount", err)
 }
 
 func (s *Server) setFollowing(isFollowing bool) {
@@ -76,7 +102,7 @@ func (s *Server) followRemounts() (stop func(), err error) {
 	go func() {
 		defer close(done)
 		for {
-			s.warn("follow a remount", s.readFlags())
+			s.follow()
 			events := []unix.PollFd{{Fd: int32(table), Events: unix.POLLPRI}, {Fd: int32(pipe[0]), Events: unix.POLLIN}}
 			if _, err := unix.Poll(events, -1); events[1].Revents != 0 || err != nil && !errors.Is(err, unix.EINTR) {
 				return
@@ -84,9 +110,9 @@ func (s *Server) followRemounts() (stop func(), err error) {
 		}
 	}()
 	return func() {
+		s.setFollowing(false)
 		_ = unix.Close(pipe[1]) // None of the three holds data.
 		<-done
-		s.setFollowing(false)
 		_, _ = unix.Close(pipe[0]), unix.Close(table)
 	}, nil
 }
@@ -108,8 +134,9 @@ func (s *Server) readFlags() error {
 	if s.readOnly && flags&unix.MS_RDONLY == 0 {
 		s.log.Warn("the store was opened read-only and stays so; to write, unmount it and mount it without ro")
 	}
-	if err := s.adopt(flags); err != nil {
-		return errors.Join(err, s.store.SyncAll())
+	if err = s.adopt(flags); errors.Is(err, unix.EBUSY) {
+		// The next call must try again.
+		s.adapter.Flags.And(^uintptr(unix.MS_RDONLY))
 	}
-	return nil
+	return err
 }

@@ -39,6 +39,12 @@ func Remount(ctx context.Context, path string, names ...string) error {
 	if daemon.ReadOnly && after&unix.MS_RDONLY == 0 {
 		return fmt.Errorf("the store was opened read-only, and a remount cannot change that; unmount %q and mount it without ro", path)
 	}
+	if after&unix.MS_RDONLY != 0 {
+		// A snapshot's daemon, or an older one, does not know the question.
+		if _, err := askDaemon(ctx, mount, control.Request{Operation: control.MayFreeze}); errors.Is(err, unix.EBUSY) {
+			return fmt.Errorf("%w; the mount keeps its options", err)
+		}
+	}
 	if err := setFlags(mount, after); errors.Is(err, unix.EBUSY) {
 		return fmt.Errorf("%q is busy; close the files that are open for writing or deleted (fuser -vm lists them), then try again", path)
 	} else if err != nil {

@@ -40,12 +40,26 @@ func TestRemountReadOnlyIsDurableAndStill(t *testing.T) {
 	}
 }
 
-func TestRemountIsUndoneWhileOptimizeRuns(t *testing.T) {
+func TestRemountIsRefusedWhileOptimizeRuns(t *testing.T) {
 	mounted(t, "-o", "paused", "--policy", "archive").sh(mountHelpers + `
 		cp "$(go env GOTOOLDIR)/compile" mnt; bczfs optimize mnt &
 		until bczfs stats --json mnt | grep '"running": true'; do sleep 0.05; done
 		fails 'optimize is at work.*keeps its options' bczfs mount -o remount,ro mnt
 		has rw; touch mnt/new; kill $!; wait`)
+}
+
+// The kernel heeds no refusal of such a remount.
+func TestBareRemountStopsTheCommandsThatAreAtWork(t *testing.T) {
+	s := mounted(t, "-o", "paused", "--policy", "archive")
+	s.sh(mountHelpers + `
+		cp "$(go env GOTOOLDIR)/compile" mnt; fails 'a remount has stopped' bczfs optimize mnt & optimize=$!
+		until bczfs stats --json mnt | grep '"running": true'; do sleep 0.05; done
+		mount -i -o remount,ro mnt
+		[ "$(findmnt -no FSTYPE "$PWD/mnt")" = fuseblk.bczfs ] || until bczfs mount -o remount,ro mnt; do sleep 0.05; done
+		state >before; wait $optimize
+		for command in "snapshot create mnt" "quota set mnt 1G" "optimize mnt"; do fails 'read-only' bczfs $command; done
+		bczfs mount -o remount,ro mnt; equal "$(state)" "$(cat before)"
+		mount -i -o remount,rw mnt; touch mnt/new`)
 }
 
 func TestBareRemountIsFollowed(t *testing.T) {

@@ -18,15 +18,41 @@ func (s *Store) refuseIfReadOnly(context.Context, room.Request) error {
 	return nil
 }
 
+// Command runs a user's command that changes the store. Freeze fails meanwhile, and StopCommands ends its context.
+func (s *Store) Command(ctx context.Context, work func(context.Context) error) error {
+	return s.commands.run(ctx, func(ctx context.Context) error {
+		s.freezeMu.RLock()
+		defer s.freezeMu.RUnlock()
+		return work(ctx)
+	})
+}
+
+// StopCommands is for a Freeze that must not go on failing. It does not wait for them.
+func (s *Store) StopCommands() { s.commands.stop(errCommandStopped) }
+
+// MayFreeze fails if Freeze would find work in its way, and changes nothing.
+func (s *Store) MayFreeze() error {
+	s.presyncMu.Lock()
+	defer s.presyncMu.Unlock()
+	if s.freezeMu.TryLock() {
+		s.freezeMu.Unlock()
+	} else if s.commands.count() > 0 || !s.IsScrubbing() {
+		return errAtWork
+	}
+	return nil
+}
+
 // Freeze stops background work and any scrub, and makes all changes durable. Until Thaw or Close, changes
-// are refused with EROFS and DATA stays as it is. If it fails, the store goes on as before.
+// are refused with EROFS and DATA stays as it is. It fails with EBUSY beside a command or a restore. If it fails, the store goes on as before.
 func (s *Store) Freeze() error {
 	if s.options.ReadOnly {
 		return nil
 	}
 	// Syncs must not wait for this, as they do for the lock.
 	if !s.frozen.Load() {
-		s.scrubs.stop()
+		for _, ended := range s.scrubs.stop(errScrubStopped) {
+			<-ended
+		}
 	}
 	s.presyncMu.Lock()
 	defer s.presyncMu.Unlock()
@@ -34,7 +60,7 @@ func (s *Store) Freeze() error {
 		return nil
 	}
 	if !s.freezeMu.TryLock() {
-		return errOptimising
+		return errAtWork
 	}
 	defer s.freezeMu.Unlock()
 	s.stop()
@@ -69,4 +95,5 @@ func (s *Store) thaw() {
 	}
 }
 
-var errOptimising = &Refusal{Errno: syscall.EBUSY, Reason: errors.New("a restore, a snapshot delete, a scrub or bczfs optimize is at work; wait for it, or interrupt one of the last three")}
+var errAtWork = &Refusal{Errno: syscall.EBUSY, Reason: errors.New(
+	"a restore, an import, a clone, a snapshot delete or bczfs optimize is at work; wait for it, or interrupt any but a restore")}

@@ -30,17 +30,15 @@ const (
 
 // Scrub reads all that is stored, snapshots and any bucket included, and mends what it can unless the store is read-only.
 // If ctx ends, the next call goes on from there. progress may be nil.
-func (s *Store) Scrub(ctx context.Context, progress Progress) (ScrubReport, error) {
-	ctx, leave := s.scrubs.join(ctx)
-	defer leave()
-	s.freezeMu.RLock()
-	defer s.freezeMu.RUnlock()
-	// Data that cannot be flushed is left out, and its writer is told.
-	_ = s.buffers.FlushAll()
-	report, err := s.health.Scrub(ctx, health.Asked, progress)
-	if cause := context.Cause(ctx); err != nil && errors.Is(cause, errScrubStopped) {
-		err = cause
-	}
+func (s *Store) Scrub(ctx context.Context, progress Progress) (report ScrubReport, err error) {
+	err = s.scrubs.run(ctx, func(ctx context.Context) (err error) {
+		s.freezeMu.RLock()
+		defer s.freezeMu.RUnlock()
+		// Data that cannot be flushed is left out, and its writer is told.
+		_ = s.buffers.FlushAll()
+		report, err = s.health.Scrub(ctx, health.Asked, progress)
+		return err
+	})
 	return report, err
 }
 

@@ -126,7 +126,8 @@ type Store struct {
 	guard     *parity.Guard
 	mender    *health.Mender
 	health    *health.Keeper
-	scrubs    scrubs
+	scrubs    jobs
+	commands  jobs
 	copies    copies
 	// checked is nil but in fsck.
 	checked *health.Checked
@@ -142,7 +143,7 @@ type Store struct {
 	watcher watch.Relay
 	tasks   tasks
 
-	// freezeMu is held by Freeze, and shared by Optimize, Scrub, Restore and DeleteSnapshots.
+	// freezeMu is held by Freeze, and shared by all long work that changes DATA. It is only ever tried for, so shares may nest.
 	freezeMu sync.RWMutex
 	frozen   atomic.Bool
 	// presyncMu makes Freeze and other syncs wait for a presync, which is short. It also keeps Freeze and Thaw apart.

@@ -10,6 +10,9 @@ import (
 	"bczfs/store"
 )
 
+// MayFreeze goes before a remount to read-only, which would stop the commands that are at work.
+const MayFreeze Operation = "may freeze"
+
 // run returns a job's last reply. Any others go to tell.
 func (c *Server) run(ctx context.Context, j *job, r Request, tell func(Reply) error) (Reply, error) {
 	switch op := r.Operation; {
@@ -20,16 +23,38 @@ func (c *Server) run(ctx context.Context, j *job, r Request, tell func(Reply) er
 	case (op == Snapshots || op == Schedule) && !j.seesSnapshots():
 		return Reply{}, errPartialView
 	case op != CreateSnapshot && op != Restore && op != Sync && op != SyncRemote && (op != Clone || j.viewer.Restricted):
-		return c.runOnStore(ctx, j, r, tell)
+		return c.runAsCommand(ctx, j, r, tell)
 	}
 	// The success of these says that all that was written before them is kept.
 	if err := c.Lost(); err != nil {
 		return Reply{}, fmt.Errorf("%w, and then repeat the command", err)
 	}
-	answer, err := c.runOnStore(ctx, j, r, tell)
+	answer, err := c.runAsCommand(ctx, j, r, tell)
 	if err == nil {
 		err = c.Lost()
 	}
+	return answer, err
+}
+
+// Changes reports whether a read-only mount refuses an operation.
+func (o Operation) Changes() bool {
+	switch o {
+	case Optimize, CreateSnapshot, Restore, DeleteSnapshots, SetSchedule, Import, Clone, SetQuota, Detach:
+		return true
+	default:
+		return false
+	}
+}
+
+// runAsCommand keeps a remount apart from the jobs that change the store. A restore sees to that itself, since it outlasts its job.
+func (c *Server) runAsCommand(ctx context.Context, j *job, r Request, tell func(Reply) error) (answer Reply, err error) {
+	if !r.Operation.Changes() || r.Operation == Restore {
+		return c.runOnStore(ctx, j, r, tell)
+	}
+	err = c.Store.Command(ctx, func(ctx context.Context) (err error) {
+		answer, err = c.runOnStore(ctx, j, r, tell)
+		return err
+	})
 	return answer, err
 }
 
@@ -55,6 +80,8 @@ func (c *Server) runOnStore(ctx context.Context, j *job, r Request, tell func(Re
 		}, tell)
 	case Optimiser:
 		c.Store.SetOptimiser(r.Workers, r.Paused)
+	case MayFreeze:
+		err = c.Store.MayFreeze()
 	case Flags:
 		err = c.Adopt(r.Flags)
 	case Sync:
