@@ -38,7 +38,7 @@ func (s Parts) CloneTree(ctx context.Context, r CloneRequest) (Copied, error) {
 	if err != nil {
 		return Copied{}, err
 	}
-	c := &cloner{copier: base, linked: map[uint64]uint64{}}
+	c := &cloner{copier: base, links: links{inMemory: map[uint64]uint64{}}}
 	// Writers are held up only for what they write after this.
 	if r.Snapshot == "" && !record.IsPast(r.From.Dir) {
 		s.Snapshots.Gather()
@@ -63,8 +63,7 @@ type cloner struct {
 	Copied
 	// trail has the inodes that are being copied, each in the one before it.
 	trail []*cloning
-	// linked has the copies of the inodes with several names.
-	linked map[uint64]uint64
+	links links
 	// holder has the group that the destination gives to new inodes. As with cp, no directory of the copy has a say in that.
 	holder uint64
 	// spare has the numbers that the next step may use.
@@ -105,6 +104,9 @@ func (c *cloner) checkFree(tx *catalog.Tx, dir *catalog.Node, name string) error
 }
 
 func (c *cloner) cloneTo(at watch.Subject, r CloneRequest) (err error) {
+	if c.links.ledger, err = c.takeInos(1); err != nil {
+		return err
+	}
 	holder, err := c.makeHidden(at.Ino, syscall.S_IFDIR)
 	if err != nil {
 		return err
@@ -119,6 +121,7 @@ func (c *cloner) cloneTo(at watch.Subject, r CloneRequest) (err error) {
 		}
 	}()
 	build := func(from Place) (err error) {
+		defer c.freeLinks()
 		top, err = c.build(from, at.Ino)
 		return err
 	}
@@ -138,12 +141,15 @@ func (c *cloner) cloneTo(at watch.Subject, r CloneRequest) (err error) {
 			return build(Place{id.Ino(r.From.Dir), r.From.Path})
 		})
 	}
-	if err != nil {
+	if err == nil {
+		err = c.dropLedger()
+	}
+	if err = cmp.Or(err, c.ctx.Err()); err != nil {
 		return err
 	}
 	return c.Room.Update(func(tx *catalog.Tx) error {
 		dir, node := tx.Edit(at.Ino), tx.Edit(top)
-		if err := cmp.Or(tx.Err(), c.ctx.Err(), c.checkFree(tx, dir, at.Name)); err != nil {
+		if err := cmp.Or(tx.Err(), c.checkFree(tx, dir, at.Name)); err != nil {
 			return err
 		}
 		if hidden := tx.Edit(holder); hidden != nil && node.IsDir() {
@@ -159,5 +165,5 @@ func (c *cloner) showsSnapshots() bool {
 	return ino == record.ControlDir
 }
 
-// hiddenName is the holder's one entry. A copy of anything but a directory has no name at all until the end.
+// hiddenName is the copy's in the holder. A copy of anything but a directory has no name at all until the end.
 const hiddenName = "clone"

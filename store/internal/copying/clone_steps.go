@@ -129,13 +129,16 @@ func (c *cloner) advance(tx *catalog.Tx) error {
 func (c *cloner) copyEntry(tx *catalog.Tx, in *cloning) (err error) {
 	entry, dir := in.entries[0], tx.Edit(in.to)
 	in.entries, c.meeting = in.entries[1:], entry.Name
+	source := tx.Named(entry.Ino)
+	if source == nil {
+		return tx.Err()
+	}
 	var node *catalog.Node
-	switch source := tx.Named(entry.Ino); {
-	case source == nil:
+	switch known := c.copyOf(tx, source); {
 	case c.covered[entry.Ino]:
 		err = errCovered
-	case c.linked[entry.Ino] != 0:
-		node = tx.Edit(c.linked[entry.Ino])
+	case known != 0:
+		node = tx.Edit(known)
 	default:
 		node, err = c.copyInode(tx, source)
 	}
@@ -143,6 +146,7 @@ func (c *cloner) copyEntry(tx *catalog.Tx, in *cloning) (err error) {
 		return err
 	}
 	tx.Link(dir, entry.Name, node)
+	c.noteName(tx, source, node)
 	c.count(node)
 	c.meeting = ""
 	return nil
@@ -172,9 +176,6 @@ func (c *cloner) copyInode(tx *catalog.Tx, source *catalog.Node) (*catalog.Node,
 		rest.size = source.Size
 		c.Bytes += min(source.Size, math.MaxInt64-c.Bytes)
 		c.use.Bytes = c.Bytes
-	}
-	if !source.IsDir() && source.Names() > 1 {
-		c.linked[source.Ino] = node.Ino
 	}
 	c.trail = append(c.trail, rest)
 	return node, nil

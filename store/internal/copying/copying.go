@@ -35,7 +35,7 @@ type Parts struct {
 	Orphans   *orphans.Reaper
 	Snapshots *snapshots.Keeper
 	Watcher   *watch.Relay
-	// BufferBytes bounds the batches of all imports.
+	// BufferBytes bounds the batches of all imports, and also what all clones remember of hard links.
 	BufferBytes int64
 	// NoteUse has background work stand aside.
 	NoteUse func()
@@ -50,6 +50,8 @@ type Shared struct {
 	// batches has an element for each batch of an import that is being stored.
 	batches     chan struct{}
 	makeBatches sync.Once
+	// LinkBytes sums the memory that clones have been granted for their hard links.
+	LinkBytes atomic.Int64
 }
 
 // Place is a path from a directory. It follows no symbolic link, and "" is the inode itself.
