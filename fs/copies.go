@@ -17,17 +17,24 @@ import (
 	"bczfs/store"
 )
 
-// Clone is store.Store.CloneTree for a path from the client's file or directory, as it is now or was in a snapshot.
+// CloneSource is a path from a client's file or directory, as it is now or was in a snapshot.
+type CloneSource struct {
+	Path, Snapshot string
+	// Name, unless empty, takes the place of the path's last name for a copy that goes into a directory.
+	Name string
+}
+
+// Clone is store.Store.CloneTree.
 // The copy is at to or, as with cp, in it if that is a directory. For a store that is not mounted, to starts with DATA or at the store's root.
-func (c *Client) Clone(ctx context.Context, path, snapshot, to string) (copied store.Copied, err error) {
-	r := control.Request{Operation: control.Clone, Path: []byte(path), Names: namesOf(snapshot)}
+func (c *Client) Clone(ctx context.Context, from CloneSource, to string) (copied store.Copied, err error) {
+	r := control.Request{Operation: control.Clone, Path: []byte(from.Path), Names: namesOf(from.Snapshot)}
 	hear := func(answer control.CopyReply, _ io.Writer) { copied = answer.Copied }
 	if c.opened != nil {
 		data, rest, found := SplitData(to)
 		if found && resolve(data) != resolve(c.opened.Path()) {
 			return copied, errOtherStore(to)
 		}
-		if r.Copy.To, r.Copy.Name = []byte(rest), []byte(nameOf("/"+path)); !found {
+		if r.Copy.To, r.Copy.Name = []byte(rest), []byte(cmp.Or(from.Name, nameOf("/"+from.Path))); !found {
 			r.Copy.To = []byte(to)
 		}
 		err = control.CallStoreCopy(ctx, c.opened.Store, r, hear)
@@ -38,10 +45,10 @@ func (c *Client) Clone(ctx context.Context, path, snapshot, to string) (copied s
 	if err != nil {
 		return copied, err
 	}
-	if snapshot != "" && c.restricted {
-		return c.cloneFromTop(ctx, filepath.Join(here, path), snapshot, to)
+	if from.Path = filepath.Join(here, from.Path); from.Snapshot != "" && c.restricted {
+		return c.cloneFromTop(ctx, from, to)
 	}
-	dir, name := to, nameOf(filepath.Join(here, path))
+	dir, name := to, cmp.Or(from.Name, nameOf(from.Path))
 	if info, err := os.Stat(to); err != nil || !info.IsDir() {
 		dir, name = filepath.Split(strings.TrimRight(to, "/"))
 	}
@@ -59,8 +66,8 @@ func (c *Client) Clone(ctx context.Context, path, snapshot, to string) (copied s
 // nameOf returns the last name of an absolute path, or "".
 func nameOf(path string) string { return strings.TrimPrefix(filepath.Base(filepath.Clean(path)), "/") }
 
-// cloneFromTop goes to the snapshot through the caller's mount, which must show the top of the store.
-func (c *Client) cloneFromTop(ctx context.Context, path, snapshot, to string) (store.Copied, error) {
+// cloneFromTop goes to an absolute path's version in a snapshot through the caller's mount, which must show the top of the store.
+func (c *Client) cloneFromTop(ctx context.Context, from CloneSource, to string) (store.Copied, error) {
 	if c.through == nil || c.through.Root != "/" {
 		return store.Copied{}, errors.New("snapshots are of the whole store, and this mount shows only a part of it; run it outside any container, on the mount itself")
 	}
@@ -69,12 +76,32 @@ func (c *Client) cloneFromTop(ctx context.Context, path, snapshot, to string) (s
 		return store.Copied{}, err
 	}
 	defer top.Close()
-	return top.Clone(ctx, snapshot+"/"+inFilesystem(c.through, path), "", to)
+	return top.Clone(ctx, CloneSource{Path: from.Snapshot + "/" + inFilesystem(c.through, from.Path), Name: from.Name}, to)
+}
+
+// InMountedSnapshot reports whether a path from the client's file or directory is on a snapshot's own mount.
+// If so, it returns the same source as a path from the store's root.
+func (c *Client) InMountedSnapshot(ctx context.Context, path string) (from CloneSource, found bool, err error) {
+	if c.through == nil || !isView(c.through) {
+		return from, false, nil
+	}
+	here, err := os.Readlink(procPath(c.file))
+	if err != nil {
+		return from, false, err
+	}
+	daemon, err := askDaemon(ctx, c.through, control.Request{Operation: control.Describe})
+	if err != nil {
+		return from, false, err
+	}
+	if len(daemon.Snapshots) == 0 {
+		return from, false, errors.New("this mount does not say which snapshot it shows; name the source under MNT/.bczfs/snapshots on the live mount")
+	}
+	here = filepath.Join(here, path)
+	return CloneSource{Path: inFilesystem(c.through, here), Snapshot: daemon.Snapshots[0].Name, Name: nameOf(here)}, true, nil
 }
 
 func errOtherStore(to string) error {
-	return fmt.Errorf("%q is not in the source's store, and a clone shares data only within one; copy with bczfs import or cp -a. "+
-		"If the source is a snapshot's own mount, name it under MNT/.bczfs/snapshots instead: %w", to, unix.EXDEV)
+	return fmt.Errorf("%q is not in the source's store, and a clone shares data only within one; copy with bczfs import or cp -a: %w", to, unix.EXDEV)
 }
 
 // openBeside opens, as a path only, a directory of the client's own filesystem.

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -24,7 +25,8 @@ keeps. The copy is of one instant, and appears whole or not at all. If DEST is
 a directory, the copy goes into it. Nothing is replaced.
 
 Both are in one store: on its mount, or DATA/PATH if it is not mounted. SOURCE
-may be in a snapshot, under .bczfs/snapshots. You need the rights that cp would.`,
+may be in a snapshot, under .bczfs/snapshots or on the snapshot's own mount.
+You need the rights that cp would.`,
 		Example: `  bczfs clone /mnt/bcz/project /mnt/bcz/experiment
   bczfs clone /mnt/bcz/.bczfs/snapshots/monday/project /mnt/bcz/old`,
 		Args: needs("SOURCE", "DEST"),
@@ -33,6 +35,15 @@ may be in a snapshot, under .bczfs/snapshots. You need the rights that cp would.
 			info, err := os.Lstat(from)
 			if mounted && (err != nil || !info.Mode().IsRegular() && !info.IsDir()) {
 				from, rest = target.Split(from)
+			}
+			source, data, findErr := findSource(command.Context(), from, rest)
+			if findErr != nil {
+				return fmt.Errorf("clone %q: %w", args[0], findErr)
+			}
+			if data != "" {
+				if from, mounted = fs.PointOf(data); !mounted {
+					from = data
+				}
 			}
 			to, toRest, _ := findInStore(args[1])
 			if err == nil && !info.IsDir() && strings.HasSuffix(args[1], "/") {
@@ -50,7 +61,7 @@ may be in a snapshot, under .bczfs/snapshots. You need the rights that cp would.
 				if toRest != "" {
 					to = filepath.Join(to, toRest)
 				}
-				copied, err = opened.Clone(command.Context(), rest, "", to)
+				copied, err = opened.Clone(command.Context(), source, to)
 				return err
 			})
 			if err != nil {
@@ -61,6 +72,18 @@ may be in a snapshot, under .bczfs/snapshots. You need the rights that cp would.
 			return nil
 		},
 	}
+}
+
+// findSource returns a DATA too if the place is on a snapshot's own mount, which cannot write. The source is then from that store's root.
+func findSource(ctx context.Context, place, rest string) (source fs.CloneSource, data string, err error) {
+	// Whoever opens the place next meets any failure.
+	if client, dialErr := fs.Dial(place); dialErr == nil {
+		defer client.Close()
+		if past, found, err := client.InMountedSnapshot(ctx, rest); found || err != nil {
+			return past, client.Mount.Data, err
+		}
+	}
+	return fs.CloneSource{Path: rest}, "", nil
 }
 
 // findInStore returns a path on a mount, or else a DATA and a path in its store. DATA/PATH of a store that is mounted is on that mount.

@@ -211,7 +211,7 @@ func restoreTo(command *cobra.Command, path, name, dest string) error {
 	}
 	var copied store.Copied
 	err := withStore(command.Context(), dir, false, func(opened *fs.Client) (err error) {
-		copied, err = opened.Clone(command.Context(), rest, name, to)
+		copied, err = opened.Clone(command.Context(), fs.CloneSource{Path: rest, Snapshot: name}, to)
 		return err
 	})
 	if err != nil {

@@ -71,6 +71,9 @@ func OpenView(ctx context.Context, path, name string, options store.Options, pat
 	return v, nil
 }
 
+// Snapshot returns its name.
+func (v *View) Snapshot() string { return v.name }
+
 // Mounted gives the view what says where it is mounted, or "" once it is not.
 func (v *View) Mounted(where func() string) { v.where.Store(&where) }
 

@@ -12,6 +12,8 @@ import (
 
 // View stands in for the store on a snapshot's mount, whose daemon may not have that.
 type View interface {
+	// Snapshot returns the name of the one that it shows.
+	Snapshot() string
 	OpenInData(name string) (*os.File, error)
 	// Run has RunForView called where the store is.
 	Run(ctx context.Context, ino uint64, viewer store.Viewer, r Request, tell func(Reply) error) (Reply, error)
@@ -34,7 +36,9 @@ func (c *Server) runOnView(ctx context.Context, j *job, r Request, tell func(Rep
 	switch {
 	case r.Operation == Describe:
 		answer := c.describe(j, string(r.Path))
-		answer.View = true
+		if answer.View = true; j.seesSnapshots() {
+			answer.Snapshots = []store.Snapshot{{Name: c.View.Snapshot()}}
+		}
 		return answer, nil
 	case r.Operation == Sync || r.Operation == Flags:
 		return Reply{PID: os.Getpid(), PIDNamespace: PIDNamespace()}, nil
