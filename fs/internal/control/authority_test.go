@@ -85,7 +85,7 @@ func TestAJobIsOnlyItsCallers(t *testing.T) {
 	}
 
 	for range maxJobsPerUser {
-		if _, err := server.open(store.Root, mounter, proof{}); err != nil {
+		if _, err := server.open(store.Root, quirks.Asker{}, mounter, proof{}); err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -16,7 +16,7 @@ import (
 )
 
 // Call runs a job about an open file or directory, and passes on each of its replies.
-// If ctx ends or hear fails, it returns once the job has stopped. If the caller dies, that takes a few seconds.
+// If ctx ends or hear fails, it returns once the job has stopped. The job also stops if the caller dies, but waits for one that is suspended.
 // data is DATA's path in the mount table, or "" for a caller that is not to claim authority as the user who mounted.
 func Call(ctx context.Context, file *os.File, data string, r Request, hear func(Reply) error) error {
 	shown, release := prove(ctx, file, data, r.Operation)
@@ -117,7 +117,9 @@ func (c *call) exchange() (err error) {
 	case unix.EINTR:
 		return nil
 	case unix.ESRCH:
-		return errors.New("the daemon gave up on this command while it was suspended; run it again")
+		return errors.New("the daemon, which cannot see this process, gave up on it while it was suspended; run the command again")
+	case unix.EAGAIN:
+		return fmt.Errorf("you have %d commands running or suspended on this mount, which is the most; let one end first: %w", maxJobsPerUser, errno)
 	case unix.EPERM:
 		return fmt.Errorf("%q: %w", c.file.Name(), errNoAuthority)
 	default:

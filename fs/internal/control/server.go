@@ -19,7 +19,7 @@ import (
 const (
 	// PollTime is the longest that a caller is held, and so the longest that it is deaf to signals.
 	PollTime = 200 * time.Millisecond
-	// A job that no one asks about for this long has lost its caller.
+	// A caller whose process is out of sight counts as gone once it has not asked about its job for this long.
 	abandonTime    = 3 * time.Second
 	maxJobsPerUser = 16
 )
@@ -52,11 +52,16 @@ type job struct {
 	proof     proof
 	authority authority
 	cancel    context.CancelFunc
-	abandon   *time.Timer
 	replies   *replies
+	// stopWatching ends the wait for the caller to go. silence is nil unless that is out of sight.
+	stopWatching func()
+	silence      *time.Timer
 	// copying is set for an import or a clone, before it starts.
 	copying atomic.Pointer[copying]
-	// The rest is for whoever has stopped abandon.
+
+	// turn guards the rest.
+	turn    sync.Mutex
+	dropped bool
 	request []byte
 	// done is nil until the request is whole.
 	done chan struct{}
@@ -74,15 +79,22 @@ func (c *Server) Answer(command uint32, ino uint64, asker quirks.Asker, input, o
 		return refuse(syscall.EINVAL)
 	}
 	if call.job == 0 {
-		if call.job, err = c.open(ino, quirks.ViewerOf(asker.Caller), call.proof); err != nil {
+		if call.job, err = c.open(ino, asker, quirks.ViewerOf(asker.Caller), call.proof); err != nil {
 			return err
 		}
 	}
 	c.mu.Lock()
 	j := c.jobs[call.job]
 	c.mu.Unlock()
-	if j == nil || j.viewer.UID != asker.Uid || j.proof != call.proof || !j.abandon.Stop() {
+	if j == nil || j.viewer.UID != asker.Uid || j.proof != call.proof || !j.turn.TryLock() {
 		return refuse(syscall.ESRCH)
+	}
+	defer j.turn.Unlock()
+	if j.dropped {
+		return refuse(syscall.ESRCH)
+	}
+	if j.silence != nil {
+		j.silence.Stop()
 	}
 	answer := packet{job: call.job}
 	if call.stop {
@@ -97,15 +109,15 @@ func (c *Server) Answer(command uint32, ino uint64, asker quirks.Asker, input, o
 	}
 	if answer.encode(output); answer.last || err != nil {
 		c.drop(call.job, j)
-	} else {
-		j.abandon.Reset(abandonTime)
+	} else if j.silence != nil {
+		j.silence.Reset(abandonTime)
 	}
 	return err
 }
 
 func refuse(errno syscall.Errno) error { return &store.Refusal{Errno: errno} }
 
-func (c *Server) open(ino uint64, viewer store.Viewer, shown proof) (uint64, error) {
+func (c *Server) open(ino uint64, asker quirks.Asker, viewer store.Viewer, shown proof) (uint64, error) {
 	held := c.authorityOf(viewer, shown)
 	if viewer.Top = ino; held != outsider {
 		viewer.Restricted, viewer.Top = false, 0
@@ -126,7 +138,18 @@ func (c *Server) open(ino uint64, viewer store.Viewer, shown proof) (uint64, err
 	ctx, cancel := context.WithCancel(context.Background())
 	random := randomProof()
 	id, j := binary.LittleEndian.Uint64(random[:])|1, &job{ino: ino, viewer: viewer, proof: shown, authority: held, cancel: cancel, replies: newReplies(ctx)}
-	j.abandon = time.AfterFunc(abandonTime, func() { c.drop(id, j) })
+	abandon := func() {
+		j.cancel()
+		j.turn.Lock()
+		defer j.turn.Unlock()
+		c.drop(id, j)
+	}
+	j.turn.Lock()
+	defer j.turn.Unlock()
+	if j.stopWatching = asker.AfterExit(abandon); j.stopWatching == nil {
+		j.silence = time.AfterFunc(abandonTime, abandon)
+		j.stopWatching = func() { j.silence.Stop() }
+	}
 	if c.jobs == nil {
 		c.jobs = map[uint64]*job{}
 	}
@@ -134,8 +157,10 @@ func (c *Server) open(ino uint64, viewer store.Viewer, shown proof) (uint64, err
 	return id, nil
 }
 
-// drop ends a job. It counts against its user until it has stopped.
+// drop ends a job, and needs its turn. It counts against its user until it has stopped.
 func (c *Server) drop(id uint64, j *job) {
+	j.dropped = true
+	j.stopWatching()
 	if j.cancel(); j.done != nil {
 		<-j.done
 	}
@@ -188,6 +213,7 @@ func (c *Server) Stop() {
 	c.mu.Lock()
 	for _, j := range c.jobs {
 		j.cancel()
+		j.stopWatching()
 	}
 	c.mu.Unlock()
 	c.running.Wait()
