@@ -151,8 +151,11 @@ func (c *Client) Import(ctx context.Context, path string, options store.ImportOp
 		case answer.Ready:
 			go func() {
 				out := parcel.NewWriter(stream, awaitAnswer)
-				sent <- send(out)
-				_ = out.Close() // It fails only if the job has, which says why.
+				end, err := out.Close, send(out)
+				if sent <- err; err != nil {
+					end = out.Abandon
+				}
+				_ = end() // It fails only if the job has, which says why.
 			}()
 		case news == nil:
 			copied = answer.Copied

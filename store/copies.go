@@ -25,7 +25,7 @@ type (
 
 // Import makes what a stream describes, and returns once all is durable.
 func (s *Store) Import(ctx context.Context, r ImportRequest) (Copied, error) {
-	return s.copyingParts().Import(ctx, r)
+	return s.copyingParts().Import(ctx, r, s.health.DamagedLiveFiles)
 }
 
 // CloneTree copies a file or a tree as it is at one instant, by sharing its extents.

@@ -172,7 +172,9 @@ func TestALargeFileGoesOnOnlyWithTheSameVersion(t *testing.T) {
 			for at := from; at < upTo; at += parcel.MaxRunBytes {
 				_ = out.Run(at, data[at:at+parcel.MaxRunBytes])
 			}
-			out.EndFile(upTo == int64(len(data)))
+			if out.EndFile(upTo == int64(len(data))); upTo < int64(len(data)) {
+				_ = out.Abandon()
+			}
 		})
 		return from, result
 	}
@@ -207,6 +209,7 @@ func TestAPartialFileNeitherFillsAQuotaNorOutlastsItsSource(t *testing.T) {
 		_, _ = out.Send(fileEntry("file", minPartialBytes))
 		_ = out.Run(0, prose(1, 9000))
 		out.EndFile(false)
+		_ = out.Abandon()
 	}
 	f.setQuota("q", minPartialBytes-1, 10)
 	if result := f.importStream("q", begin); !errors.Is(result.err, syscall.EDQUOT) || f.attr("q").Size != 0 {

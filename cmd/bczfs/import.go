@@ -31,8 +31,9 @@ DATA/PATH for a store that is not mounted, and is made if it is missing.
 
 A file appears only once it is whole. Run the same command again to go on after
 an interruption: files that have the same size and time, and for an archive the
-same contents, are passed over. Others that exist are skipped and named, and the
-exit code is then 1. With 0, all is there and durable.`,
+same contents, are passed over. Others that exist, and those that are known to be
+damaged, are skipped and named, and the exit code is then 1. With 0, all is there
+and durable.`,
 		Example: `  bczfs import ~/projects /mnt/bcz/projects
   bczfs import backup.tar.zst /mnt/bcz/restored
   ssh old tar -C /srv -c . | bczfs import - /mnt/bcz/srv`,
@@ -49,7 +50,7 @@ exit code is then 1. With 0, all is there and durable.`,
 			return runImport(command, from, args[1], replace)
 		},
 	}
-	command.Flags().BoolVar(&replace, "replace", false, "replace what exists and differs; from an archive, all that exists")
+	command.Flags().BoolVar(&replace, "replace", false, "replace what exists and differs or is damaged; from an archive, all that exists")
 	return command
 }
 
@@ -78,7 +79,8 @@ func runImport(command *cobra.Command, from *source.Source, dest string, replace
 		from.Avoid[source.IDOf(opened.Mount.Data)], from.Avoid[id] = "it is left out, since it is the store's DATA", "it is left out, since it is the destination"
 		from.Hear = shown.hear
 		defer shown.follow(from)()
-		copied, err = opened.Import(command.Context(), rest, options, from.Send, shown.hear)
+		defer from.Conclude()
+		copied, err = opened.Import(command.Context(), rest, options, from.Send, from.HearStore)
 		return err
 	})
 	if err != nil {

@@ -6,7 +6,11 @@ package parcel
 
 import (
 	"errors"
+	"fmt"
+	"syscall"
 	"time"
+
+	"github.com/zeebo/xxh3"
 )
 
 // Kind says what an entry asks for.
@@ -20,7 +24,9 @@ const (
 	// Enter makes a directory, and Leave gives it its attributes once all is in it.
 	Enter
 	Leave
+	// A stream ends with one of these. The second says that its source had more.
 	end
+	abandon
 )
 
 // Limits of an entry.
@@ -37,6 +43,8 @@ const (
 // Entry is a name, and what is to have it.
 type Entry struct {
 	Kind Kind
+	// Number counts a stream's entries from 1. Send and Next set it.
+	Number int64
 	// Ask says that the sender waits for an answer before it goes on.
 	Ask bool
 	// Path is relative, and "" for the top. Target is that of a link of either kind.
@@ -46,8 +54,20 @@ type Entry struct {
 	Size                   int64
 	Atime, Mtime           time.Time
 	// Version is the same only for the same contents, so that a large file can go on where it stopped.
+	// For a Link it is 0, or the digest of Target's entry.
 	Version uint64
 	Xattrs  []Xattr
+}
+
+// NewDigest begins a digest of an Inode's entry, to which all the bytes of a regular file must be added.
+func NewDigest(e *Entry) *xxh3.Hasher {
+	digest, kind := xxh3.New(), e.Mode&syscall.S_IFMT
+	if kind == syscall.S_IFREG {
+		fmt.Fprintln(digest, kind, e.Mtime.Unix(), e.Mtime.Nanosecond())
+	} else {
+		fmt.Fprintln(digest, kind, e.Device, e.Target)
+	}
+	return digest
 }
 
 // Xattr is an extended attribute.
@@ -69,8 +89,8 @@ var (
 	ErrMalformed = errors.New("the stream of files is malformed; if bczfs has been upgraded, mount again")
 	// ErrTooLarge reports an entry that is past the limits. Nothing of it has been sent.
 	ErrTooLarge = errors.New("its path or its extended attributes are too long to import; copy it with cp -a")
-	// ErrAbandoned ends the data of a file that its sender could not read.
-	ErrAbandoned = errors.New("the sender has given the file up")
+	// ErrAbandoned ends the data of a file, or a stream, of which its sender could not read all.
+	ErrAbandoned = errors.New("the sender has given up")
 )
 
 type header struct {

@@ -12,6 +12,7 @@ type Reader struct {
 	in io.Reader
 	// A file's next run lies between next and size.
 	next, size int64
+	entries    int64
 }
 
 func NewReader(in io.Reader) *Reader { return &Reader{in: in} }
@@ -34,7 +35,7 @@ func readFixed[T header | xattrHeader | runHeader](r *Reader) (fields T, err err
 	return fields, cutShort(err)
 }
 
-// Next returns the next entry, or io.EOF after the last.
+// Next returns the next entry, or io.EOF or ErrAbandoned after the last.
 func (r *Reader) Next() (*Entry, error) {
 	h, err := readFixed[header](r)
 	switch {
@@ -42,6 +43,8 @@ func (r *Reader) Next() (*Entry, error) {
 		return nil, err
 	case h.Kind == end:
 		return nil, io.EOF
+	case h.Kind == abandon:
+		return nil, ErrAbandoned
 	case h.Kind < Inode || h.Kind > end || h.Size < 0 || max(h.AtimeNs, h.MtimeNs) >= 1e9 || max(h.PathBytes, h.TargetBytes) > MaxPathBytes || h.Xattrs > MaxXattrs:
 		return nil, ErrMalformed
 	}
@@ -49,8 +52,9 @@ func (r *Reader) Next() (*Entry, error) {
 	if err := r.Fill(texts); err != nil {
 		return nil, err
 	}
+	r.entries++
 	e := &Entry{
-		Kind: h.Kind, Ask: h.Ask, Path: string(texts[:h.PathBytes]), Target: string(texts[h.PathBytes:]),
+		Kind: h.Kind, Number: r.entries, Ask: h.Ask, Path: string(texts[:h.PathBytes]), Target: string(texts[h.PathBytes:]),
 		Mode: h.Mode, UID: h.UID, GID: h.GID, Device: h.Device, Size: h.Size, Version: h.Version,
 		Atime: time.Unix(h.Atime, int64(h.AtimeNs)), Mtime: time.Unix(h.Mtime, int64(h.MtimeNs)),
 	}

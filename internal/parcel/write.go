@@ -8,9 +8,10 @@ import (
 
 // Writer sends entries. A failure to send sticks.
 type Writer struct {
-	out    *bufio.Writer
-	answer func() (int64, error)
-	err    error
+	out     *bufio.Writer
+	answer  func() (int64, error)
+	err     error
+	entries int64
 }
 
 // NewWriter takes a function that waits for the next answer.
@@ -41,6 +42,8 @@ func (w *Writer) Send(e *Entry) (answer int64, err error) {
 	if max(len(e.Path), len(e.Target)) > MaxPathBytes || total > MaxXattrBytes || len(e.Xattrs) > MaxXattrs {
 		return Unwanted, ErrTooLarge
 	}
+	w.entries++
+	e.Number = w.entries
 	writeFixed(w, header{
 		Kind: e.Kind, Ask: e.Ask, Mode: e.Mode, UID: e.UID, GID: e.GID, Device: e.Device, Size: e.Size, Version: e.Version,
 		Atime: e.Atime.Unix(), AtimeNs: uint32(e.Atime.Nanosecond()), Mtime: e.Mtime.Unix(), MtimeNs: uint32(e.Mtime.Nanosecond()),
@@ -85,5 +88,11 @@ func (w *Writer) flush() error {
 // Close ends the stream.
 func (w *Writer) Close() error {
 	writeFixed(w, header{Kind: end})
+	return w.flush()
+}
+
+// Abandon ends a stream that a later one is to complete.
+func (w *Writer) Abandon() error {
+	writeFixed(w, header{Kind: abandon})
 	return w.flush()
 }

@@ -23,7 +23,7 @@ import (
 
 // ImportOptions say what an import may do to what is there already.
 type ImportOptions struct {
-	// Replace replaces what differs in type, size or modification time.
+	// Replace replaces what differs in type, size or modification time, or has lost data.
 	Replace bool
 	// DoubtsTimes is for a source whose sizes and times prove nothing. Replace then replaces all, and otherwise contents are compared.
 	DoubtsTimes bool
@@ -42,7 +42,7 @@ type ImportRequest struct {
 	Sight  Sight
 	// Stream is in the format of the package parcel, and is not trusted. Its reads must end when the context does.
 	Stream io.Reader
-	// Hear is called by one goroutine at a time.
+	// Hear is called by the goroutine of Import. While it waits, the import holds nothing that another needs.
 	Hear func(ImportNews)
 }
 
@@ -52,24 +52,32 @@ type ImportNews struct {
 	// Reason says why Path was left out or, if Minor, what it lacks.
 	Path, Reason string
 	Minor        bool
+	// Conflict, unless 0, is the number of an entry that is at odds with what was there. A later one of its path overrules that.
+	Conflict int64
 }
 
 // Import makes what a stream describes, follows no symbolic link, and returns once all is durable.
 // A file gets its name only when it is whole. What has arrived stays after a failure, and is passed over the next time.
-func (s Parts) Import(ctx context.Context, r ImportRequest) (Copied, error) {
+// findDamaged returns the files that are known to have lost data.
+func (s Parts) Import(ctx context.Context, r ImportRequest, findDamaged func(context.Context) (map[uint64]bool, error)) (Copied, error) {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	base, err := s.newCopier(ctx, &r.Caller, r.Sight, 0, r.To.Dir)
 	if err != nil {
 		return Copied{}, err
 	}
-	im := &importer{copier: base, ImportRequest: r, in: parcel.NewReader(r.Stream), fail: fail, unplaced: map[watch.Subject]bool{}}
-	if err := im.openTop(); err != nil {
+	im := &importer{copier: base, ImportRequest: r, in: parcel.NewReader(r.Stream), fail: fail, unplaced: map[watch.Subject]bool{}, implied: map[uint64]bool{}}
+	isEmpty, err := im.openTop()
+	if err == nil && !isEmpty {
+		im.damaged, err = findDamaged(ctx)
+	}
+	if err != nil {
 		return Copied{}, fmt.Errorf("the destination: %w", err)
 	}
 	stop := im.startPlacing()
 	err = im.takeAll()
 	stop()
+	im.passOnNews()
 	if cause := context.Cause(ctx); cause != nil {
 		err = cause
 	}
@@ -92,16 +100,26 @@ type importer struct {
 	trail []importDir
 	batch *importBatch
 	queue chan *importBatch
+	// ownSlot is as Shared.batches, for one batch, so that no other import can hold this one up.
+	ownSlot chan struct{}
 	// unplaced has the names that may be in the batches that placing counts.
 	unplaced map[watch.Subject]bool
 	placing  sync.WaitGroup
+	// replacing says that some of those may be taken from other inodes.
+	replacing bool
 
-	// made has the inodes that entries have made, and matched those that they have found there already. Later entries may link to both.
-	made, matched inoSet
+	// implied has the directories whose mark is impliedMark.
+	implied map[uint64]bool
+	damaged map[uint64]bool
 
-	// mu guards Copied and Hear.
+	// own has the inodes of which every name is an entry's: those that were made, and those that were found with no other name.
+	// shared has those that were found with several, and ownNames the hashes of the names that entries have of those.
+	own, shared, ownNames inoSet
+
+	// mu guards Copied, and the news that the placer has left for the reader to pass on.
 	mu sync.Mutex
 	Copied
+	news []ImportNews
 }
 
 // skip is a reason to leave one entry out and go on. It is found before its transaction has changed anything.
@@ -109,39 +127,61 @@ type skip struct{ error }
 
 var (
 	errDiffers  = errors.New("it exists and differs; --replace replaces it")
+	errDamaged  = errors.New("it exists, but has lost data; delete it and run the command again, or use --replace")
+	errHasFiles = errors.New("a directory that has files is in its place")
 	errNoTarget = errors.New("it is a hard link to a file that was not imported")
 	errIsSource = errors.New("its place is the source itself")
 )
 
-func (im *importer) hear(news ImportNews) {
+func newsOf(e *parcel.Entry, reason error) ImportNews {
+	news := ImportNews{Path: e.Path, Reason: reason.Error()}
+	if slices.Contains([]error{errDiffers, errHasFiles, errNoTarget}, reason) {
+		news.Conflict = e.Number
+	}
+	return news
+}
+
+func (im *importer) passOnNews() {
 	im.mu.Lock()
-	defer im.mu.Unlock()
-	im.Hear(news)
+	waiting := im.news
+	im.news = nil
+	im.mu.Unlock()
+	for _, news := range waiting {
+		im.Hear(news)
+	}
 }
 
 func (im *importer) answer(e *parcel.Entry, answer int64) {
 	if e.Ask {
-		im.hear(ImportNews{Answer: answer})
+		im.Hear(ImportNews{Answer: answer})
 	}
 }
 
-func (im *importer) count(more Copied) {
+func (im *importer) count(more Copied, news ...ImportNews) {
 	im.mu.Lock()
 	defer im.mu.Unlock()
+	im.news = append(im.news, news...)
 	im.Files, im.Bytes, im.Present, im.Stripped = im.Files+more.Files, im.Bytes+more.Bytes, im.Present+more.Present, im.Stripped+more.Stripped
 }
 
 func (im *importer) takeAll() error {
 	for {
+		im.passOnNews()
 		e, err := im.in.Next()
-		if errors.Is(err, io.EOF) {
+		switch {
+		case errors.Is(err, io.EOF):
+			return im.leaveImplied()
+		case errors.Is(err, parcel.ErrAbandoned):
 			return nil
-		} else if err = cmp.Or(err, im.ctx.Err()); err != nil {
+		case err == nil && e.Number == 1:
+			err = im.imply()
+		}
+		if err = cmp.Or(err, im.ctx.Err()); err != nil {
 			return err
 		}
 		err = im.take(e)
 		if reason, skipped := errors.AsType[skip](err); skipped {
-			im.hear(ImportNews{Path: e.Path, Reason: reason.Error()})
+			im.Hear(newsOf(e, reason.error))
 			err = im.passOver(e)
 		}
 		if err != nil {
@@ -191,15 +231,12 @@ func (im *importer) take(e *parcel.Entry) error {
 	if err := checkEntry(e, names); err != nil {
 		return skip{err}
 	}
-	if e.Kind == parcel.Leave {
+	if im.awaitName(linkedTo(e.Path)); e.Kind == parcel.Leave {
 		// Its Enter has said why it cannot be reached.
 		if err := im.goTo(names); err != nil {
 			return ignoreSkip(err)
 		}
-		if err := im.removeLeftovers(im.here().ino); err != nil {
-			return err
-		}
-		return im.add(&importItem{Entry: e, at: watch.Subject{Ino: im.here().ino}})
+		return im.leave(&importItem{Entry: e, at: watch.Subject{Ino: im.here().ino}})
 	}
 	if err := im.goTo(names[:max(len(names)-1, 0)]); err != nil {
 		return err

@@ -3,6 +3,7 @@ package copying
 import (
 	"cmp"
 	"errors"
+	"hash/maphash"
 	"runtime"
 	"strings"
 
@@ -33,6 +34,12 @@ type importItem struct {
 	slices []record.Slice
 	// large is a file with no name that has all the data, and partial one with a name that is no longer needed. Both are retained.
 	large, partial uint64
+	// replaces says that its name was taken when it came.
+	replaces bool
+	// isImplied is for the Leave of a directory that has had no entry.
+	isImplied bool
+	// hasContents is for a link whose name has what its target had in the source.
+	hasContents bool
 }
 
 // importBatch is what one transaction places. Its small files share extents, as they will once the optimiser has packed them.
@@ -46,6 +53,8 @@ type importBatch struct {
 	// bytes is the memory that it holds, and records counts its items, slices and attributes.
 	bytes, records int
 
+	// slot is where it has taken one.
+	slot chan struct{}
 	// encoded is closed once the rest is set.
 	encoded chan struct{}
 	extents []record.Extent
@@ -54,15 +63,15 @@ type importBatch struct {
 
 func (im *importer) startPlacing() (stop func()) {
 	im.makeBatches.Do(func() {
-		im.batches = make(chan struct{}, max(min(runtime.NumCPU()+2, int(im.BufferBytes/importBatchBytes)), 1))
+		im.batches = make(chan struct{}, max(min(runtime.NumCPU()+2, int(im.BufferBytes/importBatchBytes)), 1)-1)
 	})
-	im.queue = make(chan *importBatch, cap(im.batches))
+	im.ownSlot, im.queue = make(chan struct{}, 1), make(chan *importBatch, cap(im.batches)+1)
 	go func() {
 		for batch := range im.queue {
 			if err := im.place(batch); err != nil {
 				im.fail(err)
 			}
-			<-im.batches
+			<-batch.slot
 			im.placing.Done()
 		}
 	}()
@@ -84,7 +93,9 @@ func (im *importer) add(item *importItem) error {
 	b.items, b.records, b.bytes = append(b.items, item), b.records+1+len(item.slices)+len(item.Xattrs), b.bytes+len(item.Path)+len(item.Target)
 	if item.Kind == parcel.Link {
 		b.records += strings.Count(item.Target, "/") + 1
+		im.unplaced[linkedTo(item.Target)] = true
 	}
+	im.replacing = im.replacing || item.replaces
 	setsPolicy := false
 	for _, xattr := range item.Xattrs {
 		b.bytes, setsPolicy = b.bytes+len(xattr.Value), setsPolicy || xattr.Name == policies.Xattr && item.Kind == parcel.Inode
@@ -103,7 +114,12 @@ func (im *importer) closeBatch() {
 		return
 	}
 	im.batch = nil
-	im.batches <- struct{}{}
+	select {
+	case im.ownSlot <- struct{}{}:
+		b.slot = im.ownSlot
+	case im.batches <- struct{}{}:
+		b.slot = im.batches
+	}
 	im.placing.Add(1)
 	go func() {
 		defer close(b.encoded)
@@ -117,6 +133,7 @@ func (im *importer) drain() {
 	im.closeBatch()
 	im.placing.Wait()
 	clear(im.unplaced)
+	im.replacing = false
 }
 
 // awaitName lets an archive's earlier entry of the same name go first.
@@ -124,6 +141,11 @@ func (im *importer) awaitName(at watch.Subject) {
 	if im.unplaced[at] {
 		im.drain()
 	}
+}
+
+// linkedTo stands in unplaced for a path that a link names. That must get the file which the path has now, and not a later entry's.
+func linkedTo(path string) watch.Subject {
+	return watch.Subject{Ino: maphash.String(nameSeed, path)}
 }
 
 // takeSmall reads a file's data straight into the batch.

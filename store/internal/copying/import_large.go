@@ -110,7 +110,7 @@ func (im *importer) openPartial(item *importItem) (from int64, err error) {
 		case old != nil && (!old.IsFile() || tx.Xattrs().Value(old, unfinishedXattr) == nil):
 			return nil, skip{fmt.Errorf("%q is in the way; remove it", at.Name)}
 		case old != nil && old.UID == im.who.UID && old.Mode == syscall.S_IFREG|0o600 && old.Names() == 1 && old.Size <= item.Size &&
-			bytes.Equal(tx.Xattrs().Value(old, unfinishedXattr), version):
+			!im.damaged[old.Ino] && bytes.Equal(tx.Xattrs().Value(old, unfinishedXattr), version):
 			item.partial, from = old.Ino, old.Size-old.Size%parcel.MaxRunBytes
 			im.Orphans.Retain(item.partial)
 			return nil, nil
@@ -134,7 +134,7 @@ func (im *importer) removePartial(tx *catalog.Tx, dir *catalog.Node, name string
 
 // removeLeftovers is for a directory that has had all its entries. A partial file that an earlier import has left there is of no use now.
 func (im *importer) removeLeftovers(dir uint64) (err error) {
-	for cookie, more := uint64(0), !im.made.has(dir); more && err == nil; more = cookie != 0 {
+	for cookie, more := uint64(0), !im.own.has(dir); more && err == nil; more = cookie != 0 {
 		var entries []record.Entry
 		err = cmp.Or(im.ctx.Err(), im.Catalog.View(func(tx *catalog.Tx) error {
 			entries, cookie = tx.SomeEntries(dir, cookie, entriesAtOnce)

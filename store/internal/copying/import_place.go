@@ -48,7 +48,7 @@ func (im *importer) place(b *importBatch) error {
 			for _, item := range b.items {
 				err := im.placeItem(tx, &p, item)
 				if reason, skipped := errors.AsType[skip](err); skipped {
-					p.news = append(p.news, ImportNews{Path: item.Path, Reason: reason.Error()})
+					p.news = append(p.news, newsOf(item.Entry, reason.error))
 				} else if err != nil {
 					return err
 				}
@@ -60,19 +60,19 @@ func (im *importer) place(b *importBatch) error {
 	if err != nil {
 		return fmt.Errorf("%q and the files after it: %w", b.items[0].Path, err)
 	}
-	im.count(p.Copied)
-	for _, news := range p.news {
-		im.hear(news)
-	}
+	im.count(p.Copied, p.news...)
 	return nil
 }
 
 func (im *importer) placeItem(tx *catalog.Tx, p *placement, item *importItem) error {
 	dir := tx.Edit(item.at.Ino)
-	switch item.Kind {
-	case parcel.Leave:
+	switch {
+	case item.isImplied:
+		im.finishImplied(tx, dir)
+		return nil
+	case item.Kind == parcel.Leave:
 		return im.finishDir(tx, p, dir, item.Entry)
-	case parcel.Link:
+	case item.Kind == parcel.Link:
 		return im.placeLink(tx, p, dir, item)
 	}
 	if item.partial != 0 {
@@ -86,7 +86,7 @@ func (im *importer) placeItem(tx *catalog.Tx, p *placement, item *importItem) er
 	case alike && im.compares(item.Entry):
 		return skip{errors.New("another program has made it meanwhile; run the command again")}
 	case alike:
-		im.matched.add(old.Ino)
+		im.match(item.at, old)
 		p.Present++
 		return nil
 	}
@@ -120,15 +120,15 @@ func (im *importer) placeItem(tx *catalog.Tx, p *placement, item *importItem) er
 	if !im.dress(tx, node, item.Entry) {
 		p.Stripped++
 	}
-	im.made.add(node.Ino)
-	return p.name(tx, dir, item.at.Name, old, node)
+	im.own.add(node.Ino)
+	return im.placeName(tx, p, dir, item.at.Name, old, node)
 }
 
-func (p *placement) name(tx *catalog.Tx, dir *catalog.Node, name string, old, node *catalog.Node) error {
+func (im *importer) placeName(tx *catalog.Tx, p *placement, dir *catalog.Node, name string, old, node *catalog.Node) error {
 	if p.Files++; old != nil {
 		p.changed = append(p.changed, old.Ino)
 	}
-	return replaceName(tx, dir, name, old, node)
+	return im.giveName(tx, dir, name, old, node)
 }
 
 func (im *importer) placeLink(tx *catalog.Tx, p *placement, dir *catalog.Node, item *importItem) error {
@@ -136,7 +136,11 @@ func (im *importer) placeLink(tx *catalog.Tx, p *placement, dir *catalog.Node, i
 	switch {
 	case tx.Err() != nil:
 		return tx.Err()
-	case err != nil || target.IsDir() || !im.made.has(target.Ino) && !im.matched.has(target.Ino):
+	case err == nil && im.mayLinkTo(target):
+	case item.hasContents:
+		p.Present++
+		return nil
+	default:
 		return skip{errNoTarget}
 	}
 	old, err := im.find(tx, dir, item.at.Name)
@@ -144,6 +148,7 @@ func (im *importer) placeLink(tx *catalog.Tx, p *placement, dir *catalog.Node, i
 	case err != nil:
 		return err
 	case old != nil && old.Ino == target.Ino:
+		im.match(item.at, old)
 		p.Present++
 		return nil
 	case !im.who.MayLink(tx, target):
@@ -151,9 +156,13 @@ func (im *importer) placeLink(tx *catalog.Tx, p *placement, dir *catalog.Node, i
 	case target.Names() >= record.MaxLinks:
 		return skip{refusal.ErrTooManyLinks}
 	}
-	if err := im.checkPlace(tx, dir, old); err != nil {
+	if err := im.checkPlace(tx, dir, item.at.Name, old); err != nil {
 		return err
 	}
 	p.changed = append(p.changed, target.Ino)
-	return p.name(tx, dir, item.at.Name, old, tx.Edit(target.Ino))
+	target = tx.Edit(target.Ino)
+	if err = im.placeName(tx, p, dir, item.at.Name, old, target); err == nil {
+		im.match(item.at, target)
+	}
+	return err
 }

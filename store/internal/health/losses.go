@@ -152,6 +152,19 @@ func (k *Keeper) DamagedBySnapshot(ctx context.Context) (map[string]int64, error
 	return counts, err
 }
 
+// DamagedLiveFiles returns the inodes of the live tree that are known to have lost data.
+func (k *Keeper) DamagedLiveFiles(ctx context.Context) (map[uint64]bool, error) {
+	_ = k.FollowUp(ctx) // As in Status.
+	found, err := k.findDamage(ctx)
+	live := map[uint64]bool{}
+	for ino, file := range found {
+		if file.isLive {
+			live[ino] = true
+		}
+	}
+	return live, err
+}
+
 // maxNamed is how many files of each segment a report names. Finding a path reads whole directories.
 const maxNamed = 100
 

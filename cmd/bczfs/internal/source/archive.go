@@ -124,6 +124,7 @@ func (a *archive) entryOf(member *tar.Header) (e *parcel.Entry, err error) {
 	case member.Typeflag == tar.TypeLink:
 		e.Kind = parcel.Link
 		e.Target, err = cleanPath(member.Linkname)
+		e.Version = a.conflicts.digestOf(e.Target)
 		return e, err
 	case kind == syscall.S_IFDIR, kind == 0 && strings.HasSuffix(member.Name, "/"):
 		e.Kind = parcel.Enter
@@ -154,15 +155,31 @@ func (a *archive) sendMember(member *tar.Header) error {
 		a.skip(member.Name, err)
 		return nil
 	}
-	from := a.offer(e)
 	switch {
+	case !a.mayBeThere(e):
+		return a.sendEntry(e, member, a.in)
+	case e.Kind != parcel.Inode:
+		defer a.conflicts.noteSent(e, e.Version)
+		return a.sendEntry(e, member, a.in)
+	}
+	digest := parcel.NewDigest(e)
+	if err = a.sendEntry(e, member, io.TeeReader(a.in, digest)); err == nil && a.out.Err() == nil {
+		// It is what the store has not wanted.
+		_, err = io.CopyBuffer(digest, a.in, a.buffer)
+	}
+	a.conflicts.noteSent(e, digest.Sum64())
+	return err
+}
+
+func (a *archive) sendEntry(e *parcel.Entry, member *tar.Header, data io.Reader) (err error) {
+	switch from := a.offer(e); {
 	case from == parcel.Unwanted:
 	case e.Kind == parcel.Enter:
 		a.dirs[e.Path] = e
 	case e.Kind == parcel.Inode && e.Mode&syscall.S_IFMT == syscall.S_IFREG:
 		sparse := member.Typeflag == tar.TypeGNUSparse || member.PAXRecords["GNU.sparse.major"] != "" || member.PAXRecords["GNU.sparse.size"] != ""
-		if _, err = io.CopyN(io.Discard, a.in, from); err == nil {
-			err = a.sendData(a.in, from, e.Size, sparse)
+		if _, err = io.CopyN(io.Discard, data, from); err == nil {
+			err = a.sendData(data, from, e.Size, sparse)
 		}
 		if a.out.EndFile(err == nil); errors.Is(err, io.EOF) {
 			err = io.ErrUnexpectedEOF

@@ -19,7 +19,7 @@ import (
 type Source struct {
 	// Avoid has the directories that are left out, each with the reason.
 	Avoid map[FileID]string
-	// Hear is told what is left out, from the goroutine of Send.
+	// Hear is told what is left out, from the goroutines of Send, HearStore and Conclude.
 	Hear func(store.ImportNews)
 	// Done counts the bytes that have been dealt with, and Total all of them, or is 0 while that is not known.
 	Done, Total atomic.Int64
@@ -28,9 +28,10 @@ type Source struct {
 	stat unix.Stat_t
 	out  *parcel.Writer
 	// empty, if isEmpty, is the start of all paths in a directory that had nothing, so that nothing need be asked about them.
-	empty   string
-	isEmpty bool
-	buffer  []byte
+	empty     string
+	isEmpty   bool
+	buffer    []byte
+	conflicts conflicts
 }
 
 // FileID tells files apart.
@@ -84,12 +85,15 @@ func (s *Source) skip(path string, reason error) {
 	s.Hear(store.ImportNews{Path: path, Reason: reason.Error()})
 }
 
+func (s *Source) mayBeThere(e *parcel.Entry) bool {
+	return !s.isEmpty || !strings.HasPrefix(e.Path, s.empty)
+}
+
 // offer sends an entry, and returns its answer. It asks only where something may be there already.
 func (s *Source) offer(e *parcel.Entry) int64 {
-	mayBeThere := !s.isEmpty || !strings.HasPrefix(e.Path, s.empty)
 	// An archive's data is wanted even then, to be compared, so asking pays only for a file that may have been begun.
 	maySpare := e.Kind == parcel.Inode && e.Mode&syscall.S_IFMT == syscall.S_IFREG && (s.IsDir() || e.Size > parcel.MaxRunBytes)
-	e.Ask = mayBeThere && (e.Kind == parcel.Enter || maySpare)
+	e.Ask = s.mayBeThere(e) && (e.Kind == parcel.Enter || maySpare)
 	answer, err := s.out.Send(e)
 	if errors.Is(err, parcel.ErrTooLarge) {
 		s.skip(e.Path, err)

@@ -1,0 +1,34 @@
+package integration
+
+import "testing"
+
+func TestAnArchiveGoesOnWhateverItsOrder(t *testing.T) {
+	t.Parallel()
+	mounted(t).copying(`odd_tree src; chmod 751 src
+		all=(--acls --xattrs --xattrs-include='*')
+		(cd src; find . -depth -print0 | tar "${all[@]}" --format=pax -S --no-recursion --null -T - -cf ../archive)
+		echo newer > src/sort/sort.go; tar -C src "${all[@]}" --format=pax -rf archive ./sort/sort.go
+		fails 'cut short' bczfs import <(head -c -9000 archive | head -c $(( $(stat -c %s archive) * 9 / 10 ))) mnt/in
+		for _ in 1 2; do bczfs import archive mnt/in; same src mnt/in; done
+		echo mine > mnt/in/sort/sort.go
+		exits 1 bczfs import archive mnt/in 2> said; equal "$(grep -c 'sort.go: it exists and differs' said)" 1`)
+}
+
+func TestAJobLastsAsLongAsItsCommand(t *testing.T) {
+	t.Parallel()
+	s := mounted(t)
+	s.sh(`mkdir src; cp -a "$SRC/sort" src/a; cat "$SRC"/net/http/*.go > src/b; tar -C src --sort=name -cf archive .
+		begin() {
+			mkfifo $1; bczfs import - mnt/$1 < $1 > $1.said 2>&1 & import=$!
+			exec 3> $1; head -c -300000 archive >&3
+			until test -e mnt/$1/a/sort.go; do kill -0 $import; sleep 0.02; done
+		}
+
+		begin stopped; kill -STOP $import
+		bczfs import src mnt/other; bczfs snapshot create mnt meanwhile; sleep 3.5
+		kill -CONT $import; tail -c 300000 archive >&3; exec 3>&-
+		wait $import || { cat stopped.said; exit 1; }; diff -r src mnt/stopped
+
+		# If these jobs stayed, they would be more than one user may have.
+		for i in {1..17}; do begin killed$i; kill -9 $import; wait $import || true; done`)
+}
