@@ -116,11 +116,11 @@ func (c *Client) callWithProgress(ctx context.Context, operation control.Operati
 func (c *Client) follow(ctx context.Context, r control.Request, hear func(control.Reply) error) error {
 	switch {
 	case c.opened != nil:
-		return control.CallStore(ctx, c.opened.Store, r, hear)
+		return control.CallStore(ctx, c.opened.Store, r, control.HearWaits(ctx, hear))
 	case c.restricted && c.through != nil && r.Operation.ShowsSnapshots():
 		return c.followFromTop(ctx, r, hear)
 	}
-	return explainDead(control.Call(ctx, c.file, c.source, r, hear))
+	return explainDead(control.Call(ctx, c.file, c.source, r, control.HearWaits(ctx, hear)))
 }
 
 // Stats is store.Store.Stats. The daemon decides who the viewer is.

@@ -16,6 +16,7 @@ import (
 	"bczfs/cmd/bczfs/internal/daemon"
 	"bczfs/cmd/bczfs/internal/passphrase"
 	"bczfs/cmd/bczfs/internal/text"
+	"bczfs/store"
 )
 
 // Exit codes. fsck and scrub have their own.
@@ -119,6 +120,7 @@ func run(ctx context.Context, args []string) int {
 		started = true
 		source := &passphrase.Source{Flag: "--passfile FILE"}
 		source.Path, _ = command.Flags().GetString(passfileFlag) // Some have no such flag.
+		ctx := store.OnWait(ctx, func(what string) { command.PrintErrln("bczfs: waiting for", what) })
 		command.SetContext(passphrase.NewContext(ctx, source.Unlocker(ctx)))
 	}
 	root.SetArgs(asMountHelper(root, args))

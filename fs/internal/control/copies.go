@@ -74,7 +74,7 @@ func (c *Server) runCopy(ctx context.Context, j *job, r Request, tell func(Reply
 		if r.name(0) != "" && j.viewer.Restricted {
 			return answer, errNoAuthority
 		}
-		answer.Copy.Copied, err = c.Store.CloneTree(ctx, store.CloneRequest{
+		answer.Copy.Copied, err = c.Store.CloneTree(tellWaits(ctx, tell), store.CloneRequest{
 			From: store.Place{Dir: j.ino, Path: string(r.Path)}, Snapshot: r.name(0), To: to, Name: string(r.Copy.Name), Caller: how.caller, Sight: how.sight,
 		})
 		return answer, err
@@ -205,7 +205,7 @@ func CallCopy(ctx context.Context, file *os.File, data string, into *os.File, r 
 	shown, release := prove(ctx, file, data, r.Operation)
 	defer release()
 	c, stream := &call{ctx: ctx, file: file, proof: shown}, &feeder{file: file}
-	return c.run(r, func(answer Reply) error {
+	return c.run(r, HearWaits(ctx, func(answer Reply) error {
 		if answer.Copy.Challenge == "" {
 			hear(answer.Copy, stream)
 			return nil
@@ -216,7 +216,7 @@ func CallCopy(ctx context.Context, file *os.File, data string, into *os.File, r 
 			return nil
 		}
 		return fmt.Errorf("cannot write to %q: %w", into.Name(), err)
-	})
+	}))
 }
 
 // CallStoreCopy is CallCopy for the root of a store that this process has open.

@@ -160,6 +160,8 @@ type Reply struct {
 	// Remote is nil for a store that has no bucket.
 	Remote   *store.RemoteStatus
 	Progress *Progress
+	// Waiting says what holds the job up. Such a reply has nothing else.
+	Waiting string
 	// Scrubbing says that a scrub that a user has asked for is under way.
 	Scrubbing bool
 	// PID is the daemon's, within PIDNamespace.

@@ -14,6 +14,7 @@ type (
 )
 
 func (c *Server) runOnSnapshots(ctx context.Context, j *job, r Request, tell func(Reply) error) (answer Reply, err error) {
+	ctx = tellWaits(ctx, tell)
 	switch ino, viewer := j.ino, j.viewer; r.Operation {
 	case CreateSnapshot:
 		answer.Snapshots = make([]store.Snapshot, 1)

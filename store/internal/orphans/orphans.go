@@ -104,7 +104,9 @@ func (r *Reaper) IsDisplaced(ino uint64) bool {
 
 // Reap deletes the inodes that have no name and no hold. They are listed in the index, so a crash leaks none.
 func (r *Reaper) Reap(ctx context.Context) error {
-	r.reapMu.Lock()
+	if err := pace.Await(ctx, "deleted files to be freed", r.reapMu.Lock, r.reapMu.Unlock); err != nil {
+		return err
+	}
 	defer r.reapMu.Unlock()
 	return r.Catalog.EachListed(record.OrphanTable, 256, func(inos []uint64) error {
 		for _, ino := range inos {
