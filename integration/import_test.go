@@ -32,3 +32,11 @@ func TestAJobLastsAsLongAsItsCommand(t *testing.T) {
 		# If these jobs stayed, they would be more than one user may have.
 		for i in {1..17}; do begin killed$i; kill -9 $import; wait $import || true; done`)
 }
+
+func TestAnImportThatCannotPrintHoldsUpNoRemount(t *testing.T) {
+	mounted(t).sh(`mkdir -p src/a mnt/in; touch mnt/in/a; (cd src; seq -f a/%0200g 2000 | tee ../names | xargs touch); tar -C src -cf archive -T names
+		mkfifo said; bczfs import archive mnt/in 2> said & import=$!
+		exec 3< said; read -r -u 3; sleep 0.5
+		timeout 20 mount -i -o remount,ro mnt
+		tail -n 1 <&3 | grep 'a remount has stopped'; exits 1 wait $import`)
+}

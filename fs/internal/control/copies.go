@@ -85,7 +85,10 @@ func (c *Server) runCopy(ctx context.Context, j *job, r Request, tell func(Reply
 	answer.Copy.Copied, err = c.Store.Import(ctx, store.ImportRequest{
 		ImportOptions: r.Copy.ImportOptions, To: to, Caller: how.caller, Sight: how.sight, Stream: how.stream,
 		Hear: func(news store.ImportNews) {
-			_ = tell(Reply{Copy: CopyReply{News: &news}}) // It fails only once ctx has ended, which the import sees too.
+			// Either fails only once ctx has ended, which the import sees too.
+			if j.replies == nil || j.replies.awaitRoom(ctx) == nil {
+				_ = tell(Reply{Copy: CopyReply{News: &news}})
+			}
 		},
 	})
 	return answer, err
