@@ -31,9 +31,9 @@ DATA/PATH for a store that is not mounted, and is made if it is missing.
 
 A file appears only once it is whole. Run the same command again to go on after
 an interruption: files that have the same size and time, and for an archive the
-same contents, are passed over. Others that exist, and those that are known to be
-damaged, are skipped and named, and the exit code is then 1. With 0, all is there
-and durable.`,
+same contents, are passed over. Others that exist, and those that are known to
+be damaged, are skipped and named, and the exit code is then 1. With 0, all is
+there and durable.`,
 		Example: `  bczfs import ~/projects /mnt/bcz/projects
   bczfs import backup.tar.zst /mnt/bcz/restored
   ssh old tar -C /srv -c . | bczfs import - /mnt/bcz/srv`,
