@@ -79,7 +79,7 @@ func Mount(ctx context.Context, data, point string, options Options) (*Server, e
 		return nil, err
 	}
 	s := &Server{serving: serving{log: options.Store.Log}, readOnly: options.Store.ReadOnly, store: opened}
-	s.control = &control.Server{Store: opened.Store, Adopt: s.hear, Describe: func() (string, bool) { return opened.Path(), s.readOnly }}
+	s.control = &control.Server{Store: opened.Store, Adopt: s.hear, Follow: s.follow, Describe: func() (string, bool) { return opened.Path(), s.readOnly }}
 	s.control.Lost = func() error { return s.adapter.Quirks.Lost() }
 	s.adapter = adapter.New(opened.Store, s.control, adapter.Config{Handles: options.Handles, Thaw: s.thaw, Freeze: s.freezeForRemount, Config: quirks.Config{
 		Shared: request.AllowOther, WriteBack: options.Store.WriteBack, ReadOnly: s.readOnly, OpenRoot: s.openOwnRoot, Log: s.log,

@@ -124,3 +124,20 @@ func TestMountFlags(t *testing.T) {
 		fails 'cannot add dirsync' bczfs mount -o remount,dirsync mnt
 		bczfs mount -o remount,noexec mnt; has ro; has noexec`)
 }
+
+func TestRemountMeetsAnImportThatWaitsForItsInput(t *testing.T) {
+	mounted(t).sh(`mkfifo input; exec 7<>input; tar -C "$SRC" -c fmt | head -c 40K >&7 || true
+		fails 'a remount has stopped' bczfs import - mnt/tree <input & import=$!
+		until [ -e mnt/tree ]; do sleep 0.05; done
+		fails 'an import.*is at work' bczfs mount -o remount,ro mnt
+		timeout 20 mount -i -o remount,ro mnt; wait $import`)
+}
+
+// A mount of the type fuse, as a user gets, hears nothing at all of these remounts.
+func TestCommandsHeedARemountInAnotherNamespace(t *testing.T) {
+	withTenants(t, "as_nobody", `
+		unshare -m mount -i -o remount,ro home/mnt
+		fails 'read-only' bczfs snapshot create home/mnt t
+		unshare -m mount -i -o remount,rw home/mnt
+		bczfs snapshot create home/mnt t`)
+}

@@ -92,7 +92,7 @@ func TestImportPacksSmallFilesInStepsUnderAnyPolicy(t *testing.T) {
 		dir := fmt.Sprint(i)
 		f.mkdir(dir, policy)
 		f.records("an import", func() { f.must(f.importTree(dir, files).err) })
-		if stats := f.stats(dir); (policy == "none") != (stats.StoredBytes == stats.DataBytes) {
+		if stats := f.stats(dir); (policy == "none") != (stats.StoredBytes >= stats.DataBytes) {
 			t.Errorf("under %s, %d bytes are stored in %d", policy, stats.DataBytes, stats.StoredBytes)
 		}
 	}
@@ -135,7 +135,7 @@ func TestImportTakesPoliciesAndRefusesWhatTheKernelWould(t *testing.T) {
 	if f.must(result.err); len(result.skipped) != 9 || result.Files != 5 || result.Stripped != 2 {
 		t.Errorf("got %+v", result)
 	}
-	if raw := f.stats("in/raw"); raw.StoredBytes != 9000 || f.stats("in/two").Policies[0].Policy != "archive" || f.attr("in/list").Mode&0o777 != 0o600 {
+	if raw := f.stats("in/raw"); raw.StoredBytes != rawBytes(t, 9000) || f.stats("in/two").Policies[0].Policy != "archive" || f.attr("in/list").Mode&0o777 != 0o600 {
 		t.Errorf("a policy was not kept, or a file with a bad list is open: %+v", raw)
 	}
 	f.verify()

@@ -65,6 +65,7 @@ func (c *Server) runCopy(ctx context.Context, j *job, r Request, tell func(Reply
 		return answer, errViewIsReadOnly
 	}
 	if how.inlet != nil {
+		how.inlet.reading = ctx
 		if to.Dir, err = c.challenge(ctx, tell); err != nil {
 			return answer, err
 		}
@@ -127,17 +128,18 @@ var spareParts = sync.Pool{New: func() any { return new(part) }}
 
 // inlet reads as what has been fed to a job.
 type inlet struct {
-	ctx     context.Context
-	parts   chan *part
-	current *part
+	// ctx is the job's, and reading that of its import, which a remount can end sooner.
+	ctx, reading context.Context
+	parts        chan *part
+	current      *part
 }
 
 func (in *inlet) Read(into []byte) (int, error) {
 	if in.current == nil {
 		select {
 		case in.current = <-in.parts:
-		case <-in.ctx.Done():
-			return 0, in.ctx.Err()
+		case <-in.reading.Done():
+			return 0, in.reading.Err()
 		}
 	}
 	n := copy(into, in.current.unread)

@@ -36,8 +36,8 @@ func (c *Server) run(ctx context.Context, j *job, r Request, tell func(Reply) er
 	return answer, err
 }
 
-// Changes reports whether a read-only mount refuses an operation.
-func (o Operation) Changes() bool {
+// changes reports whether a read-only mount refuses an operation.
+func (o Operation) changes() bool {
 	switch o {
 	case Optimize, CreateSnapshot, Restore, DeleteSnapshots, SetSchedule, Import, Clone, SetQuota, Detach:
 		return true
@@ -48,7 +48,10 @@ func (o Operation) Changes() bool {
 
 // runAsCommand keeps a remount apart from the jobs that change the store. A restore sees to that itself, since it outlasts its job.
 func (c *Server) runAsCommand(ctx context.Context, j *job, r Request, tell func(Reply) error) (answer Reply, err error) {
-	if !r.Operation.Changes() || r.Operation == Restore {
+	if r.Operation.changes() && c.Follow != nil {
+		c.Follow()
+	}
+	if !r.Operation.changes() || r.Operation == Restore {
 		return c.runOnStore(ctx, j, r, tell)
 	}
 	err = c.Store.Command(ctx, func(ctx context.Context) (err error) {

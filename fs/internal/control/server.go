@@ -33,6 +33,8 @@ type Server struct {
 	Describe func() (data string, readOnly bool)
 	// Adopt brings the store in line with the flags of mount(2).
 	Adopt func(flags uintptr) error
+	// Follow, unless nil, brings the store in line with the mount table, in case a remount has gone unnoticed.
+	Follow func()
 	// Lost names, once, the files that have lost writes which the kernel held.
 	Lost func() error
 
