@@ -19,20 +19,25 @@ func (s *Set) Check(extent *record.Extent, stored []byte) error {
 	if int64(len(stored)) < extent.Stored {
 		return fmt.Errorf("%w: %s %w", ErrUnreadable, segments.Name(extent.Segment), segments.ErrCutShort)
 	}
-	var scratch []byte
-	if extent.IsSealed() {
-		scratch = pool.Get(int(extent.Stored))
-		defer pool.Put(scratch)
-	}
 	for unit := range extent.Units(0, extent.Length) {
-		if unit.Coding == record.LostBlock {
-			continue
-		}
-		if _, err := s.open(&unit.Extent, within(extent, stored, unit), scratch); err != nil {
+		if err := s.checkUnit(&unit.Extent, within(extent, stored, unit)); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (s *Set) checkUnit(unit *record.Extent, stored []byte) error {
+	if unit.Coding == record.LostBlock {
+		return nil
+	}
+	var scratch []byte
+	if unit.IsSealed() {
+		scratch = pool.Get(int(unit.Stored))
+		defer pool.Put(scratch)
+	}
+	_, err := s.open(unit, stored, scratch)
+	return err
 }
 
 // open checks one unit's stored bytes, and returns what is to be decoded. A sealed one is decrypted in place if into is nil.

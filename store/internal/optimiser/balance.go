@@ -151,7 +151,7 @@ func (p *pass) balance(terms heat.Terms, review bool) (moved bool, err error) {
 		switch s := &spots[i]; {
 		case wanted[s.ID] && s.Tier().Warmth == record.Cold:
 			reshape(s.ID, toWarm)
-		case s.Reads >= terms.LeastReads && p.predatesBlocks(&s.Extent) && (!p.avoids(&s.Extent) || p.Blobs.IsNear(&s.Extent)):
+		case s.Reads >= terms.LeastReads && PredatesBlocks(&s.Extent, p.Catalog.Policy(s.Policy)) && (!p.avoids(&s.Extent) || p.Blobs.IsNear(&s.Extent)):
 			reshape(s.ID, asPolicyHasIt)
 		}
 	}

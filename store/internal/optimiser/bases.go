@@ -54,26 +54,21 @@ func (p *pass) searchAnchors(j *job) (search anchorSearch, err error) {
 		content     int
 		anchor      patch.Anchor
 		fingerprint record.Fingerprint
+		isFirst     bool
 	}
 	var all []asked
+	j.asked = map[record.Fingerprint]bool{}
 	for i, c := range j.contents {
 		for _, anchor := range patch.Anchors(c.data()) {
-			all = append(all, asked{i, anchor, p.anchorPrint(c.data(), anchor, j.terms)})
+			fingerprint := p.anchorPrint(c.data(), anchor, j.terms)
+			all = append(all, asked{i, anchor, fingerprint, !j.asked[fingerprint]})
+			j.asked[fingerprint] = true
 		}
 	}
-	for err == nil && slices.ContainsFunc(p.workers.given, func(other *job) bool {
-		shared := 0
-		for _, a := range all {
-			if other.asked[a.fingerprint] {
-				shared++
-			}
-		}
-		return shared*waitShare > len(all)
-	}) {
+	for err == nil && j.resembles(p.workers.given, waitShare) {
 		err = p.storeOne()
 	}
 	search = anchorSearch{unknown: make([][]patch.Anchor, len(j.contents)), hits: map[record.ExtentID][]hit{}, moving: make([]movingAnchor, len(j.contents))}
-	j.asked = make(map[record.Fingerprint]bool, len(all))
 	if err != nil {
 		return search, err
 	}
@@ -89,10 +84,9 @@ func (p *pass) searchAnchors(j *job) (search anchorSearch, err error) {
 			}
 		}
 		// An old anchor may be another owner's.
-		if (!found || isOld) && !j.asked[a.fingerprint] {
+		if (!found || isOld) && a.isFirst {
 			search.unknown[a.content] = append(search.unknown[a.content], a.anchor)
 		}
-		j.asked[a.fingerprint] = true
 	})
 }
 

@@ -29,9 +29,9 @@ type batch struct {
 	spans int
 }
 
-// resembles reports whether one of the jobs has over one in share of another's anchors.
-func (b *batch) resembles(j *job, share int) bool {
-	return slices.ContainsFunc(b.jobs, func(other *job) bool {
+// resembles reports whether one of some others has over one in share of a job's anchors.
+func (j *job) resembles(others []*job, share int) bool {
+	return slices.ContainsFunc(others, func(other *job) bool {
 		shared := 0
 		for fingerprint := range j.asked {
 			if other.asked[fingerprint] {
@@ -69,7 +69,7 @@ func (p *pass) enqueue(j *job) (err error) {
 		if len(b.jobs) > 0 && (b.jobs[0].terms != j.terms || b.jobs[0].layout != j.layout) {
 			err = p.release()
 		}
-		j.isVersion = b.resembles(j, 2)
+		j.isVersion = j.resembles(b.jobs, 2)
 		b.jobs, b.bytes, b.spans = append(b.jobs, j), b.bytes+int64(len(j.data)), b.spans+j.spans
 		if err != nil || b.bytes < dataPerDictionary*size && len(b.jobs) < maxBatchJobs && b.spans < p.budget.maxSpans() {
 			return err

@@ -52,7 +52,7 @@ func (p *pass) findPatch(j *job) error {
 		j.neighbours, p.neighbours = p.neighbours, nil
 	}
 	search, err := p.searchAnchors(j)
-	if err == nil && p.batch.resembles(j, waitShare) {
+	if err == nil && j.resembles(p.batch.jobs, waitShare) {
 		// It is looked for again once the batch is with the workers.
 		if j.searched = false; j.mayWait() {
 			return nil

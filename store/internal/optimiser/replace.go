@@ -4,6 +4,7 @@ import (
 	"maps"
 	"slices"
 
+	"bczfs/policies"
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/heat"
 	"bczfs/store/internal/record"
@@ -12,10 +13,10 @@ import (
 // An extent can be given another form with the same contents. All that uses it is then handed over
 // as it is after a healing, snapshots and patches included, so nothing comes to be stored twice.
 
-// predatesBlocks finds an extent that the last pass made before there were blocks, and would now try to cut.
-func (p *pass) predatesBlocks(extent *record.Extent) bool {
+// PredatesBlocks finds an extent that the last pass made before there were blocks, and would now try to cut.
+func PredatesBlocks(extent *record.Extent, rules policies.Policy) bool {
 	return extent.Coding == record.Bicrit && extent.BoundNs > 0 && extent.Gap < extent.Stored && extent.Missed == 0 &&
-		extent.Length > minBlockBytes && hasBlocks(p.Catalog.Policy(extent.Policy))
+		extent.Length > minBlockBytes && hasBlocks(rules)
 }
 
 // isSettled reports whether an extent is to stay. It takes the first slice's word.
@@ -201,7 +202,7 @@ func (p *pass) convertAll() error {
 		var old []record.ExtentID
 		err := catalog.ViewEach(p.ctx, p.Catalog, ids, func(tx *catalog.Tx, number uint64) {
 			id := record.ExtentID(number)
-			if extent := tx.Extent(id); id < counters.NextExtent && extent != nil && p.predatesBlocks(extent) {
+			if extent := tx.Extent(id); id < counters.NextExtent && extent != nil && PredatesBlocks(extent, p.Catalog.Policy(extent.Policy)) {
 				old = append(old, id)
 			}
 		})

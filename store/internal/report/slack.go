@@ -10,6 +10,7 @@ import (
 	"bczfs/policies"
 	"bczfs/store/internal/catalog"
 	"bczfs/store/internal/heat"
+	"bczfs/store/internal/optimiser"
 	"bczfs/store/internal/record"
 )
 
@@ -111,8 +112,7 @@ func (r *region) suggest(policy policies.Policy) (Suggestion, bool) {
 func (r *region) try(policy policies.Policy, spots []*heat.Spot) (Suggestion, bool) {
 	converted, blockBytes := r.all, max(int64(policy.ExtentSize())/8, 32<<10)
 	for _, s := range spots {
-		// The last pass gives blocks to all but short extents, so this one is of an older format.
-		if s.Coding == record.Bicrit && s.Length > blockBytes && s.Missed == 0 && s.BoundNs > 0 && s.Gap < s.Stored {
+		if s.Length > blockBytes && optimiser.PredatesBlocks(&s.Extent, policy) {
 			converted.Ns -= s.Reads * float64(heat.ReadNs(&s.Extent)) * (1 - float64(blockBytes)/float64(s.Length))
 		}
 	}
