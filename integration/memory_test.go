@@ -12,7 +12,7 @@ func (s *site) expectPeakWithin(mebibytes int64) {
 	peak, err := s.daemon.Proc("status", "VmHWM")
 	s.must(err)
 	// The race detector's own memory is several times the program's.
-	if s.Logf("peak %d MiB of %d", peak>>10, mebibytes); peak>>10 > mebibytes*11/10 && len(buildFlags) == 0 {
+	if s.Logf("peak %d MiB of %d", peak>>10, mebibytes); peak>>10 >= mebibytes && len(buildFlags) == 0 {
 		s.Errorf("the daemon took %d MiB under a ceiling of %d", peak>>10, mebibytes)
 	}
 }

@@ -1,10 +1,12 @@
 package daemon
 
 import (
+	"fmt"
 	"os"
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -13,8 +15,6 @@ const (
 	// garbageBytes is how far the heap may grow past its live size. Go's default is
 	// to let it double, which would double the cache.
 	garbageBytes = 48 << 20
-	// codeBytes is the part of the program that is resident, and that Go's limit does not count.
-	codeBytes = 14 << 20
 	// Huge pages are resident beyond what Go counts, which only a ceiling this high can afford.
 	hugePageCeiling = 1 << 30
 	// upkeepTasks is how many of the store's other tasks tend to be busy at once.
@@ -29,7 +29,7 @@ func tuneRuntime(ceiling int64) {
 		_ = unix.Prctl(unix.PR_SET_THP_DISABLE, 1, 0, 0, 0) // Not every kernel has them.
 	}
 	// The mapped index takes a thirty-second. A lower GOMEMLIMIT stands.
-	debug.SetMemoryLimit(min(debug.SetMemoryLimit(-1), ceiling-ceiling/32-codeBytes))
+	debug.SetMemoryLimit(min(debug.SetMemoryLimit(-1), ceiling-ceiling/32-codeBytes()))
 	if os.Getenv("GOMAXPROCS") == "" {
 		// Go makes a request wait its turn for a processor, 10 ms for each busy task, where the kernel would run
 		// it at once. Even a worker of either pass that the kernel has set aside holds one.
@@ -38,6 +38,18 @@ func tuneRuntime(ceiling int64) {
 	if os.Getenv("GOGC") == "" {
 		paceCollection(struct{}{})
 	}
+}
+
+// codeBytes returns the size of the files that are mapped so far: the program. Go's limit does not count it, and all of it can be resident.
+func codeBytes() (total int64) {
+	maps, _ := os.ReadFile("/proc/self/maps") // The mount fails without /proc, and says so.
+	for line := range strings.Lines(string(maps)) {
+		var from, to int64
+		if _, err := fmt.Sscanf(line, "%x-%x", &from, &to); err == nil && strings.Contains(line, " /") {
+			total += to - from
+		}
+	}
+	return total
 }
 
 // preferHugePages marks the addresses that the heap will grow into. In a virtual machine,
