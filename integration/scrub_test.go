@@ -84,7 +84,8 @@ func TestUnmountNamesAScrubAndARemountStopsIt(t *testing.T) {
 	m.unmount()
 }
 
-// The device ends just before the segment does, so that the kernel itself fails the last block, and with it all that it reads together.
+// The segment's last block is moved to the filesystem's last, and the device ends just before that.
+// So the kernel itself fails that block, and with it all that it reads together, but no write.
 func TestABlockThatTheDeviceCannotReadIsMended(t *testing.T) {
 	s := newSite(t)
 	s.useSmallDisk("ext4", 96)
@@ -93,9 +94,9 @@ func TestABlockThatTheDeviceCannotReadIsMended(t *testing.T) {
 	s.sh(`cp file mnt/; bczfs optimize mnt`)
 	s.unmount()
 	s.sh(`segment=$(ls -S small/data/segments/*.seg | head -1)
-		fallocate -l 70M small/filler; cp "$segment" small/far; sync -f small; mv small/far "$segment"; rm small/filler; sync -f small
-		end=$(filefrag -v -b1024 "$segment" | tr .: ' ' | awk '$1 ~ /^[0-9]+$/ && $5 > end {end = $5} END {print end + 1}')
-		truncate -s $((end - 4))K small.img; losetup -c "$(findmnt -no SOURCE small)"
+		last=$((($(stat -c %s "$segment") - 1) / 1024)); umount small
+		debugfs -w -R "bmap ${segment#small} $last $((96 * 1024 - 1))" small.img; e2fsck -fy small.img || test $? = 1
+		mount -o loop small.img small; truncate -s -1K small.img; losetup -c "$(findmnt -no SOURCE small)"
 		dd if="$segment" iflag=nocache count=0 status=none; fails 'Input/output' cp "$segment" /dev/null`)
 	s.mount("-o", "ro")
 	s.sh(`cmp file mnt/file`)
