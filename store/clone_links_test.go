@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"maps"
 	"testing"
+
+	"bczfs/store/internal/catalog"
 )
 
 // putLinked makes files that have from one to three names in src, and half of them another outside it.
@@ -15,6 +17,10 @@ func (f *fixture) putLinked(files int) {
 		f.mkdir(dir, "")
 	}
 	for i := range files {
+		if i%100 == 0 {
+			// Each run of numbers has a ledger of its own.
+			f.must(f.catalog.Update(func(tx *catalog.Tx) error { tx.SkipInodeNumbers(700); return nil }))
+		}
 		first := fmt.Sprint("src/0/", i)
 		f.put(first, prose(uint64(i), 20))
 		for dir := 1; dir <= i%3; dir++ {

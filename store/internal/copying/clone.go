@@ -3,6 +3,7 @@ package copying
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"path"
@@ -50,6 +51,9 @@ func (s Parts) CloneTree(ctx context.Context, r CloneRequest) (Copied, error) {
 		}
 		return err
 	})
+	if errors.Is(err, refusal.ErrNoSpace) {
+		err = errNoRoom
+	}
 	if err != nil {
 		return Copied{}, err
 	}
@@ -73,7 +77,10 @@ type cloner struct {
 	meeting string
 }
 
-var errTaken = refusal.New(syscall.EEXIST, "the destination exists, and a clone replaces nothing; remove it, or name another")
+var (
+	errTaken  = refusal.New(syscall.EEXIST, "the destination exists, and a clone replaces nothing; remove it, or name another")
+	errNoRoom = refusal.New(syscall.ENOSPC, "no space is left for the clone's names and attributes, so nothing was made; free some on the disk that holds DATA")
+)
 
 func (c *cloner) findTarget(r CloneRequest) (at watch.Subject, err error) {
 	err = c.Catalog.View(func(tx *catalog.Tx) error {
@@ -104,9 +111,6 @@ func (c *cloner) checkFree(tx *catalog.Tx, dir *catalog.Node, name string) error
 }
 
 func (c *cloner) cloneTo(at watch.Subject, r CloneRequest) (err error) {
-	if c.links.ledger, err = c.takeInos(1); err != nil {
-		return err
-	}
 	holder, err := c.makeHidden(at.Ino, syscall.S_IFDIR)
 	if err != nil {
 		return err
@@ -142,7 +146,7 @@ func (c *cloner) cloneTo(at watch.Subject, r CloneRequest) (err error) {
 		})
 	}
 	if err == nil {
-		err = c.dropLedger()
+		err = c.dropLedgers()
 	}
 	if err = cmp.Or(err, c.ctx.Err()); err != nil {
 		return err

@@ -1,6 +1,7 @@
 package copying
 
 import (
+	"context"
 	"strconv"
 	"syscall"
 
@@ -10,33 +11,36 @@ import (
 
 // A clone must find the copy of an inode again at each of the inode's further names. It keeps their numbers in memory
 // while the store's clones have room for that. Beyond it, the copy gets one more name until the end: its source's
-// number, in the ledger. That is a directory in the holder, so a failure or a crash leaves nothing else to delete.
+// number, in a ledger. Those are directories in the holder, so a failure or a crash leaves nothing else to delete.
 
 const (
 	// bytesPerLink is the most that an element of a map of two numbers takes.
 	bytesPerLink = 40
-	ledgerName   = "links"
+	// A ledger is for so many neighbouring numbers. With one for all, each name would go to a random place in the index.
+	inosPerLedger = 1 << 10
 )
 
 // links has the copies of the inodes that have names yet to come.
 type links struct {
 	inMemory map[uint64]uint64
 	// granted is how many of those there is room for. A map does not shrink, so it never falls.
-	granted int
-	// ledger is a number that is set aside, and has an inode once hasLedger is set.
-	ledger    uint64
-	hasLedger bool
+	granted    int
+	hasLedgers bool
 }
 
-func ledgerEntry(source uint64) string { return strconv.FormatUint(source, 36) }
+func ledgerName(source uint64) string { return strconv.FormatUint(source/inosPerLedger, 10) }
+
+func ledgerEntry(source uint64) string { return strconv.FormatUint(source%inosPerLedger, 10) }
 
 // copyOf returns the copy that an inode has already, or 0.
 func (c *cloner) copyOf(tx *catalog.Tx, source *catalog.Node) uint64 {
-	ino := c.links.inMemory[source.Ino]
-	if ino == 0 && c.links.hasLedger && source.Names() > 1 {
-		ino = tx.Lookup(c.links.ledger, ledgerEntry(source.Ino))
+	if ino := c.links.inMemory[source.Ino]; ino != 0 || !c.links.hasLedgers || source.Names() == 1 {
+		return ino
 	}
-	return ino
+	if ledger := tx.Lookup(c.holder, ledgerName(source.Ino)); ledger != 0 {
+		return tx.Lookup(ledger, ledgerEntry(source.Ino))
+	}
+	return 0
 }
 
 // noteName follows each name that an edited copy gets.
@@ -46,13 +50,15 @@ func (c *cloner) noteName(tx *catalog.Tx, source, node *catalog.Node) {
 	case node.Names() == 1 && c.grantLink():
 		l.inMemory[source.Ino] = node.Ino
 	case node.Names() == 1:
-		if ledger := c.editLedger(tx); ledger != nil {
+		if ledger := c.editLedger(tx, source.Ino); ledger != nil {
 			tx.Link(ledger, ledgerEntry(source.Ino), node)
 		}
 	case l.inMemory[source.Ino] != 0 && node.Names() == source.Names():
 		delete(l.inMemory, source.Ino)
-	case l.inMemory[source.Ino] == 0 && node.Names() > source.Names() && tx.Named(l.ledger) != nil:
-		tx.Unlink(tx.Edit(l.ledger), ledgerEntry(source.Ino), node)
+	case l.inMemory[source.Ino] == 0 && node.Names() > source.Names():
+		if ledger := c.editLedger(tx, source.Ino); ledger != nil {
+			tx.Unlink(ledger, ledgerEntry(source.Ino), node)
+		}
 	}
 }
 
@@ -69,12 +75,19 @@ func (c *cloner) grantLink() bool {
 	return true
 }
 
-func (c *cloner) editLedger(tx *catalog.Tx) *catalog.Node {
-	if holder := tx.Node(c.holder); holder != nil && !c.links.hasLedger {
-		c.links.hasLedger = true
-		tx.Link(tx.Edit(c.holder), ledgerName, c.makeNode(tx, c.links.ledger, holder, syscall.S_IFDIR))
+// editLedger returns the one for an inode, which it makes if need be, or nil if the transaction has failed.
+func (c *cloner) editLedger(tx *catalog.Tx, source uint64) *catalog.Node {
+	if ino := tx.Lookup(c.holder, ledgerName(source)); ino != 0 && tx.Named(ino) != nil {
+		return tx.Edit(ino)
 	}
-	return tx.Edit(c.links.ledger)
+	holder := tx.Edit(c.holder)
+	if tx.Err() != nil {
+		return nil
+	}
+	ledger := c.makeNode(tx, c.spare, holder, syscall.S_IFDIR)
+	c.spare, c.links.hasLedgers = c.spare+1, true
+	tx.Link(holder, ledgerName(source), ledger)
+	return ledger
 }
 
 func (c *cloner) freeLinks() {
@@ -82,22 +95,41 @@ func (c *cloner) freeLinks() {
 	c.links.inMemory, c.links.granted = nil, 0
 }
 
-// dropLedger takes from the copies the names that they have in it.
-func (c *cloner) dropLedger() (err error) {
-	for after := uint64(0); err == nil && c.links.hasLedger; c.Pacer.Background() {
+// dropLedgers takes from the copies the names that they have in those.
+func (c *cloner) dropLedgers() (err error) {
+	for after, more := uint64(0), c.links.hasLedgers; more && err == nil; more = after != 0 {
+		var ledgers []record.Entry
+		err = c.Catalog.View(func(tx *catalog.Tx) error {
+			ledgers, after = tx.SomeEntries(c.holder, after, entriesAtOnce)
+			return nil
+		})
+		inOrderOfInodes(ledgers)
+		for _, ledger := range ledgers {
+			if err == nil && ledger.Name != hiddenName {
+				err = c.dropLedger(ledger)
+			}
+		}
+	}
+	return err
+}
+
+func (c *cloner) dropLedger(at record.Entry) error {
+	var entries []record.Entry
+	err := c.Catalog.EachEntry(context.Background(), at.Ino, func(_ *catalog.Tx, entry record.Entry) bool {
+		entries = append(entries, entry)
+		return true
+	})
+	inOrderOfInodes(entries)
+	for done := false; !done && err == nil; c.Pacer.Background() {
 		if err := c.ctx.Err(); err != nil {
 			return err
 		}
-		err = c.Room.Update(catalog.Editing(c.links.ledger, func(tx *catalog.Tx, ledger *catalog.Node) error {
-			var entries []record.Entry
-			entries, after = tx.SomeEntries(ledger.Ino, after, inosPerStep)
-			for _, entry := range entries {
-				if tx.Named(entry.Ino) != nil {
-					tx.Unlink(ledger, entry.Name, tx.Edit(entry.Ino))
-				}
+		err = c.Room.Update(catalog.Editing(at.Ino, func(tx *catalog.Tx, ledger *catalog.Node) error {
+			for ; len(entries) > 0 && !tx.Spent() && tx.Named(entries[0].Ino) != nil; entries = entries[1:] {
+				tx.Unlink(ledger, entries[0].Name, tx.Edit(entries[0].Ino))
 			}
-			if c.links.hasLedger = after != 0; after == 0 && tx.Named(c.holder) != nil {
-				tx.Unlink(tx.Edit(c.holder), ledgerName, ledger)
+			if done = len(entries) == 0; done && tx.Named(c.holder) != nil {
+				tx.Unlink(tx.Edit(c.holder), at.Name, ledger)
 			}
 			return nil
 		}))

@@ -38,7 +38,7 @@ const (
 // build returns the top of the copy, retained once, also if it fails later on.
 func (c *cloner) build(from Place, target uint64) (top uint64, err error) {
 	for first := true; err == nil && (first || len(c.trail) > 0); first = false {
-		if err = errors.Join(c.ctx.Err(), c.Room.AdmitRecords(cloneStepBytes)); err == nil && c.spare == c.spareEnd {
+		if err = errors.Join(c.ctx.Err(), c.Room.AdmitRecords(cloneStepBytes)); err == nil && !c.hasSpares() {
 			c.spare, err = c.takeInos(inosPerStep)
 			c.spareEnd = c.spare + inosPerStep
 		}
@@ -63,6 +63,14 @@ func (c *cloner) build(from Place, target uint64) (top uint64, err error) {
 		err = c.Catalog.CheckQuotas(target, c.use)
 	}
 	return top, err
+}
+
+// hasSpares reports whether there are numbers for a copy and a ledger.
+func (c *cloner) hasSpares() bool { return c.spare+2 <= c.spareEnd }
+
+// inOrderOfInodes sorts in place, so that neighbours in the index are read together, and become neighbours again.
+func inOrderOfInodes(entries []record.Entry) {
+	slices.SortFunc(entries, func(a, b record.Entry) int { return cmp.Compare(a.Ino, b.Ino) })
 }
 
 // explain names the file that a step has failed at.
@@ -101,7 +109,7 @@ func (c *cloner) count(named *catalog.Node) {
 
 // advance does a step's work.
 func (c *cloner) advance(tx *catalog.Tx) error {
-	for len(c.trail) > 0 && c.spare < c.spareEnd && !tx.Spent() && tx.Err() == nil {
+	for len(c.trail) > 0 && c.hasSpares() && !tx.Spent() && tx.Err() == nil {
 		switch last := c.trail[len(c.trail)-1]; {
 		case len(last.xattrs) > 0:
 			// Each may be large.
@@ -117,8 +125,7 @@ func (c *cloner) advance(tx *catalog.Tx) error {
 		case !last.listed:
 			last.entries, last.cookie = tx.SomeEntries(last.from, last.cookie, entriesAtOnce)
 			last.listed = last.cookie == 0
-			// Neighbours in the index are read together, and become neighbours again.
-			slices.SortFunc(last.entries, func(a, b record.Entry) int { return cmp.Compare(a.Ino, b.Ino) })
+			inOrderOfInodes(last.entries)
 		default:
 			c.trail = c.trail[:len(c.trail)-1]
 		}
