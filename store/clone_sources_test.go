@@ -64,13 +64,13 @@ func TestACloneOnAFullDiskSaysSoAndLeavesNothing(t *testing.T) {
 	before := f.inodes()
 	err := f.cloneTree(&interrupted{t.Context(), 3, func() {
 		dir.takeEveryBlock()
-		f.space.Measure()
+		f.space.Forget()
 	}}, "src", "copy")
 	if f.refused(err, syscall.ENOSPC); !strings.Contains(err.Error(), "free some") {
 		t.Errorf("it says %q", err)
 	}
 	dir.taken.Store(0)
-	if f.space.Measure(); f.inodes() != before {
+	if f.space.Forget(); f.inodes() != before {
 		t.Errorf("%d inodes have become %d", before, f.inodes())
 	}
 	f.verify()
