@@ -48,7 +48,7 @@ func (s *Set) open(unit *record.Extent, stored, into []byte) (body []byte, err e
 		if into != nil {
 			body = into[:len(body)]
 		}
-		sound = s.key.OpenUnit(body, stored, unit.Seal, unit.UnitNumber)
+		sound = s.key.OpenUnit(body, stored, unit.Seal, uint8(unit.Index))
 	case unit.Coding == record.InBlocks:
 		sound = seal.IsUnit(stored, unit.Checksum)
 	default:

@@ -38,7 +38,7 @@ func (s *Set) putSealed(stream segments.Stream, extent *record.Extent, bodies []
 	defer pool.Put(stored)
 	for unit := range extent.Units(0, extent.Length) {
 		length := unit.Stored - seal.TagBytes
-		stored, bodies = s.key.SealUnit(stored, bodies[:length], unit.Seal, unit.UnitNumber), bodies[length+gap:]
+		stored, bodies = s.key.SealUnit(stored, bodies[:length], unit.Seal, uint8(unit.Index)), bodies[length+gap:]
 	}
 	extent.Location, err = s.Segments.Append(stream, stored)
 	return err

@@ -89,8 +89,7 @@ func (e *Extent) UnitBytes() int64 {
 // Unit is what is fetched, checked and decoded together: one block, a part of a raw extent that is sealed, or else a whole extent.
 type Unit struct {
 	Extent
-	// Index counts the units before it, and Start their decoded bytes.
-	Index int
+	// Start counts the decoded bytes before it.
 	Start int64
 }
 
@@ -108,12 +107,12 @@ func (e *Extent) Units(offset, length int64) iter.Seq[*Unit] {
 
 // Unit returns one of the extent's. That of a block has the coding InBlocks, and the seed of its checksum in place of one.
 func (e *Extent) Unit(index int) *Unit {
-	u := &Unit{Extent: *e, Index: index}
+	u := &Unit{Extent: *e}
 	size := e.UnitBytes()
 	if e.Blocks == nil && size == e.Length {
 		return u
 	}
-	u.UnitNumber, u.Start = uint8(index), int64(index)*size
+	u.Index, u.Start = index, int64(index)*size
 	u.Length = min(size, e.Length-u.Start)
 	if u.PredictedNs = e.scale(e.PredictedNs, u.Length); e.Blocks == nil {
 		u.Offset, u.Stored = e.Offset+u.Start+int64(index)*seal.TagBytes, u.Length+seal.TagBytes

@@ -61,8 +61,8 @@ type Extent struct {
 	Dictionary *Extent
 	// Gathered is not stored. In a set of records it says that the set has all that this one needs.
 	Gathered bool
-	// UnitNumber is not stored. In a Unit it counts those before it.
-	UnitNumber uint8
+	// Index is not stored. In a Unit it counts those before it, and opens it if it is sealed.
+	Index int
 }
 
 func (e *Extent) InUse() bool { return e.References > 0 || e.Dependents > 0 }
