@@ -8,7 +8,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"bczfs/store/internal/disk/disktest"
 )
@@ -119,21 +118,6 @@ func TestCloneSharesSettledDataAndGoesInSteps(t *testing.T) {
 	f.verify()
 }
 
-func TestACloneThatAwaitsItsTurnCanBeInterrupted(t *testing.T) {
-	t.Parallel()
-	f := newFixture(t)
-	f.putTree("src", 500)
-	f.must(f.cloneTree(&interrupted{t.Context(), 3, func() {
-		ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
-		defer cancel()
-		if err := f.cloneTree(ctx, "src", "second"); !errors.Is(err, context.DeadlineExceeded) {
-			t.Errorf("got %v", err)
-		}
-	}}, "src", "first"))
-	f.must(f.cloneTree(t.Context(), "src", "second"))
-	f.verify()
-}
-
 func TestAFailedCloneLeavesNothing(t *testing.T) {
 	t.Parallel()
 	f := limited(t, 1<<30, 1000)
@@ -191,8 +175,10 @@ func TestAPowerCutLeavesACloneWholeOrAbsent(t *testing.T) {
 		after.must(err)
 		all := after.tree()
 		hidden, whole = hidden || left, all["copy"] != ""
-		after.snapshots.DeleteHidden()
 		after.take("next")
+		if left, _ := after.orphans.HasHidden(); left {
+			t.Fatal("a snapshot has been taken of a hidden tree")
+		}
 		switch inodes := after.inodes(); {
 		case whole && (!maps.Equal(all.under("copy"), want) || inodes != 2*before-1), !whole && inodes != before:
 			t.Fatalf("with the copy there (%v), %d inodes have become %d", whole, before, inodes)

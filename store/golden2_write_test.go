@@ -93,8 +93,8 @@ func (f *fixture) changeGolden2() {
 		f.must(f.Write(zones, at, []byte("overwritten")))
 	}
 	f.must(errors.Join(f.SetXattr(zones, "user.note", []byte("second"), XattrAny), f.SetXattr(zones, "user.new", nil, XattrAny)))
-	_, err := f.snapshots.Take(func(*catalog.Tx, time.Time) string { return "second" }, true)
-	f.must(errors.Join(err, f.SetSchedule(golden2Schedule), f.index.Tidy(index.Thorough)))
+	_, err := f.snapshots.Take(f.t.Context(), func(*catalog.Tx, time.Time) string { return "second" }, true)
+	f.must(errors.Join(err, f.SetSchedule(f.t.Context(), golden2Schedule), f.index.Tidy(index.Thorough)))
 
 	// These reach the journal and index.db, but not the copy.
 	_, err = f.SetAttr(zones, AttrChange{Size: new(int64(len(live["zones"])))})
@@ -135,7 +135,7 @@ func writeLocalGolden2(t *testing.T) {
 	f.remove("brief")
 	f.Retain(f.put("orphan", []byte("open when the crash came")))
 	f.remove("orphan")
-	f.must(f.snapshots.Drop("dropped"))
+	f.must(f.snapshots.Drop(f.t.Context(), "dropped"))
 	many := f.ino("many")
 	f.must(f.catalog.Update(func(tx *catalog.Tx) error {
 		tx.List(record.PendingTreeTable, Root, 0, many)

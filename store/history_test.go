@@ -205,7 +205,7 @@ func TestASnapshotsDirectoryHasItsTime(t *testing.T) {
 	long := time.Unix(1e9, 0)
 	_, err := f.SetAttr(Root, AttrChange{Mtime: &long})
 	f.must(err)
-	taken, err := f.CreateSnapshot("s")
+	taken, err := f.CreateSnapshot(f.t.Context(), "s")
 	f.must(err)
 	if attr := f.attr(in("s", ".")); !attr.Ctime.Equal(taken.Time) || !attr.Mtime.Equal(long) {
 		t.Errorf("it was taken at %v, and has the times %v and %v", taken.Time, attr.Ctime, attr.Mtime)

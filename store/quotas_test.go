@@ -205,7 +205,7 @@ func TestQuotasRefuseWhatIsNoLiveDirectory(t *testing.T) {
 		_, err := f.SetQuota(ctx, ino, bytes, 0)
 		return err
 	}
-	_, err := f.CreateSnapshot("s")
+	_, err := f.CreateSnapshot(f.t.Context(), "s")
 	f.must(err)
 	f.refused(set(t.Context(), f.put("file", nil), 1), syscall.ENOTDIR)
 	f.refused(set(t.Context(), f.ino(snapshotsPath+"/s/q"), 1), syscall.EROFS)

@@ -45,7 +45,7 @@ func TestFollowerTellsWhatChanged(t *testing.T) {
 		m.must(m.Write(edited, 1000, []byte("more")))
 		m.remove("dir/gone")
 		m.put("dir/new", nil)
-		_, err := m.CreateSnapshot("first")
+		_, err := m.CreateSnapshot(m.t.Context(), "first")
 		m.must(err)
 		if rebased {
 			m.newBase()

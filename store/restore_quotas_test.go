@@ -14,7 +14,7 @@ func TestARestoreIsAdmittedWholeOrNotAtAll(t *testing.T) {
 	f.put("q/kept", prose(2, 1000))
 	_, err := f.Link(f.ino("q/kept"), f.ino("q/sub"), "link")
 	f.must(err)
-	_, err = f.CreateSnapshot("s")
+	_, err = f.CreateSnapshot(f.t.Context(), "s")
 	f.must(err)
 	f.remove("q/sub/old")
 	f.remove("q/sub/link")
@@ -66,7 +66,7 @@ func TestARestoreKnowsWhatItAdds(t *testing.T) {
 			}
 		}
 		steps(120)
-		_, err := f.CreateSnapshot("s")
+		_, err := f.CreateSnapshot(f.t.Context(), "s")
 		f.must(err)
 		then := f.recount().use["."]
 		steps(40)
@@ -124,7 +124,7 @@ func TestARestoreBringsBackTheQuotasOfDeletedDirectories(t *testing.T) {
 			if c.want == nil {
 				c.want = f.quotas()
 			}
-			_, err := f.CreateSnapshot("s")
+			_, err := f.CreateSnapshot(f.t.Context(), "s")
 			f.must(err)
 			f.setQuota("q", 1, 1)
 			f.must(f.UnsetQuota(f.ino("q/sub")))
@@ -154,7 +154,7 @@ func TestARestoreLeavesTheQuotaOfADirectoryThatStayed(t *testing.T) {
 	f := limited(t, 1000, 0)
 	f.mkdir("q/sub", "")
 	f.setQuota("q/sub", 500, 0)
-	_, err := f.CreateSnapshot("s")
+	_, err := f.CreateSnapshot(f.t.Context(), "s")
 	f.must(err)
 	f.setQuota("q", 2000, 0)
 	f.must(f.UnsetQuota(f.ino("q/sub")))

@@ -107,7 +107,7 @@ func TestSnapshotsWaitForChangesUnderWay(t *testing.T) {
 	t.Parallel()
 	for name, take := range map[string]func(f *fixture) (string, error){
 		"create": func(f *fixture) (string, error) {
-			taken, err := f.CreateSnapshot("")
+			taken, err := f.CreateSnapshot(f.t.Context(), "")
 			return taken.Name, err
 		},
 		"restore": func(f *fixture) (saved string, err error) {
@@ -206,7 +206,7 @@ func TestAStuckRestoreShowsAndIsFinishedOnceItCanBe(t *testing.T) {
 	f.refused(err, syscall.EROFS)
 	_, err = f.try(intentOn(Subject{Ino: Root, Name: "new"}))
 	f.must(err)
-	_, err = f.CreateSnapshot("half")
+	_, err = f.CreateSnapshot(f.t.Context(), "half")
 	f.refused(err, syscall.EROFS)
 	f.refused(f.DeleteSnapshots(t.Context(), "s", saved), syscall.EBUSY)
 	f.must(f.DeleteSnapshots(t.Context(), saved))
@@ -218,7 +218,7 @@ func TestAStuckRestoreShowsAndIsFinishedOnceItCanBe(t *testing.T) {
 func TestAStuckRestoreCanBeGivenUp(t *testing.T) {
 	t.Parallel()
 	f, saved := stuckRestore(t)
-	f.must(errors.Join(f.snapshots.Drop(saved), f.DeleteSnapshots(t.Context(), "s")))
+	f.must(errors.Join(f.snapshots.Drop(f.t.Context(), saved), f.DeleteSnapshots(t.Context(), "s")))
 	if _, err := f.try(intentOn(Subject{Ino: f.ino("top"), Name: "new"})); err != nil || f.trouble().UnfinishedRestore != nil {
 		t.Errorf("a change gets %v, with %+v", err, f.trouble())
 	}
@@ -338,8 +338,8 @@ func TestRestoreSetsNothingAsideAboveItsPath(t *testing.T) {
 func TestAScheduleThatCannotTakeSnapshotsShows(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
-	f.must(f.SetSchedule(Schedule{Monthly: 1}))
-	if again, err := f.snapshots.FollowSchedule(); err != nil || again <= 0 || f.trouble().MissedSchedule != nil {
+	f.must(f.SetSchedule(f.t.Context(), Schedule{Monthly: 1}))
+	if again, err := f.snapshots.FollowSchedule(f.t.Context()); err != nil || again <= 0 || f.trouble().MissedSchedule != nil {
 		t.Fatalf("an idle schedule looks again in %v: %v, %+v", again, err, f.trouble())
 	}
 	list, err := catalog.ReadSnapshots(f.catalog, catalog.Snapshots.All)
@@ -347,7 +347,7 @@ func TestAScheduleThatCannotTakeSnapshotsShows(t *testing.T) {
 	f.frozen.Store(true)
 	var since []time.Time
 	for range 2 {
-		_, err = f.snapshots.FollowSchedule()
+		_, err = f.snapshots.FollowSchedule(f.t.Context())
 		missed := f.stats(".").MissedSchedule
 		if f.refused(err, syscall.EROFS); missed == nil || !strings.Contains(missed.Cause, "mount it writable") {
 			t.Fatalf("stats has %+v", missed)
@@ -366,7 +366,7 @@ func TestAScheduleThatCannotTakeSnapshotsShows(t *testing.T) {
 	}
 	f.close()
 	f.open(disk.OS(f.data))
-	if _, err := f.snapshots.FollowSchedule(); err != nil || f.trouble().MissedSchedule != nil {
+	if _, err := f.snapshots.FollowSchedule(f.t.Context()); err != nil || f.trouble().MissedSchedule != nil {
 		t.Errorf("once it can, it gives %v, with %+v", err, f.trouble())
 	}
 }

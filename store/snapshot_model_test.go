@@ -125,7 +125,7 @@ func (f *fixture) expectFreed(name string) {
 	before, exact := f.usedBytes(), len(f.patches()) == 0
 	list, err := f.Snapshots(f.t.Context(), Viewer{})
 	f.must(err)
-	f.must(f.snapshots.Drop(name))
+	f.must(f.snapshots.Drop(f.t.Context(), name))
 	after := f.usedBytes()
 	for _, listed := range list {
 		// What patches need of their bases is an estimate.

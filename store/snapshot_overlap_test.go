@@ -65,7 +65,7 @@ func TestDiffIsWholeBesideASweep(t *testing.T) {
 	t.Parallel()
 	const count = 2400
 	f := changedAroundSnapshot(t, count)
-	f.must(f.snapshots.Drop("between"))
+	f.must(f.snapshots.Drop(f.t.Context(), "between"))
 	f.besideSteps(func() error { return f.snapshots.Sweep(t.Context()) }, func() {
 		if changes := f.diff("s", ""); len(changes) != count {
 			t.Errorf("%d of %d changes are listed", len(changes), count)
@@ -153,7 +153,7 @@ func (m *overlapModel) write(ctx context.Context, seed uint64, top string, dir, 
 func (m *overlapModel) churn(ctx context.Context) error {
 	for n := 0; ctx.Err() == nil; n++ {
 		name := fmt.Sprint("churn", n)
-		if _, err := m.CreateSnapshot(name); err != nil {
+		if _, err := m.CreateSnapshot(m.t.Context(), name); err != nil {
 			return err
 		}
 		fixed := 0

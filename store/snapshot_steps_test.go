@@ -68,7 +68,7 @@ func TestSnapshotsOfCrowdsAreHandledInSteps(t *testing.T) {
 			t.Errorf("the data is at %v", edges)
 		}
 	})
-	f.records("handing down", func() { f.must(f.snapshots.Drop("full")); f.must(f.snapshots.Sweep(t.Context())) })
+	f.records("handing down", func() { f.must(f.snapshots.Drop(f.t.Context(), "full")); f.must(f.snapshots.Sweep(t.Context())) })
 	f.records("restoring", func() { f.restore(".", "older") })
 	f.expect("fragmented", data)
 	f.expect(fmt.Sprint("d/", crowd-1), prose(crowd-1, 50))

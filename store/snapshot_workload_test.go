@@ -39,7 +39,7 @@ func (w *workload) nextSnapshotting() operation {
 		name := fmt.Sprint("s", w.names)
 		w.taken[name] = copyOf(w.files)
 		return operation{name: "snapshot " + name, durable: true, run: func() error {
-			_, err := w.CreateSnapshot(name)
+			_, err := w.CreateSnapshot(w.t.Context(), name)
 			return err
 		}}
 	case n < 7 && w.restores:
@@ -55,7 +55,7 @@ func (w *workload) nextSnapshotting() operation {
 		if swept {
 			return w.DeleteSnapshots(w.t.Context(), name)
 		}
-		return w.snapshots.Drop(name)
+		return w.snapshots.Drop(w.t.Context(), name)
 	}}
 }
 
@@ -95,7 +95,7 @@ func (w *workload) nextRestore() operation {
 		if err := w.Restore(w.t.Context(), Root, top, name, func(s Snapshot) { saved = s.Name }); err != nil {
 			return err
 		}
-		return w.snapshots.Drop(saved)
+		return w.snapshots.Drop(w.t.Context(), saved)
 	}}
 }
 
@@ -201,7 +201,7 @@ func (f *fixture) holes(attr Attr) (edges []int64) {
 
 func (f *fixture) take(name string) {
 	f.t.Helper()
-	_, err := f.CreateSnapshot(name)
+	_, err := f.CreateSnapshot(f.t.Context(), name)
 	f.must(err)
 }
 

@@ -45,7 +45,9 @@ const MaxScheduled = snapshots.MaxScheduled
 
 // CreateSnapshot takes a snapshot with all that was written before it, and returns once that is durable.
 // With no name, it is named after the time in UTC.
-func (s *Store) CreateSnapshot(name string) (Snapshot, error) { return s.snapshots.Create(name) }
+func (s *Store) CreateSnapshot(ctx context.Context, name string) (Snapshot, error) {
+	return s.snapshots.Create(ctx, name)
+}
 
 // Snapshots lists them, oldest first. Its time grows with the data that only snapshots have.
 func (s *Store) Snapshots(ctx context.Context, viewer Viewer) ([]Snapshot, error) {
@@ -73,7 +75,9 @@ func (s *Store) Schedule() (Schedule, error) {
 }
 
 // SetSchedule replaces the schedule, durably, and follows it from now on whenever the store is open for writing.
-func (s *Store) SetSchedule(schedule Schedule) error { return s.snapshots.SetSchedule(schedule) }
+func (s *Store) SetSchedule(ctx context.Context, schedule Schedule) error {
+	return s.snapshots.SetSchedule(ctx, schedule)
+}
 
 // SnapshotTrouble returns the work with snapshots that should have been done. It reads next to nothing.
 func (s *Store) SnapshotTrouble(viewer Viewer) (SnapshotTrouble, error) {

@@ -32,7 +32,7 @@ func TestSnapshotNames(t *testing.T) {
 		"taken": {syscall.EEXIST, "is taken"}, "a/b": {syscall.EINVAL, "slash"}, "..": {syscall.EINVAL, "no directory"},
 		"a\x00": {syscall.EINVAL, "no directory"}, strings.Repeat("x", 256): {syscall.ENAMETOOLONG, "too long"},
 	} {
-		_, err := f.CreateSnapshot(name)
+		_, err := f.CreateSnapshot(f.t.Context(), name)
 		if f.refused(err, want.errno); !strings.Contains(err.Error(), want.cause) {
 			t.Errorf("%q is refused with %q", name, err)
 		}
@@ -277,14 +277,14 @@ func TestScheduleTakesOnlyWhatHasChanged(t *testing.T) {
 	f := newFixture(t)
 	count := func(want int) {
 		t.Helper()
-		_, err := f.snapshots.FollowSchedule()
+		_, err := f.snapshots.FollowSchedule(f.t.Context())
 		if list, _ := f.Snapshots(t.Context(), Viewer{}); err != nil || len(list) != want {
 			t.Fatalf("the snapshots are %v, %v; want %d", list, err, want)
 		}
 	}
 	f.take("manual")
-	f.refused(f.SetSchedule(Schedule{Daily: -1}), syscall.EINVAL)
-	f.must(f.SetSchedule(Schedule{Monthly: 2}))
+	f.refused(f.SetSchedule(f.t.Context(), Schedule{Daily: -1}), syscall.EINVAL)
+	f.must(f.SetSchedule(f.t.Context(), Schedule{Monthly: 2}))
 	count(1)
 	f.must(f.catalog.Apply(func(tx *catalog.Tx) error {
 		tx.Snapshots().Take("older", time.Now().AddDate(0, -5, 0), true)

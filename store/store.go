@@ -169,7 +169,6 @@ func Open(ctx context.Context, path string, options Options) (*Store, error) {
 	s.noteDamageAtOpen()
 	if !options.ReadOnly {
 		s.snapshots.ResumeRestore(ctx)
-		s.snapshots.DeleteHidden()
 		s.startTasks()
 	} else if source := s.snapshots.Restoring(); source != nil {
 		s.options.Log.Warn("a restore is unfinished, so its path is partly restored; a writable mount finishes it", "path", source.Restoring.Path, "snapshot", source.Name)

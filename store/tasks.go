@@ -96,7 +96,7 @@ func (s *Store) startTasks() {
 		}
 	})
 	start(s.orphans.Task, reapInterval, "delete files", func() (time.Duration, error) { return 0, s.orphans.Reap(ctx) })
-	start(s.snapshots.ScheduleTask, upkeepInterval, "follow the schedule of snapshots", s.snapshots.FollowSchedule)
+	start(s.snapshots.ScheduleTask, upkeepInterval, "follow the schedule of snapshots", func() (time.Duration, error) { return s.snapshots.FollowSchedule(ctx) })
 	start(s.snapshots.SweepTask, reapInterval, "delete a snapshot", func() (time.Duration, error) { return 0, s.snapshots.Sweep(ctx) })
 	start(s.tasks.collect, upkeepInterval, "free space", func() (time.Duration, error) {
 		defer s.tasks.parity.Wake()

@@ -22,7 +22,7 @@ func TestScheduleLeavesAMountedSnapshotForLater(t *testing.T) {
 	for i, name := range []string{"oldest", "older", "old"} {
 		f.must(f.catalog.Apply(func(tx *catalog.Tx) error { tx.Snapshots().Take(name, time.Now().AddDate(i-3, 0, 0), true); return nil }))
 	}
-	f.must(f.SetSchedule(Schedule{Monthly: 1}))
+	f.must(f.SetSchedule(f.t.Context(), Schedule{Monthly: 1}))
 	_, err := f.FindView("oldest")
 	f.must(err)
 	_, err = f.FindView("older")
@@ -30,7 +30,7 @@ func TestScheduleLeavesAMountedSnapshotForLater(t *testing.T) {
 	f.refused(f.DeleteSnapshots(t.Context(), "oldest"), syscall.EBUSY)
 
 	mounted = ""
-	_, err = f.snapshots.FollowSchedule()
+	_, err = f.snapshots.FollowSchedule(f.t.Context())
 	f.must(err)
 	_, err = f.FindView("oldest")
 	f.refused(err, syscall.ENOENT)

@@ -18,7 +18,7 @@ func (c *Server) runOnSnapshots(ctx context.Context, j *job, r Request, tell fun
 	switch ino, viewer := j.ino, j.viewer; r.Operation {
 	case CreateSnapshot:
 		answer.Snapshots = make([]store.Snapshot, 1)
-		answer.Snapshots[0], err = c.Store.CreateSnapshot(r.name(0))
+		answer.Snapshots[0], err = c.Store.CreateSnapshot(ctx, r.name(0))
 	case Snapshots:
 		answer.Snapshots, err = c.Store.Snapshots(ctx, viewer)
 	case Diff:
@@ -43,7 +43,7 @@ func (c *Server) runOnSnapshots(ctx context.Context, j *job, r Request, tell fun
 			answer.Trouble, err = c.Store.SnapshotTrouble(viewer)
 		}
 	case SetSchedule:
-		err = c.Store.SetSchedule(r.Schedule)
+		err = c.Store.SetSchedule(ctx, r.Schedule)
 	default:
 		err = refuse(syscall.EINVAL)
 	}

@@ -3,14 +3,15 @@ package catalog
 import "bczfs/store/internal/record"
 
 // An instant is a snapshot that has no name and lasts only while a clone reads it. Its record says from the start
-// that it has been deleted, so a crash or a bucket leaves nothing of it but work for the sweep. No snapshot is taken meanwhile.
+// that it has been deleted, so a crash or a bucket leaves nothing of it but work for the sweep. No snapshot is taken meanwhile,
+// so instants are always the last.
 
-// withoutInstant leaves out the last snapshot if it is one.
-func withoutInstant(living []record.Snapshot) []record.Snapshot {
-	if n := len(living); n > 0 && living[n-1].Name == "" {
-		return living[: n-1 : n-1]
+func withoutInstants(living []record.Snapshot) []record.Snapshot {
+	n := len(living)
+	for n > 0 && living[n-1].Name == "" {
+		n--
 	}
-	return living
+	return living[:n:n]
 }
 
 // MakeInstant follows a Take with no name, in the same transaction.
@@ -20,13 +21,14 @@ func (tx Snapshots) MakeInstant(taken record.Snapshot) {
 	tx.onAccept(func() { delete(tx.catalog.snapshots.ids, "") })
 }
 
-// Recycle takes an instant's id back if nothing has it any more, so that clones do not use the ids up.
-func (tx Snapshots) Recycle(id record.SnapshotID) (done bool) {
-	if tx.Counters().LastSnapshot != id || tx.Get(record.SnapshotKey(id)) != nil || tx.HasShadows(id) {
-		return false
+// Recycle takes back the last ids for as long as they were instants' and nothing has them any more, so that clones
+// do not use the ids up. It returns the last that stays.
+func (tx Snapshots) Recycle() record.SnapshotID {
+	last := tx.Counters().LastSnapshot
+	for ; last > tx.catalog.snapshots.lastFixed && !tx.Spent() && tx.Get(record.SnapshotKey(last)) == nil && !tx.HasShadows(last); last-- {
+		tx.editCounters().LastSnapshot--
 	}
-	tx.editCounters().LastSnapshot--
-	return true
+	return last
 }
 
 // HasShadows reports whether any are left of a snapshot.

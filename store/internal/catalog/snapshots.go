@@ -22,11 +22,13 @@ type snapshotTable struct {
 	ids    map[string]record.SnapshotID
 	// deleted holds those that are still to be swept.
 	deleted []record.SnapshotID
+	// lastFixed is the last id that may have been a named snapshot's. A file handle may have it, so it is never used again.
+	lastFixed record.SnapshotID
 }
 
 func (c *Catalog) loadSnapshots(tx *Tx, onDamage func(error) error) error {
 	table := &c.snapshots
-	table.ids = map[string]record.SnapshotID{}
+	table.ids, table.lastFixed = map[string]record.SnapshotID{}, tx.Counters().LastSnapshot
 	for id, value := range tx.numbered(record.In(record.SnapshotTable), 0) {
 		switch snapshot, err := record.DecodeSnapshot(id, value); {
 		case err != nil:
@@ -43,7 +45,7 @@ func (c *Catalog) loadSnapshots(tx *Tx, onDamage func(error) error) error {
 }
 
 // All returns those there are, oldest first. The caller must not change them.
-func (tx Snapshots) All() []record.Snapshot { return withoutInstant(tx.catalog.snapshots.living) }
+func (tx Snapshots) All() []record.Snapshot { return withoutInstants(tx.catalog.snapshots.living) }
 
 // snapshotsUpTo leaves out those after an id.
 func (tx Snapshots) snapshotsUpTo(id record.SnapshotID) []record.Snapshot {
@@ -95,6 +97,9 @@ func (tx Snapshots) Take(name string, now time.Time, scheduled bool) record.Snap
 	tx.onAccept(func() {
 		table := &tx.catalog.snapshots
 		table.living, table.ids[name] = append(table.living, snapshot), snapshot.ID
+		if name != "" {
+			table.lastFixed = snapshot.ID
+		}
 	})
 	return snapshot
 }

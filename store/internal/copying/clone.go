@@ -33,7 +33,7 @@ type CloneRequest struct {
 
 // CloneTree copies a file or a tree as it is at one instant by sharing its extents, and keeps what cp -a would.
 // The copy appears whole or not at all, and is durable on success. Copied.Path is its path from To.Dir.
-// Snapshots, restores and other clones wait meanwhile.
+// Snapshots and restores wait meanwhile.
 func (s Parts) CloneTree(ctx context.Context, r CloneRequest) (Copied, error) {
 	base, err := s.newCopier(ctx, &r.Caller, r.Sight, r.From.Dir, r.To.Dir)
 	if err != nil {
@@ -45,7 +45,7 @@ func (s Parts) CloneTree(ctx context.Context, r CloneRequest) (Copied, error) {
 		s.Snapshots.Gather()
 	}
 	var at watch.Subject
-	err = s.Snapshots.Alone(ctx, func() (err error) {
+	err = s.Snapshots.Cloning(ctx, func() (err error) {
 		if at, err = c.findTarget(r); err == nil {
 			err = c.cloneTo(at, r)
 		}
@@ -119,9 +119,9 @@ func (c *cloner) cloneTo(at watch.Subject, r CloneRequest) (err error) {
 	var top uint64
 	defer func() {
 		c.Orphans.Release(top, 1)
-		// No snapshot may come before what is left of a failure has gone.
+		// The background goes on with this for a caller that leaves.
 		if c.Orphans.Release(holder, 1); err != nil {
-			pace.Warn(c.Log, "delete an unfinished clone", c.Orphans.Reap(context.Background()))
+			pace.Warn(c.Log, "delete an unfinished clone", c.Orphans.Reap(c.ctx))
 		}
 	}()
 	build := func(from Place) (err error) {

@@ -10,37 +10,10 @@ import (
 	"bczfs/store/internal/record"
 )
 
-// Alone runs work while no snapshot is taken or deleted and nothing is restored. It holds up no other change.
-func (k *Keeper) Alone(ctx context.Context, work func() error) error {
-	turn, release := make(chan struct{}), func() {
-		k.locks.restoring.Unlock()
-		k.Busy.RUnlock()
-	}
-	// The wait for a lock cannot be ended, only left behind.
-	go func() {
-		k.Busy.RLock()
-		k.gates.stepwise.drain()
-		k.locks.restoring.Lock()
-		select {
-		case turn <- struct{}{}:
-		case <-ctx.Done():
-			release()
-		}
-	}()
-	select {
-	case <-turn:
-		defer release()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-	if stuck := k.restores.failure.Load(); stuck != nil {
-		return k.explainStuck(stuck.cause)
-	}
-	return work()
-}
-
-// WithInstant lets read see the store as it is now, as a snapshot that no one else sees. It must run within Alone.
+// WithInstant lets read see the store as it is now, as a snapshot that no one else sees. It must run within Cloning.
 func (k *Keeper) WithInstant(ctx context.Context, read func(record.SnapshotID) error) error {
+	// Truncations that have begun end first, while others can still begin.
+	k.gates.stepwise.drain()
 	instant, err := k.closeEpoch(func(*catalog.Tx, time.Time) string { return "" }, false, func(tx *catalog.Tx, taken record.Snapshot) {
 		tx.Snapshots().MakeInstant(taken)
 	})
@@ -75,22 +48,7 @@ func (k *Keeper) recycle(ctx context.Context, id record.SnapshotID) error {
 		return err
 	}
 	return k.Room.Shrink(func(tx *catalog.Tx) error {
-		recycled = tx.Snapshots().Recycle(id)
+		recycled = tx.Snapshots().Recycle() < id
 		return nil
-	})
-}
-
-// DeleteHidden starts to delete what a crash has left of a clone, and has snapshots wait, since they would keep it.
-func (k *Keeper) DeleteHidden() {
-	// The background meets any failure too.
-	if found, _ := k.Orphans.HasHidden(); !found {
-		return
-	}
-	k.Busy.RLock()
-	k.locks.restoring.Lock()
-	k.restores.running.Go(func() {
-		defer k.Busy.RUnlock()
-		defer k.locks.restoring.Unlock()
-		pace.Warn(k.Log, "delete an unfinished clone", k.Orphans.Reap(k.restores.ctx))
 	})
 }

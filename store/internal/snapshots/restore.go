@@ -37,7 +37,10 @@ func (k *Keeper) Restore(ctx context.Context, dir uint64, path, name string, sav
 	k.Gather()
 
 	k.Busy.RLock()
-	k.locks.restoring.Lock()
+	if err := k.lockAlone(ctx); err != nil {
+		k.Busy.RUnlock()
+		return err
+	}
 	begun, done := make(chan Snapshot), make(chan error, 1)
 	k.restores.running.Go(func() {
 		defer k.Busy.RUnlock()
@@ -83,6 +86,9 @@ func (k *Keeper) beginRestore(ctx context.Context, name string, names []string, 
 	}
 	// Deleted files give up their numbers, and can have them back.
 	pace.Warn(k.Log, "delete files", k.Orphans.Reap(ctx))
+	if err := k.deleteHidden(ctx); err != nil {
+		return explainRefusal("restore", err)
+	}
 	pace.Warn(k.Log, "store written data", k.Writes.Buffers.FlushAll())
 	g := k.closeGate(names)
 	defer k.settle(g)

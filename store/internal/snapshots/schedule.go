@@ -1,6 +1,7 @@
 package snapshots
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -16,7 +17,7 @@ import (
 // MaxScheduled limits the sum of a schedule's counts.
 const MaxScheduled = record.MaxSnapshots / 2
 
-func (k *Keeper) SetSchedule(schedule record.Schedule) error {
+func (k *Keeper) SetSchedule(ctx context.Context, schedule record.Schedule) error {
 	total := 0
 	for _, count := range []int{schedule.Hourly, schedule.Daily, schedule.Weekly, schedule.Monthly} {
 		if total += min(count, MaxScheduled+1); count < 0 || total > MaxScheduled {
@@ -34,15 +35,17 @@ func (k *Keeper) SetSchedule(schedule record.Schedule) error {
 	if err := k.Room.Commit(); err != nil {
 		return err
 	}
-	_, err = k.FollowSchedule()
+	_, err = k.FollowSchedule(ctx)
 	pace.Warn(k.Log, "follow the schedule of snapshots", err)
 	k.ScheduleTask.Wake()
 	return nil
 }
 
 // FollowSchedule returns how long it is until it must look again, or 0 if there is no schedule. Its error is for the log.
-func (k *Keeper) FollowSchedule() (again time.Duration, err error) {
-	k.locks.scheduling.Lock()
+func (k *Keeper) FollowSchedule(ctx context.Context) (again time.Duration, err error) {
+	if err := pace.Await(ctx, "a scheduled snapshot to be taken or deleted", k.locks.scheduling.Lock, k.locks.scheduling.Unlock); err != nil {
+		return 0, err
+	}
 	defer k.locks.scheduling.Unlock()
 	state, err := k.scheduleState()
 	if err == nil && state.schedule == (record.Schedule{}) {
@@ -55,14 +58,17 @@ func (k *Keeper) FollowSchedule() (again time.Duration, err error) {
 		}
 	}
 	if err == nil && state.due && state.changed {
-		_, err = k.Take(timeName("scheduled-"), true)
+		_, err = k.Take(ctx, timeName("scheduled-"), true)
+	}
+	if errors.Is(err, context.Canceled) {
+		return 0, err
 	}
 	if err != nil {
 		noteFailure(&k.scheduleFailure, err)
 	} else {
 		k.scheduleFailure.Store(nil)
 	}
-	err = errors.Join(withoutNames(err), withoutNames(k.prune()))
+	err = errors.Join(withoutNames(err), withoutNames(k.prune(ctx)))
 	if err != nil {
 		return 0, err
 	}
@@ -90,25 +96,35 @@ func (k *Keeper) scheduleState() (state scheduleState, err error) {
 	return state, err
 }
 
-func (k *Keeper) prune() error {
-	k.locks.restoring.Lock()
+func (k *Keeper) prune(ctx context.Context) error {
+	// Most times there is nothing to wait for.
+	if names, err := k.expiredNames(); len(names) == 0 {
+		return err
+	}
+	if err := k.lockAlone(ctx); err != nil {
+		return err
+	}
 	defer k.locks.restoring.Unlock()
+	names, err := k.expiredNames()
+	if len(names) > 0 {
+		return k.dropSnapshots(names)
+	}
+	return err
+}
+
+func (k *Keeper) expiredNames() (names []string, err error) {
 	var expired []record.Snapshot
-	err := k.Catalog.View(func(tx *catalog.Tx) error {
+	err = k.Catalog.View(func(tx *catalog.Tx) error {
 		if schedule := tx.Snapshots().Schedule(); schedule != (record.Schedule{}) {
 			expired = slices.DeleteFunc(expiredUnder(schedule, tx.Snapshots().All()), record.Snapshot.IsRestoring)
 		}
 		return nil
 	})
-	var names []string
 	for _, snapshot := range expired {
 		// One that is mounted is deleted later.
 		if !errors.Is(k.MayDelete(snapshot.Name), syscall.EBUSY) {
 			names = append(names, snapshot.Name)
 		}
 	}
-	if len(names) > 0 {
-		return k.dropSnapshots(names)
-	}
-	return err
+	return names, err
 }

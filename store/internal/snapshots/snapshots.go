@@ -72,6 +72,8 @@ type Keeper struct {
 	locks    locks
 	restores restores
 	gates    gates
+	// clones are joined under the lock on restoring.
+	clones underWay
 	// scheduleFailure is nil while the schedule takes its snapshots.
 	scheduleFailure atomic.Pointer[failure]
 }
@@ -125,7 +127,7 @@ func checkSnapshotName(name string) error {
 	return nil
 }
 
-func (k *Keeper) Create(name string) (Snapshot, error) {
+func (k *Keeper) Create(ctx context.Context, name string) (Snapshot, error) {
 	choose := timeName("")
 	if name != "" {
 		if err := checkSnapshotName(name); err != nil {
@@ -134,7 +136,7 @@ func (k *Keeper) Create(name string) (Snapshot, error) {
 		choose = func(*catalog.Tx, time.Time) string { return name }
 	}
 	k.Gather()
-	return k.Take(choose, false)
+	return k.Take(ctx, choose, false)
 }
 
 // timeName returns what makes a free name of a prefix and the time.
@@ -150,13 +152,18 @@ func timeName(prefix string) func(*catalog.Tx, time.Time) string {
 }
 
 // Take gives the snapshot the name that choose returns.
-func (k *Keeper) Take(choose func(*catalog.Tx, time.Time) string, scheduled bool) (Snapshot, error) {
+func (k *Keeper) Take(ctx context.Context, choose func(*catalog.Tx, time.Time) string, scheduled bool) (Snapshot, error) {
 	// Truncations and clones that have begun end first, while others can still begin.
 	k.gates.stepwise.drain()
-	k.locks.restoring.Lock()
+	if err := k.lockAlone(ctx); err != nil {
+		return Snapshot{}, err
+	}
 	defer k.locks.restoring.Unlock()
 	if stuck := k.restores.failure.Load(); stuck != nil {
 		return Snapshot{}, k.explainStuck(stuck.cause)
+	}
+	if err := k.deleteHidden(ctx); err != nil {
+		return Snapshot{}, explainRefusal("take a snapshot", err)
 	}
 	taken, err := k.closeEpoch(choose, scheduled, func(*catalog.Tx, record.Snapshot) {})
 	if err != nil {
@@ -191,7 +198,7 @@ func (k *Keeper) closeEpoch(choose func(*catalog.Tx, time.Time) string, schedule
 		switch name := choose(tx, now); {
 		case tx.Snapshots().ByName(name) != nil:
 			return refusal.Naming(syscall.EEXIST, "the name %q is taken; choose another, or delete that snapshot first", name)
-		case len(tx.Snapshots().All()) >= record.MaxSnapshots:
+		case name != "" && len(tx.Snapshots().All()) >= record.MaxSnapshots:
 			return &refusal.Error{Errno: syscall.EMLINK, Reason: fmt.Errorf("there are %d snapshots, which is the limit; delete some", record.MaxSnapshots)}
 		case tx.Counters().LastSnapshot == record.MaxSnapshotID:
 			return refusal.New(syscall.EOVERFLOW, "the store has used up its snapshot numbers; copy its files to a new one")
@@ -272,7 +279,7 @@ func (k *Keeper) FindSettled(name string) (record.Snapshot, error) {
 func (k *Keeper) Delete(ctx context.Context, names ...string) error {
 	k.Busy.RLock()
 	defer k.Busy.RUnlock()
-	if err := k.Drop(names...); err != nil {
+	if err := k.Drop(ctx, names...); err != nil {
 		return explainRefusal("delete a snapshot", err)
 	}
 	if err := errors.Join(k.Sweep(ctx), k.Orphans.Reap(ctx)); err != nil {
@@ -285,13 +292,15 @@ func (k *Keeper) Delete(ctx context.Context, names ...string) error {
 }
 
 // Drop deletes snapshots, and leaves what they hold to Sweep.
-func (k *Keeper) Drop(names ...string) error {
-	k.locks.restoring.Lock()
+func (k *Keeper) Drop(ctx context.Context, names ...string) error {
+	if err := k.lockAlone(ctx); err != nil {
+		return err
+	}
 	defer k.locks.restoring.Unlock()
 	return k.dropSnapshots(names)
 }
 
-// dropSnapshots needs the lock on restoring.
+// dropSnapshots follows lockAlone.
 func (k *Keeper) dropSnapshots(names []string) error {
 	names = slices.Compact(slices.Sorted(slices.Values(names)))
 	for _, name := range names {
