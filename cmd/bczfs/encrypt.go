@@ -19,7 +19,7 @@ new or empty directory NEW, encrypted. Nothing is compressed again, all is
 verified, and OLD is not changed. If it is interrupted, run it again.
 
 NEW has no bucket; mount it with --remote and an empty prefix to give it one.
-If OLD is encrypted already, none of its keys opens NEW.`,
+--passfile gives the passphrase of NEW. None of OLD's keys opens NEW.`,
 		Example: `  bczfs encrypt ./data ./secret
   bczfs encrypt --passfile ./passphrase ./data ./secret`,
 		Args: needs("OLD", "NEW"),

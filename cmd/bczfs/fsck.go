@@ -39,9 +39,8 @@ that is not mounted, and name each damaged file. Only --repair changes anything.
 
 A repair mends what bczfs scrub would, and rebuilds the index. It moves a file
 that has lost data to the same path under /lost+found, with holes where the
-data was, so that no program takes it for whole.
-If commits are lost, it goes back to the state
-before them, and names the later changes.` + fromBucketHelp + `
+data was, so that no program takes it for whole. If commits are lost, it goes
+back to the state before them, and names the later changes.` + fromBucketHelp + `
 
 Exit codes: 0 no damage, 1 damage was repaired, 4 damage was found and left,
 8 the check could not be made, 16 wrong usage.`,

@@ -68,8 +68,8 @@ func newRootCommand() *cobra.Command {
 		Long: `bczfs is a transparent compressed filesystem. Each directory's policy names a
 decode time, and its files are stored as small as they can be within it.
 
-Exit codes: 0 success, 1 failure, 2 wrong usage, 3 unmounted with changes that
-the bucket lacks, 130 interrupted. fsck and scrub have their own.`,
+Exit codes: 0 success, 1 failure, 2 wrong usage, 3 the bucket could not be
+updated or checked, 130 interrupted. fsck and scrub have their own.`,
 		Example: `  bczfs mount ./data ./mnt
   mkdir mnt/old && bczfs policy set mnt/old archive
   bczfs stats mnt

@@ -110,14 +110,14 @@ func newQuotaUnsetCommand() *cobra.Command {
 func newQuotaListCommand() *cobra.Command {
 	var asJSON bool
 	command := &cobra.Command{
-		Use:   "list [flags] MNT",
+		Use:   "list [flags] PATH",
 		Short: "List quotas, and how much of each is used",
-		Long: `List the quotas above MNT, on it and under it, by their paths from there. MNT is
-any place on a mount, or a store's DATA. Other users see only those of the
-directories that they may list, and the tightest limits in force at MNT.`,
+		Long: `List the quotas above PATH, on it and under it, by their paths from there. PATH
+is any place on a mount, or a store's DATA. Other users see only those of the
+directories that they may list, and the tightest limits in force at PATH.`,
 		Example: `  bczfs quota list /mnt/bcz
   bczfs quota list --json .`,
-		Args: needs("MNT"),
+		Args: needs("PATH"),
 		RunE: func(command *cobra.Command, args []string) error {
 			return withStore(command.Context(), args[0], true, func(opened *fs.Client) error {
 				list, err := opened.Quotas(command.Context())

@@ -50,7 +50,7 @@ func (e *exposition) addHealth(place string, h store.Health) {
 }
 
 // lossAdvice says what to do about files that have lost data.
-const lossAdvice = "put the segments back from a backup of DATA, or copy the files again from one of their own;\n" +
+const lossAdvice = "put the segments back from a backup of DATA, or copy the files in again;\n" +
 	"bczfs snapshot list shows which snapshots are damaged"
 
 func damagedFiles(count int64) string {
