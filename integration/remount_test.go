@@ -128,7 +128,7 @@ func TestMountFlags(t *testing.T) {
 func TestRemountMeetsAnImportThatWaitsForItsInput(t *testing.T) {
 	mounted(t).sh(`mkfifo input; exec 7<>input; tar -C "$SRC" -c fmt | head -c 40K >&7 || true
 		fails 'a remount has stopped' bczfs import - mnt/tree <input & import=$!
-		until [ -e mnt/tree ]; do sleep 0.05; done
+		until [ -e mnt/tree/fmt ]; do kill -0 $import; sleep 0.05; done
 		fails 'an import.*is at work' bczfs mount -o remount,ro mnt
 		timeout 20 mount -i -o remount,ro mnt; wait $import`)
 }
