@@ -168,11 +168,28 @@ func (c *Client) Import(ctx context.Context, path string, options store.ImportOp
 	r := control.Request{Operation: control.Import, Copy: control.CopyRequest{ImportOptions: options, To: []byte(path)}}
 	if c.opened != nil {
 		err = control.CallStoreCopy(ctx, c.opened.Store, r, follow)
+	} else if parent, name := c.openAboveReadOnly(); parent != nil {
+		defer parent.Close()
+		r.Copy.To = []byte(filepath.Join(name, path))
+		err = control.CallCopy(ctx, c.file, c.source, parent, r, follow)
 	} else {
-		err = explainDead(control.CallCopy(ctx, c.file, c.source, c.file, r, follow))
+		err = control.CallCopy(ctx, c.file, c.source, c.file, r, follow)
 	}
 	if err != nil {
-		return copied, err
+		return copied, explainDead(err)
 	}
 	return copied, <-sent
+}
+
+// openAboveReadOnly returns nil unless the client's directory may be the read-only top of the caller's finished import.
+// No challenge can be met in that, so the import starts above it. The store still refuses what the mode forbids.
+func (c *Client) openAboveReadOnly() (parent *os.File, name string) {
+	var stat unix.Stat_t
+	here, err := os.Readlink(procPath(c.file))
+	if err != nil || c.through == nil || here == c.through.Mountpoint || unix.Fstat(int(c.file.Fd()), &stat) != nil ||
+		int(stat.Uid) != os.Geteuid() || stat.Size == 0 || !errors.Is(unix.Access(here, unix.W_OK), unix.EACCES) || unix.Access(filepath.Dir(here), unix.W_OK) != nil {
+		return nil, ""
+	}
+	parent, _ = c.openBeside(filepath.Dir(here)) // Without it, the challenge says what is wrong.
+	return parent, filepath.Base(here)
 }

@@ -40,3 +40,16 @@ func TestAnImportThatCannotPrintHoldsUpNoRemount(t *testing.T) {
 		timeout 20 mount -i -o remount,ro mnt
 		tail -n 1 <&3 | grep 'a remount has stopped'; exits 1 wait $import`)
 }
+
+func TestAUserCanRepeatAnImportWhoseTopIsReadOnly(t *testing.T) {
+	t.Parallel()
+	mounted(t, "-o", "allow_other").sh(`mkdir -p src/sub mnt/own; echo 1 | tee src/file src/sub/file; chmod 555 src src/sub; chown 65534 mnt/own
+		tar -C src -cf archive .
+		for source in src archive; do
+			as_nobody bczfs import $source mnt/own/$source
+			as_nobody bczfs import $source mnt/own/$source > said; grep 'imported 0 files.*2 were there already' said
+			equal "$(stat -c %a mnt/own/$source)" 555; diff -r src mnt/own/$source
+		done
+		echo 2 > src/new; fails 'new: permission denied' as_nobody bczfs import src mnt/own/src
+		as_nobody mkdir -m 555 mnt/own/empty; fails 'permission denied' as_nobody bczfs import src mnt/own/empty`)
+}
