@@ -1,6 +1,7 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"strings"
@@ -62,12 +63,15 @@ func TestACloneOnAFullDiskSaysSoAndLeavesNothing(t *testing.T) {
 	f, dir := newSmallFixture(t)
 	f.putTree("src", 500)
 	before := f.inodes()
-	err := f.cloneTree(&interrupted{t.Context(), 3, func() {
+	fillsMidway := &interrupted{t.Context(), 3, func() {
 		dir.takeEveryBlock()
 		f.space.Forget()
-	}}, "src", "copy")
-	if f.refused(err, syscall.ENOSPC); !strings.Contains(err.Error(), "free some") {
-		t.Errorf("it says %q", err)
+	}}
+	for _, ctx := range []context.Context{fillsMidway, t.Context()} {
+		err := f.cloneTree(ctx, "src", "copy")
+		if f.refused(err, syscall.ENOSPC); !strings.Contains(err.Error(), "nothing was made; free some") {
+			t.Errorf("it says %q", err)
+		}
 	}
 	dir.taken.Store(0)
 	if f.space.Forget(); f.inodes() != before {

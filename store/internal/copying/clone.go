@@ -49,11 +49,11 @@ func (s Parts) CloneTree(ctx context.Context, r CloneRequest) (Copied, error) {
 		if at, err = c.findTarget(r); err == nil {
 			err = c.cloneTo(at, r)
 		}
+		if errors.Is(err, syscall.ENOSPC) {
+			return errNoRoom
+		}
 		return err
 	})
-	if errors.Is(err, refusal.ErrNoSpace) {
-		err = errNoRoom
-	}
 	if err != nil {
 		return Copied{}, err
 	}
