@@ -25,7 +25,7 @@ type (
 
 // Import makes what a stream describes, and returns once all is durable.
 func (s *Store) Import(ctx context.Context, r ImportRequest) (Copied, error) {
-	return s.copyingParts().Import(ctx, r, s.health.DamagedLiveFiles)
+	return s.copyingParts().Import(ctx, r)
 }
 
 // CloneTree copies a file or a tree as it is at one instant, by sharing its extents.
@@ -40,5 +40,6 @@ func (s *Store) copyingParts() copying.Parts {
 	return copying.Parts{
 		Shared: &s.copies, Catalog: s.catalog, Room: s.room, Pacer: s.pacer, Buffers: s.buffers, Encoder: s.encoder, Reads: s.reads, Writes: s.writes,
 		Orphans: s.orphans, Snapshots: s.snapshots, Watcher: &s.watcher, BufferBytes: s.memory.Buffers, NoteUse: s.noteUse, Log: s.options.Log,
+		FindDamaged: s.health.DamagedLiveFiles,
 	}
 }

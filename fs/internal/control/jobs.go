@@ -10,9 +10,6 @@ import (
 	"bczfs/store"
 )
 
-// MayFreeze goes before a remount to read-only, which would stop the commands that are at work.
-const MayFreeze Operation = "may freeze"
-
 // run returns a job's last reply. Any others go to tell.
 func (c *Server) run(ctx context.Context, j *job, r Request, tell func(Reply) error) (Reply, error) {
 	switch op := r.Operation; {

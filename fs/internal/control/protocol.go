@@ -84,6 +84,8 @@ const (
 	Sync      Operation = "sync"
 	Describe  Operation = "describe"
 	Flags     Operation = "flags"
+	// MayFreeze goes before a remount to read-only, which would stop the commands that are at work.
+	MayFreeze Operation = "may freeze"
 
 	CreateSnapshot  Operation = "snapshot create"
 	Snapshots       Operation = "snapshot list"

@@ -37,6 +37,8 @@ type Parts struct {
 	Watcher   *watch.Relay
 	// BufferBytes bounds the batches of all imports, and also what all clones remember of hard links.
 	BufferBytes int64
+	// FindDamaged returns the live files that are known to have lost data.
+	FindDamaged func(context.Context) (map[uint64]bool, error)
 	// NoteUse has background work stand aside.
 	NoteUse func()
 	Log     *slog.Logger

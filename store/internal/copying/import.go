@@ -58,8 +58,7 @@ type ImportNews struct {
 
 // Import makes what a stream describes, follows no symbolic link, and returns once all is durable.
 // A file gets its name only when it is whole. What has arrived stays after a failure, and is passed over the next time.
-// findDamaged returns the files that are known to have lost data.
-func (s Parts) Import(ctx context.Context, r ImportRequest, findDamaged func(context.Context) (map[uint64]bool, error)) (Copied, error) {
+func (s Parts) Import(ctx context.Context, r ImportRequest) (Copied, error) {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	base, err := s.newCopier(ctx, &r.Caller, r.Sight, 0, r.To.Dir)
@@ -69,7 +68,7 @@ func (s Parts) Import(ctx context.Context, r ImportRequest, findDamaged func(con
 	im := &importer{copier: base, ImportRequest: r, in: parcel.NewReader(r.Stream), fail: fail, unplaced: map[watch.Subject]bool{}, implied: map[uint64]bool{}}
 	isEmpty, err := im.openTop()
 	if err == nil && !isEmpty {
-		im.damaged, err = findDamaged(ctx)
+		im.damaged, err = s.FindDamaged(ctx)
 	}
 	if err != nil {
 		return Copied{}, fmt.Errorf("the destination: %w", err)
