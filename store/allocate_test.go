@@ -282,3 +282,14 @@ func TestAllThatIsShownAsFreeCanBeReserved(t *testing.T) {
 		}
 	}
 }
+
+func TestStatsTellOfAFullDisk(t *testing.T) {
+	t.Parallel()
+	f, dir := newSmallFixture(t)
+	f.put("file", prose(1, 100))
+	if f.stats("file").DiskFull {
+		t.Error("an empty disk counts as full")
+	}
+	dir.takeEveryBlock()
+	eventually(t, "the disk counts as full", func() bool { return f.stats("file").DiskFull })
+}

@@ -61,6 +61,11 @@ func (s *Store) Stats(ctx context.Context, ino uint64, query StatsQuery) (Stats,
 	if err != nil || query.Viewer.Restricted {
 		return stats, err
 	}
+	space, err := s.Space()
+	if err != nil {
+		return stats, err
+	}
+	stats.DiskFull = !s.options.ReadOnly && space.FreeBytes < min(space.CapacityBytes/100, 1<<30)
 	health, err := s.health.Status(ctx)
 	if stats.Health = &health; stats.Disk != nil {
 		stats.Disk.TotalBytes += health.ParityBytes

@@ -57,6 +57,8 @@ type Stats struct {
 	Heat *HeatStats `json:"heat,omitempty"`
 	// Health is of the whole store, and nil for a restricted viewer.
 	Health *health.Status `json:"health,omitempty"`
+	// DiskFull says that a writable store has next to no room left for writes. It too is not for a restricted viewer.
+	DiskFull bool `json:"disk_full,omitzero"`
 	// Snapshots is set for the root of a store that has some.
 	Snapshots *SnapshotStats `json:"snapshots,omitempty"`
 	// SnapshotTrouble is about the whole store.

@@ -21,6 +21,9 @@ func (r Report) advice() (advice []string) {
 	if r.Health != nil && r.Health.DamagedFiles > 0 {
 		advice = append(advice, "copy the damaged files back from a backup; this names them:"+command("scrub", wholeStore))
 	}
+	if r.DiskFull {
+		advice = append(advice, "the disk under DATA is full, or nearly; delete files or snapshots")
+	}
 	if r.Remote != nil && isInTrouble(*r.Remote) {
 		advice = append(advice, "see what is wrong with the bucket:"+command("remote status", wholeStore))
 	}

@@ -23,13 +23,15 @@ func soundStore() Report {
 func TestTheAnswersSayWhatTheDiskHoldsAndWhatToDo(t *testing.T) {
 	for want, change := range map[string]func(*Report){
 		"100 MiB in 2 files takes 25 MiB of disk, saving 75 MiB (75%)": func(*Report) {},
-		"To do:  nothing":              func(r *Report) { r.PendingBytes = 1 },
-		"bczfs optimize --resume /mnt": func(r *Report) { r.PendingBytes, r.Optimiser.Paused = 1, true },
-		"bczfs optimize /data":         func(r *Report) { r.PendingBytes, r.Optimiser, r.Mount, r.Live = 1, nil, "", "" },
-		"bczfs scrub /mnt":             func(r *Report) { r.Health.DamagedFiles = 1 },
-		"bczfs remote status /mnt":     func(r *Report) { r.Remote = &store.RemoteStatus{Role: store.RoleTakenOver} },
-		"only root and the user who":   func(r *Report) { r.Health, r.Heat, r.Disk, r.Optimiser = nil, nil, nil, nil },
-		"To do:  nothing that you can": func(r *Report) { r.Health, r.Heat, r.Disk, r.Optimiser = nil, nil, nil, nil },
+		"To do:  nothing":                     func(r *Report) { r.PendingBytes = 1 },
+		"bczfs optimize --resume /mnt":        func(r *Report) { r.PendingBytes, r.Optimiser.Paused = 1, true },
+		"bczfs optimize /data":                func(r *Report) { r.PendingBytes, r.Optimiser, r.Mount, r.Live = 1, nil, "", "" },
+		"bczfs scrub /mnt":                    func(r *Report) { r.Health.DamagedFiles = 1 },
+		"lesser damage elsewhere":             func(r *Report) { r.Health.DamagedFiles = 1 },
+		"To do:  the disk under DATA is full": func(r *Report) { r.DiskFull = true },
+		"bczfs remote status /mnt":            func(r *Report) { r.Remote = &store.RemoteStatus{Role: store.RoleTakenOver} },
+		"only root and the user who":          func(r *Report) { r.Health, r.Heat, r.Disk, r.Optimiser = nil, nil, nil, nil },
+		"To do:  nothing that you can":        func(r *Report) { r.Health, r.Heat, r.Disk, r.Optimiser = nil, nil, nil, nil },
 		"slack=10% would spend 2.0 KiB": func(r *Report) {
 			r.Heat.Auto = []store.AutoStats{{SlackBytes: 1024, Reads: 9, More: []store.MoreSlack{{SlackPercent: 10, SpentBytes: 2048}}}}
 		},

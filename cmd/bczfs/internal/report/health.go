@@ -29,6 +29,8 @@ func healthFact(h store.Health) string {
 		parity = "parity is off, so it cannot mend bad blocks"
 	} else if h.UnprotectedBytes > 0 {
 		parity = text.Bytes(h.UnprotectedBytes) + " has no parity yet to mend it from"
+	} else if h.DamagedFiles > 0 {
+		parity = "lesser damage elsewhere can still be mended"
 	}
 	return strings.Join(parts, "; ") + "\n" + parity + "\n" + scrub
 }
