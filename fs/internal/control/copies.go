@@ -184,9 +184,9 @@ func (c *Server) feed(uid uint32, input []byte) error {
 	}
 }
 
-// feeder is the caller's end of an inlet.
+// feeder is the caller's end of an inlet. Its writer is not waited for, so the file may be closed at any time.
 type feeder struct {
-	file   *os.File
+	file   syscall.RawConn
 	buffer [feedBytes]byte
 }
 
@@ -194,7 +194,13 @@ func (f *feeder) Write(data []byte) (sent int, err error) {
 	for sent < len(data) {
 		n := copy(f.buffer[feedHeaderBytes:], data[sent:])
 		binary.LittleEndian.PutUint16(f.buffer[8:], uint16(n))
-		switch _, _, errno := unix.Syscall(unix.SYS_IOCTL, f.file.Fd(), feedCommand, uintptr(unsafe.Pointer(&f.buffer[0]))); errno {
+		var errno syscall.Errno
+		if err := f.file.Control(func(fd uintptr) {
+			_, _, errno = unix.Syscall(unix.SYS_IOCTL, fd, feedCommand, uintptr(unsafe.Pointer(&f.buffer[0])))
+		}); err != nil {
+			return sent, err
+		}
+		switch errno {
 		case 0:
 			sent += n
 		case unix.EINTR, unix.EAGAIN:
@@ -209,7 +215,8 @@ func (f *feeder) Write(data []byte) (sent int, err error) {
 func CallCopy(ctx context.Context, file *os.File, data string, into *os.File, r Request, hear func(CopyReply, io.Writer)) error {
 	shown, release := prove(ctx, file, data, r.Operation)
 	defer release()
-	c, stream := &call{ctx: ctx, file: file, proof: shown}, &feeder{file: file}
+	raw, _ := file.SyscallConn() // It fails only for nil.
+	c, stream := &call{ctx: ctx, file: file, proof: shown}, &feeder{file: raw}
 	return c.run(r, HearWaits(ctx, func(answer Reply) error {
 		if answer.Copy.Challenge == "" {
 			hear(answer.Copy, stream)
