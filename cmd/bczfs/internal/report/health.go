@@ -25,11 +25,12 @@ func healthFact(h store.Health) string {
 		scrub = "the last scrub of all data ended " + h.LastScrub.UTC().Format(time.DateTime) + " UTC"
 	}
 	parity := "bad blocks can be mended"
-	if h.ParityPercent == 0 {
+	switch {
+	case h.ParityPercent == 0:
 		parity = "parity is off, so it cannot mend bad blocks"
-	} else if h.UnprotectedBytes > 0 {
+	case h.UnprotectedBytes > 0:
 		parity = text.Bytes(h.UnprotectedBytes) + " has no parity yet to mend it from"
-	} else if h.DamagedFiles > 0 {
+	case h.DamagedFiles > 0:
 		parity = "lesser damage elsewhere can still be mended"
 	}
 	return strings.Join(parts, "; ") + "\n" + parity + "\n" + scrub
